@@ -1,0 +1,79 @@
+import { SystemError } from "./errno.ts";
+import type { CArgument, CFunction, Runtime, Signature } from "./runtime_contract.ts";
+
+type Pointer = object | null;
+type Symbols = Record<string, (...args: CArgument[]) => unknown>;
+
+/** The part of Deno's API in use, declared here so that the same source compiles for Node. */
+export interface DenoApi {
+  build: { arch: string; os: string };
+  args: string[];
+  env: { toObject(): Record<string, string> };
+  dlopen(path: string, symbols: Record<string, Signature & { nonblocking: boolean }>): { symbols: Symbols };
+  UnsafePointer: { create(address: bigint): Pointer; of(bytes: Uint8Array): Pointer; value(pointer: Pointer): bigint };
+  UnsafePointerView: { getArrayBuffer(pointer: Pointer, length: number): ArrayBuffer };
+  addSignalListener(signal: string, listener: () => void): void;
+  execPath(): string;
+  exit(status: number): never;
+}
+
+const POLL: Signature = { parameters: ["buffer", "i64", "i32"], result: "i32" };
+const POLLIN = 1;
+
+/** Deno's own API only: the first use of any `node:` module adds half as much again to start-up. */
+export function denoRuntime(deno: DenoApi): Runtime {
+  const asyncFunctions = new Map<string, Symbols[string]>();
+  let errnoCell: Int32Array | undefined;
+
+  function load(library: string, name: string, signature: Signature, nonblocking: boolean): Symbols[string] {
+    try {
+      return deno.dlopen(library, { [name]: { ...signature, nonblocking } }).symbols[name]!;
+    } catch (error) {
+      if (!(error instanceof Error) || error.name !== "NotCapable") throw error;
+      throw new SystemError("EACCES", "Cannot call the C library: Deno has no FFI permission; add --allow-ffi");
+    }
+  }
+
+  function view(address: number, length: number): ArrayBuffer {
+    return deno.UnsafePointerView.getArrayBuffer(deno.UnsafePointer.create(BigInt(address)), length);
+  }
+
+  async function callAsync(name: string, signature: Signature, args: CArgument[]): Promise<number> {
+    if (!asyncFunctions.has(name)) asyncFunctions.set(name, load("libc.so.6", name, signature, true));
+    return Number(await asyncFunctions.get(name)!(...args));
+  }
+
+  return {
+    name: "deno",
+    arch: deno.build.arch === "x86_64" ? "x64" : deno.build.arch === "aarch64" ? "arm64" : deno.build.arch,
+    isLinux: deno.build.os === "linux",
+    maxViewLength: 2 ** 35 - 1,
+    bind(library, name, signature) {
+      // Found before the first call, because looking for errno after a failure could change it.
+      errnoCell ??= new Int32Array(
+        view(Number(load("libc.so.6", "__errno_location", { parameters: [], result: "i64" }, false)()), 4),
+      );
+      const call = load(library, name, signature, false);
+      return signature.result === "i32" ? call as CFunction : (...args) => Number(call(...args));
+    },
+    callAsync,
+    errno: () => errnoCell![0]!,
+    addressOf: (bytes) => Number(deno.UnsafePointer.value(deno.UnsafePointer.of(bytes))),
+    view,
+    detach: (buffer) => void (buffer as unknown as { transfer(length: number): void }).transfer(0),
+    async readable(fd) {
+      const request = new Uint8Array(Int32Array.of(fd, POLLIN).buffer);
+      while (await callAsync("poll", POLL, [request, 1, -1]) < 0) continue;
+    },
+    args: () => deno.args,
+    environment: () => deno.env.toObject(),
+    exit: (status) => deno.exit(status),
+    onSignal: (signal, listener) => deno.addSignalListener(signal, listener),
+    command: (script, v8Flags = []) => [
+      deno.execPath(),
+      ...["run", "--quiet", "--allow-all", "--no-config", "--no-lock", "--no-npm"],
+      ...(v8Flags.length > 0 ? [`--v8-flags=${v8Flags.join(",")}`] : []),
+      script,
+    ],
+  };
+}

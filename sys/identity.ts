@@ -1,0 +1,67 @@
+/** Who this process is, and what it may do. */
+import { attempt } from "./errno.ts";
+import { readText } from "./io.ts";
+import { check, getInt64, libc, struct } from "./libc.ts";
+
+export interface Owner {
+  readonly uid: number;
+  readonly gid: number;
+}
+
+export function self(): Owner {
+  return { uid: libc.geteuid() >>> 0, gid: libc.getegid() >>> 0 };
+}
+
+export function processId(): number {
+  return libc.getpid();
+}
+
+export const CAPABILITY = { CHOWN: 0n, SYS_ADMIN: 21n } as const;
+
+/** Whether this process has a capability in its own user namespace. */
+export function hasCapability(capability: bigint): boolean {
+  const effective = /^CapEff:\s*(\w+)/m.exec(readText("/proc/self/status"))?.[1] ?? "0";
+  return (BigInt(`0x${effective}`) >> capability & 1n) === 1n;
+}
+
+export function inInitialUserNamespace(): boolean {
+  return /^\s*0\s+0\s+4294967295\s*$/.test(attempt(() => readText("/proc/self/uid_map")) ?? "0 0 4294967295");
+}
+
+const PR_SET_SECUREBITS = 28;
+const SECBIT_NO_SETUID_FIXUP = 4;
+
+/** Lets `asOwner` change the owner of new files without losing the right to make them. */
+export function keepCapabilitiesAsOwner(): void {
+  libc.prctl(PR_SET_SECUREBITS, SECBIT_NO_SETUID_FIXUP, 0, 0, 0);
+}
+
+/** Files that `action` makes belong to `owner` from the start, which no later chown could promise. */
+export function asOwner<T>(owner: Owner, action: () => T): T {
+  const gid = libc.setfsgid(owner.gid | 0);
+  const uid = libc.setfsuid(owner.uid | 0);
+  try {
+    return action();
+  } finally {
+    libc.setfsuid(uid);
+    libc.setfsgid(gid);
+  }
+}
+
+export function setUmask(mask: number): void {
+  libc.umask(mask);
+}
+
+export function descriptorLimit(): number {
+  const RLIMIT_NOFILE = 7;
+  const { bytes, view } = struct(16);
+  check(libc.getrlimit(RLIMIT_NOFILE, bytes));
+  return getInt64(view, 0);
+}
+
+/** A number of 48 bits that nobody can guess. */
+export function randomToken(): number {
+  const { bytes, view } = struct(8);
+  check(libc.getrandom(bytes, 6, 0));
+  return getInt64(view, 0);
+}

@@ -1,0 +1,161 @@
+/** Calls on open descriptors. */
+import { AT, O } from "./constants.ts";
+import { attempt, ERRNO } from "./errno.ts";
+import { check, errorOf, libc, struct } from "./libc.ts";
+import { runtime } from "./runtime.ts";
+import { concat, cString, decode, encode } from "./text.ts";
+
+export function openAt(directory: number, name: string, flags: number, mode = 0): number {
+  return check(libc.openat(directory, cString(name), flags | O.CLOEXEC, mode));
+}
+
+export function open(path: string, flags: number, mode = 0): number {
+  return openAt(AT.FDCWD, path, flags, mode);
+}
+
+export function close(fd: number): void {
+  libc.close(fd);
+}
+
+/** Gives `fd` to `action`, and closes it afterwards. */
+export function withFd<T>(fd: number, action: (fd: number) => T): T {
+  try {
+    return action(fd);
+  } finally {
+    close(fd);
+  }
+}
+
+/** A path that leads to an open file, for calls that take no descriptor. */
+export function fdPath(fd: number): string {
+  return `/proc/self/fd/${fd}`;
+}
+
+export function pread(fd: number, into: Uint8Array, offset: number): number {
+  return check(libc.pread(fd, into, into.length, offset));
+}
+
+export function pwrite(fd: number, bytes: Uint8Array, offset: number): number {
+  return check(libc.pwrite(fd, bytes, bytes.length, offset));
+}
+
+const POLL = { IN: 1, OUT: 4 } as const;
+const pollRequest = struct(8);
+
+function poll(fd: number, events: number, milliseconds: number): boolean {
+  pollRequest.view.setInt32(0, fd, true);
+  pollRequest.view.setInt32(4, events, true);
+  return libc.poll(pollRequest.bytes, 1, Math.ceil(Math.min(milliseconds, 2 ** 30))) > 0;
+}
+
+/** Blocks until `fd` can be read, for at most `milliseconds`. A signal ends the wait early. */
+export function waitReadable(fd: number, milliseconds: number): boolean {
+  return poll(fd, POLL.IN, milliseconds);
+}
+
+export function sleep(milliseconds: number): void {
+  poll(-1, 0, milliseconds);
+}
+
+/** Repeats a read or write that a signal or a non-blocking descriptor turned away. */
+function persist(fd: number, events: number, transfer: () => number): number {
+  for (;;) {
+    const count = transfer();
+    if (count >= 0) return count;
+    const errno = runtime.errno();
+    if (errno === ERRNO.EAGAIN) poll(fd, events, Infinity);
+    else if (errno !== ERRNO.EINTR) throw errorOf(errno);
+  }
+}
+
+/** Waits for some bytes. The result is empty at the end of the file. */
+export function readSome(fd: number, most = 1 << 16): Uint8Array {
+  const chunk = new Uint8Array(most);
+  return chunk.subarray(0, persist(fd, POLL.IN, () => libc.read(fd, chunk, most)));
+}
+
+export function readAll(fd: number): Uint8Array {
+  const chunks: Uint8Array[] = [];
+  for (let chunk = readSome(fd); chunk.length > 0; chunk = readSome(fd)) chunks.push(chunk.slice());
+  return concat(chunks);
+}
+
+export function writeAll(fd: number, data: Uint8Array | string): void {
+  let rest = typeof data === "string" ? encode(data) : data;
+  while (rest.length > 0) rest = rest.subarray(persist(fd, POLL.OUT, () => libc.write(fd, rest, rest.length)));
+}
+
+export function readText(path: string, directory: number = AT.FDCWD): string {
+  return decode(withFd(openAt(directory, path, O.RDONLY), readAll));
+}
+
+export function writeFile(path: string, data: Uint8Array | string, directory: number = AT.FDCWD): void {
+  withFd(openAt(directory, path, O.WRONLY | O.CREAT | O.TRUNC, 0o644), (fd) => writeAll(fd, data));
+}
+
+/** Writes a line to standard error. It is dropped if nobody listens any more. */
+export function printError(line: string): void {
+  attempt(() => writeAll(2, `${line}\n`));
+}
+
+export function ftruncate(fd: number, size: number): void {
+  check(libc.ftruncate(fd, size));
+}
+
+export function fallocate(fd: number, mode: number, offset: number, length: number): void {
+  while (libc.fallocate(fd, mode, offset, length) !== 0) {
+    const errno = runtime.errno();
+    if (errno !== ERRNO.EINTR) throw errorOf(errno);
+  }
+}
+
+export function seek(fd: number, offset: number, whence: number): number {
+  return check(libc.lseek(fd, offset, whence));
+}
+
+export function ioctl(fd: number, request: number, argument: Uint8Array): number {
+  return check(libc.ioctl(fd, request, argument));
+}
+
+const F = { SETFL: 4, SETLEASE: 1024, DUPFD_CLOEXEC: 1030, WRLCK: 1, UNLCK: 2 } as const;
+
+export function setNonBlocking(fd: number): void {
+  check(libc.fcntl(fd, F.SETFL, O.NONBLOCK));
+}
+
+/** A copy of `fd` with a number of at least `lowest`. */
+export function duplicate(fd: number, lowest = 0): number {
+  return check(libc.fcntl(fd, F.DUPFD_CLOEXEC, lowest));
+}
+
+/**
+ * Whether the kernel vouches that nothing but `fd` has this file open or mapped, in any namespace. That is the
+ * condition for a write lease. The caller must ignore SIGIO.
+ */
+export function isSoleReference(fd: number): boolean {
+  if (libc.fcntl(fd, F.SETLEASE, F.WRLCK) !== 0) return false;
+  libc.fcntl(fd, F.SETLEASE, F.UNLCK);
+  return true;
+}
+
+const LOCK_EXCLUSIVE_NOW = 2 | 4;
+
+/** Takes an exclusive flock. False if another holds one. */
+export function tryLock(fd: number): boolean {
+  return attempt(() => check(libc.flock(fd, LOCK_EXCLUSIVE_NOW)), "EAGAIN") !== undefined;
+}
+
+export function pipe(): [reader: number, writer: number] {
+  const ends = new Int32Array(new ArrayBuffer(8));
+  check(libc.pipe2(new Uint8Array(ends.buffer), O.CLOEXEC));
+  return [ends[0]!, ends[1]!];
+}
+
+/** The size of the terminal on `fd`, or undefined if it is not one. */
+export function terminalSize(fd: number): { rows: number; columns: number } | undefined {
+  if (libc.isatty(fd) !== 1) return undefined;
+  const TIOCGWINSZ = 0x5413;
+  const { bytes, view } = struct(8);
+  libc.ioctl(fd, TIOCGWINSZ, bytes);
+  return { rows: view.getUint16(0, true) || 24, columns: view.getUint16(2, true) || 80 };
+}

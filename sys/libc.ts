@@ -1,0 +1,152 @@
+import { errnoName, SystemError } from "./errno.ts";
+import { runtime } from "./runtime.ts";
+import type { CArgument, CFunction, CType, Signature } from "./runtime_contract.ts";
+import { decodeC } from "./text.ts";
+
+/** One letter a parameter, then the result: `i` int, `l` long or address, `b` buffer or NULL. */
+const SIGNATURES = {
+  bind: "ibi:i",
+  close: "i:i",
+  fallocate: "iill:i",
+  faccessat: "ibii:i",
+  fchmodat: "ibii:i",
+  fchownat: "ibiii:i",
+  fcntl: "iil:i",
+  flock: "ii:i",
+  fstatfs: "ib:i",
+  ftruncate: "il:i",
+  getdents64: "ibl:i",
+  getegid: ":i",
+  geteuid: ":i",
+  getpagesize: ":i",
+  getpid: ":i",
+  getppid: ":i",
+  getrandom: "bli:i",
+  getrlimit: "ib:i",
+  getxattr: "bbbl:i",
+  ioctl: "ilb:i",
+  isatty: "i:i",
+  kill: "ii:i",
+  linkat: "ibibi:i",
+  lseek: "ili:l",
+  madvise: "lli:i",
+  memfd_create: "bi:i",
+  mkdirat: "ibi:i",
+  mmap: "lliiil:l",
+  mount: "bbblb:i",
+  msync: "lli:i",
+  munmap: "ll:i",
+  openat: "ibii:i",
+  pipe2: "bi:i",
+  poll: "bli:i",
+  posix_spawn_file_actions_adddup2: "bii:i",
+  posix_spawn_file_actions_destroy: "b:i",
+  posix_spawn_file_actions_init: "b:i",
+  posix_spawnattr_init: "b:i",
+  posix_spawnattr_setflags: "bi:i",
+  posix_spawnp: "bbbbbb:i",
+  execvpe: "bbb:i",
+  prctl: "illll:i",
+  pread: "ibll:i",
+  pwrite: "ibll:i",
+  read: "ibl:i",
+  readlinkat: "ibbl:i",
+  recvmsg: "ibi:i",
+  removexattr: "bb:i",
+  renameat2: "ibibi:i",
+  sendmsg: "ibi:i",
+  setfsgid: "i:i",
+  setfsuid: "i:i",
+  setxattr: "bbbli:i",
+  signal: "il:l",
+  socket: "iii:i",
+  socketpair: "iiib:i",
+  statx: "ibiib:i",
+  strerror: "i:l",
+  strncpy: "bll:l",
+  symlinkat: "bib:i",
+  syncfs: "i:i",
+  syscall: "lllllll:l",
+  sysconf: "i:l",
+  umask: "i:i",
+  umount2: "bi:i",
+  unlinkat: "ibi:i",
+  unshare: "i:i",
+  utimensat: "ibbi:i",
+  waitpid: "ibi:i",
+  write: "ibl:i",
+} as const;
+
+type Name = keyof typeof SIGNATURES;
+
+const TYPES: Record<string, CType> = { i: "i32", l: "i64", b: "buffer" };
+
+function signatureOf(name: Name): Signature {
+  const [parameters, result] = SIGNATURES[name].split(":") as [string, string];
+  return { parameters: [...parameters].map((letter) => TYPES[letter]!), result: result === "i" ? "i32" : "i64" };
+}
+
+function bind(name: Name): CFunction {
+  if (!runtime.isLinux || !["x64", "arm64"].includes(runtime.arch)) {
+    throw new SystemError("ENOSYS", "Cannot use shared memory here: mmapfs needs Linux with glibc, on x86-64 or arm64");
+  }
+  return runtime.bind("libc.so.6", name, signatureOf(name));
+}
+
+/** libc's functions. Each is bound at its first call, so importing this loads nothing. */
+export const libc = Object.fromEntries((Object.keys(SIGNATURES) as Name[]).map((name) => [
+  name,
+  (...args: CArgument[]): number => (libc[name] = bind(name))(...args),
+])) as Record<Name, CFunction>;
+
+/** Calls libc on another thread, for a call that may wait on this one. */
+export function callAsync(name: Name, ...args: CArgument[]): Promise<number> {
+  return runtime.callAsync(name, signatureOf(name), args);
+}
+
+export function errorOf(errno: number): SystemError {
+  const text = new Uint8Array(128);
+  libc.strncpy(text, libc.strerror(errno), text.length - 1);
+  return new SystemError(errnoName(errno), decodeC(text).replace(/^./, (first) => first.toLowerCase()));
+}
+
+/** Passes a result on, or throws errno if it is -1. */
+export function check(result: number): number {
+  if (result === -1) throw errorOf(runtime.errno());
+  return result;
+}
+
+/** System calls that older glibc has no function for. */
+export const SYSCALL = {
+  futex: runtime.arch === "arm64" ? 98 : 202,
+  mknodat: runtime.arch === "arm64" ? 33 : 259,
+  io_uring_setup: 425,
+  io_uring_enter: 426,
+  io_uring_register: 427,
+  fsopen: 430,
+  fsconfig: 431,
+  fsmount: 432,
+  pidfd_open: 434,
+} as const;
+
+/** A raw system call. Buffers are passed by address. */
+export function syscall(number: number, ...args: (number | Uint8Array)[]): number {
+  const [a = 0, b = 0, c = 0, d = 0, e = 0, f = 0] = args.map((x) => typeof x === "number" ? x : runtime.addressOf(x));
+  return libc.syscall(number, a, b, c, d, e, f);
+}
+
+/** A zeroed C struct whose address stays put. */
+export function struct(size: number): { bytes: Uint8Array; view: DataView } {
+  const buffer = new ArrayBuffer(size);
+  return { bytes: new Uint8Array(buffer), view: new DataView(buffer) };
+}
+
+/** Reads a little-endian 64-bit integer. It is exact up to 2^53. */
+export function getInt64(view: DataView, at: number): number {
+  return view.getInt32(at + 4, true) * 2 ** 32 + view.getUint32(at, true);
+}
+
+export function setInt64(view: DataView, at: number, value: number): void {
+  view.setUint32(at, value, true);
+  view.setInt32(at + 4, Math.floor(value / 2 ** 32), true);
+}

@@ -1,0 +1,47 @@
+import { check, libc } from "./libc.ts";
+import { cString } from "./text.ts";
+
+export const PROT = { NONE: 0, READ: 1, WRITE: 2 } as const;
+export const MAP = { SHARED: 1, PRIVATE: 2, FIXED: 0x10, ANONYMOUS: 0x20, NORESERVE: 0x4000 } as const;
+const MS_SYNC = 4;
+const MFD_CLOEXEC = 1;
+const SC_PHYS_PAGES = 85;
+
+let knownPageSize = 0;
+
+export function pageSize(): number {
+  return knownPageSize ||= libc.getpagesize();
+}
+
+export function roundUpToPage(bytes: number): number {
+  return Math.ceil(bytes / pageSize()) * pageSize();
+}
+
+export function totalMemory(): number {
+  return libc.sysconf(SC_PHYS_PAGES) * pageSize();
+}
+
+export function mmap(at: number, length: number, prot: number, flags: number, fd: number, offset: number | bigint): number {
+  return check(libc.mmap(at, length, prot, flags, fd, offset));
+}
+
+/** Private zeroes that cost nothing until they are written: anywhere, or in place of what is at `address`. */
+export function mapAnonymous(address: number, length: number, prot: number): number {
+  return mmap(address, length, prot, MAP.PRIVATE | MAP.ANONYMOUS | MAP.NORESERVE | (address ? MAP.FIXED : 0), -1, 0);
+}
+
+export function munmap(address: number, length: number): void {
+  check(libc.munmap(address, length));
+}
+
+export function msync(address: number, length: number): void {
+  check(libc.msync(address, length, MS_SYNC));
+}
+
+export function madvise(address: number, length: number, advice: number): void {
+  check(libc.madvise(address, length, advice));
+}
+
+export function memoryFile(name: string): number {
+  return check(libc.memfd_create(cString(name), MFD_CLOEXEC));
+}

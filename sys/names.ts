@@ -1,0 +1,92 @@
+/** Calls that read or change directories. */
+import { AT, O, S } from "./constants.ts";
+import { attempt } from "./errno.ts";
+import { fdPath, open, openAt, withFd } from "./io.ts";
+import { check, libc, struct, SYSCALL, syscall } from "./libc.ts";
+import { statAt } from "./stat.ts";
+import { cString, decode, decodeC } from "./text.ts";
+
+export function mkdirAt(directory: number, name: string, mode: number): void {
+  check(libc.mkdirat(directory, cString(name), mode));
+}
+
+export function mknodAt(directory: number, name: string, mode: number, device: number): void {
+  check(syscall(SYSCALL.mknodat, directory, cString(name), mode, device));
+}
+
+export function symlinkAt(target: string, directory: number, name: string): void {
+  check(libc.symlinkat(cString(target), directory, cString(name)));
+}
+
+/** Gives the open file `fd` a further name. */
+export function linkFd(fd: number, directory: number, name: string): void {
+  check(libc.linkat(AT.FDCWD, cString(fdPath(fd)), directory, cString(name), AT.SYMLINK_FOLLOW));
+}
+
+export function linkAt(fromDirectory: number, from: string, toDirectory: number, to: string): void {
+  check(libc.linkat(fromDirectory, cString(from), toDirectory, cString(to), 0));
+}
+
+export function renameAt(fromDirectory: number, from: string, toDirectory: number, to: string, flags = 0): void {
+  check(libc.renameat2(fromDirectory, cString(from), toDirectory, cString(to), flags));
+}
+
+export function unlinkAt(directory: number, name: string, flags = 0): void {
+  check(libc.unlinkat(directory, cString(name), flags));
+}
+
+const buffer = struct(1 << 16);
+
+export function readlinkAt(directory: number, name: string): string {
+  return decode(buffer.bytes.subarray(0, check(libc.readlinkat(directory, cString(name), buffer.bytes, 4096))));
+}
+
+/** The absolute path without symlinks. It asks the filesystem at `path` nothing, so it works on a stale mount. */
+export function realPath(path: string): string {
+  return withFd(open(path, O.PATH), (fd) => readlinkAt(AT.FDCWD, fdPath(fd)));
+}
+
+export function canAccess(path: string, how: number): boolean {
+  return libc.faccessat(AT.FDCWD, cString(path), how, 0) === 0;
+}
+
+/** Offsets in `struct linux_dirent64`. */
+const DIRENT = { length: 16, name: 19 } as const;
+
+/** The names in a directory, without the two dots. */
+export function listAt(directory: number, name: string): string[] {
+  const { bytes, view } = buffer;
+  return withFd(openAt(directory, name, O.RDONLY | O.DIRECTORY), (fd) => {
+    const names: string[] = [];
+    for (let filled; (filled = check(libc.getdents64(fd, bytes, bytes.length))) > 0;) {
+      for (let at = 0; at < filled; at += view.getUint16(at + DIRENT.length, true)) {
+        const entry = decodeC(bytes.subarray(at + DIRENT.name, filled));
+        if (entry !== "." && entry !== "..") names.push(entry);
+      }
+    }
+    return names;
+  });
+}
+
+/** Opens a directory, never through a symlink in its last component. */
+export function openDirectoryAt(directory: number, name: string): number {
+  return openAt(directory, name, O.RDONLY | O.DIRECTORY | O.NOFOLLOW);
+}
+
+/** Opens a directory, after making it if it is missing. */
+export function ensureDirectoryAt(directory: number, name: string, mode = 0o700): number {
+  attempt(() => mkdirAt(directory, name, mode), "EEXIST");
+  return openDirectoryAt(directory, name);
+}
+
+/** Removes a name and everything below it. It follows no symlink. */
+export function removeTreeAt(directory: number, name: string): void {
+  const stat = statAt(directory, name);
+  if (!stat) return;
+  if ((stat.mode & S.IFMT) !== S.IFDIR) return unlinkAt(directory, name);
+  withFd(openAt(directory, name, O.PATH | O.DIRECTORY | O.NOFOLLOW), (fd) => {
+    libc.fchmodat(AT.FDCWD, cString(fdPath(fd)), 0o700, 0);
+    for (const child of listAt(fd, ".")) removeTreeAt(fd, child);
+  });
+  unlinkAt(directory, name, AT.REMOVEDIR);
+}

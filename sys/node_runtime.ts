@@ -1,0 +1,77 @@
+import type { CArgument, CFunction, CType, Runtime, Signature } from "./runtime_contract.ts";
+
+type KoffiFunction = CFunction & { async(...args: unknown[]): void };
+
+/** The part of koffi's API in use. */
+interface Koffi {
+  load(path: string): { func(name: string, result: string, parameters: string[]): KoffiFunction };
+  errno(): number;
+  address(bytes: Uint8Array): bigint;
+  view(address: bigint, length: number): ArrayBuffer;
+  node: { poll(fd: number, options: object, callback: () => void): { close(): void } };
+}
+
+const KOFFI_TYPES: Record<CType, string> = { i32: "int32_t", i64: "int64_t", buffer: "void *" };
+
+/** Loads an npm package that only Node can use. */
+export function requirePackage(name: string): unknown {
+  return process.getBuiltinModule("node:module").createRequire(import.meta.url)(name);
+}
+
+/** Node 20 has no `transfer`, and koffi's buffers resist `structuredClone`. A BYOB read does take its buffer away. */
+function bufferDetacher(): (buffer: ArrayBuffer) => void {
+  const { transfer } = ArrayBuffer.prototype as { transfer?: (length: number) => void };
+  if (transfer) return (buffer) => transfer.call(buffer, 0);
+  const { ReadableStream } = process.getBuiltinModule("node:stream/web");
+  const reader = new ReadableStream({ type: "bytes" }).getReader({ mode: "byob" });
+  void reader.cancel();
+  return (buffer) => void reader.read(new Uint8Array(buffer));
+}
+
+export function nodeRuntime(): Runtime {
+  let loaded: Koffi | undefined;
+  let detach: ((buffer: ArrayBuffer) => void) | undefined;
+  const koffi = () => loaded ??= requirePackage("koffi") as Koffi;
+  const libraries = new Map<string, ReturnType<Koffi["load"]>>();
+  const asyncFunctions = new Map<string, KoffiFunction>();
+
+  function bind(library: string, name: string, { parameters, result }: Signature): KoffiFunction {
+    if (!libraries.has(library)) libraries.set(library, koffi().load(library));
+    return libraries.get(library)!.func(name, KOFFI_TYPES[result], parameters.map((type) => KOFFI_TYPES[type]));
+  }
+
+  function callAsync(name: string, signature: Signature, args: CArgument[]): Promise<number> {
+    if (!asyncFunctions.has(name)) asyncFunctions.set(name, bind("libc.so.6", name, signature));
+    return new Promise((resolve, reject) => {
+      asyncFunctions.get(name)!.async(...args, (error: unknown, result: number) => {
+        if (error) reject(error);
+        else resolve(result);
+      });
+    });
+  }
+
+  return {
+    name: "node",
+    arch: process.arch,
+    isLinux: process.platform === "linux",
+    maxViewLength: Math.min(process.getBuiltinModule("node:buffer").constants.MAX_LENGTH, 2 ** 35 - 1),
+    bind,
+    callAsync,
+    errno: () => koffi().errno(),
+    addressOf: (bytes) => Number(koffi().address(bytes)),
+    view: (address, length) => koffi().view(BigInt(address), length),
+    detach: (buffer) => (detach ??= bufferDetacher())(buffer),
+    readable: (fd) =>
+      new Promise((resolve) => {
+        const watch = koffi().node.poll(fd, { readable: true, disconnect: true }, () => {
+          watch.close();
+          resolve();
+        });
+      }),
+    args: () => process.argv.slice(2),
+    environment: () => ({ ...process.env } as Record<string, string>),
+    exit: (status) => process.exit(status),
+    onSignal: (signal, listener) => void process.on(signal, listener),
+    command: (script, v8Flags = []) => [process.execPath, ...v8Flags, script],
+  };
+}

@@ -1,0 +1,55 @@
+/** What /proc says of processes and their mappings. */
+import { AT, O } from "./constants.ts";
+import { attempt } from "./errno.ts";
+import { close, open, readText } from "./io.ts";
+import { callAsync } from "./libc.ts";
+import { listAt } from "./names.ts";
+import { deviceNumber } from "./stat.ts";
+import { concat, decode } from "./text.ts";
+
+export interface FileMapping {
+  readonly device: number;
+  readonly ino: number;
+  readonly offset: number;
+  readonly length: number;
+  /** As /proc shows them, such as `rw-s`. */
+  readonly permissions: string;
+}
+
+const FILE_MAPPING = /^(\w+)-(\w+) (\S+) (\w+) (\w+):(\w+) ([1-9]\d*)/gm;
+
+function parseMaps(text: string): FileMapping[] {
+  return Array.from(text.matchAll(FILE_MAPPING), ([, start, end, permissions, offset, major, minor, ino]) => ({
+    device: deviceNumber(parseInt(major!, 16), parseInt(minor!, 16)),
+    ino: Number(ino),
+    offset: parseInt(offset!, 16),
+    length: parseInt(end!, 16) - parseInt(start!, 16),
+    permissions: permissions!,
+  }));
+}
+
+export function processIds(): number[] {
+  return listAt(AT.FDCWD, "/proc").map(Number).filter(Number.isInteger);
+}
+
+/** The files that a process maps. None if it is gone, or is not ours to look at. */
+export function fileMappings(pid: number | "self"): FileMapping[] {
+  return parseMaps(attempt(() => readText(`/proc/${pid}/maps`)) ?? "");
+}
+
+/** The same, read on another thread: the read waits for a lock that the process may hold while it waits for us. */
+export async function fileMappingsAsync(pid: number): Promise<FileMapping[]> {
+  const fd = attempt(() => open(`/proc/${pid}/maps`, O.RDONLY), "ENOENT", "ESRCH", "EACCES", "EPERM");
+  if (fd === undefined) return [];
+  const chunks: Uint8Array[] = [];
+  const chunk = new Uint8Array(1 << 13);
+  for (let count; (count = await callAsync("read", fd, chunk, chunk.length)) > 0;) chunks.push(chunk.slice(0, count));
+  close(fd);
+  return parseMaps(decode(concat(chunks)));
+}
+
+/** The process that a thread belongs to, and its command's name. */
+export function describeThread(thread: number): { pid: number; command: string } {
+  const pid = Number(/^Tgid:\s*(\d+)/m.exec(attempt(() => readText(`/proc/${thread}/status`)) ?? "")?.[1] ?? thread);
+  return { pid, command: attempt(() => readText(`/proc/${pid}/comm`).slice(0, -1)) ?? "?" };
+}

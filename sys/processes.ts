@@ -1,0 +1,123 @@
+import { ACCESS, O, S, SIGNAL } from "./constants.ts";
+import { attempt, ERRNO } from "./errno.ts";
+import { close, duplicate, open, pipe, readAll, waitReadable, withFd } from "./io.ts";
+import { check, errorOf, libc, setInt64, struct, SYSCALL, syscall } from "./libc.ts";
+import { canAccess, realPath } from "./names.ts";
+import { runtime } from "./runtime.ts";
+import { lstat } from "./stat.ts";
+import { cString, decode, encode } from "./text.ts";
+
+/** A NULL-terminated array of C strings, in one buffer. */
+export function stringArray(strings: readonly string[]): Uint8Array {
+  const encoded = strings.map(encode);
+  let at = (strings.length + 1) * 8;
+  const { bytes, view } = struct(encoded.reduce((sum, item) => sum + item.length + 1, at));
+  const base = runtime.addressOf(bytes);
+  encoded.forEach((item, index) => {
+    setInt64(view, index * 8, base + at);
+    bytes.set(item, at);
+    at += item.length + 1;
+  });
+  return bytes;
+}
+
+export function environmentArray(additions: Record<string, string> = {}): Uint8Array {
+  return stringArray(Object.entries({ ...runtime.environment(), ...additions }).map(([key, text]) => `${key}=${text}`));
+}
+
+export interface SpawnOptions {
+  /** The child's descriptors by number. A hole is inherited if it is a standard stream. */
+  readonly fds?: readonly (number | undefined)[];
+  readonly environment?: Record<string, string>;
+  /** A session of its own keeps the terminal's signals away from the child. */
+  readonly newSession?: boolean;
+}
+
+const SPAWN = { SETSIGMASK: 0x08, SETSID: 0x80, STRUCT_SIZE: 512 } as const;
+
+/** Starts a program found on PATH, and gives its pid. */
+export function spawn(argv: readonly string[], { fds = [], environment, newSession }: SpawnOptions = {}): number {
+  const [actions, attributes, pid] = [struct(SPAWN.STRUCT_SIZE).bytes, struct(SPAWN.STRUCT_SIZE).bytes, struct(4)];
+  // Copies above every target, so that placing one descriptor cannot overwrite another.
+  const copies = Array.from(fds, (fd) => fd === undefined ? undefined : duplicate(fd, fds.length));
+  libc.posix_spawn_file_actions_init(actions);
+  copies.forEach((fd, target) => fd === undefined || libc.posix_spawn_file_actions_adddup2(actions, fd, target));
+  libc.posix_spawnattr_init(attributes);
+  libc.posix_spawnattr_setflags(attributes, SPAWN.SETSIGMASK | (newSession ? SPAWN.SETSID : 0));
+  const [args, variables] = [stringArray(argv), environmentArray(environment)];
+  const errno = libc.posix_spawnp(pid.bytes, cString(argv[0]!), actions, attributes, args, variables);
+  libc.posix_spawn_file_actions_destroy(actions);
+  for (const fd of copies) if (fd !== undefined) close(fd);
+  if (errno !== 0) throw errorOf(errno);
+  return pid.view.getInt32(0, true);
+}
+
+/** Replaces this process. */
+export function exec(argv: readonly string[], environment?: Record<string, string>): never {
+  // Node marks the standard streams close-on-exec.
+  const F_SETFD = 2;
+  for (const fd of [0, 1, 2]) libc.fcntl(fd, F_SETFD, 0);
+  libc.execvpe(cString(argv[0]!), stringArray(argv), environmentArray(environment));
+  throw errorOf(runtime.errno());
+}
+
+/** How a process ended: `signal` is 0 if it exited, and `code` is 128 + `signal` if it did not. */
+export interface Ending {
+  readonly code: number;
+  readonly signal: number;
+}
+
+/** Blocks until a child has ended. */
+export function waitFor(pid: number): Ending {
+  const { bytes, view } = struct(4);
+  while (libc.waitpid(pid, bytes, 0) < 0) {
+    if (runtime.errno() !== ERRNO.EINTR) throw errorOf(runtime.errno());
+  }
+  const status = view.getInt32(0, true);
+  const signal = status & 0x7f;
+  return { signal, code: signal ? 128 + signal : status >> 8 & 0xff };
+}
+
+/** Runs a program to its end. `output` is both of its streams. */
+export function capture(argv: readonly string[], options: SpawnOptions = {}): Ending & { output: string } {
+  const [reader, writer] = pipe();
+  return withFd(reader, () => {
+    const start = (nothing: number) => spawn(argv, { ...options, fds: [nothing, writer, writer, ...options.fds ?? []] });
+    const pid = withFd(writer, () => withFd(open("/dev/null", O.RDONLY), start));
+    const output = decode(readAll(reader)).trim();
+    return { ...waitFor(pid), output };
+  });
+}
+
+/** A descriptor that becomes readable when the process ends. */
+export function processHandle(pid: number): number {
+  return check(syscall(SYSCALL.pidfd_open, pid, 0));
+}
+
+/** Waits for any process to end, child or not. */
+export function waitUntilGone(pid: number, milliseconds: number): void {
+  attempt(() => withFd(processHandle(pid), (fd) => waitReadable(fd, milliseconds)));
+}
+
+export function kill(pid: number, signal: number): void {
+  libc.kill(pid, signal);
+}
+
+export function ignoreSignal(signal: number): void {
+  const SIG_IGN = 1;
+  libc.signal(signal, SIG_IGN);
+}
+
+/** Has the kernel kill this process when its parent, `parent`, ends. */
+export function dieWithParent(parent: number): void {
+  const PR_SET_PDEATHSIG = 1;
+  check(libc.prctl(PR_SET_PDEATHSIG, SIGNAL.KILL, 0, 0, 0));
+  if (libc.getppid() !== parent) runtime.exit(1);
+}
+
+/** The file that running `command` would execute. */
+export function findProgram(command: string): string | undefined {
+  const directories = (runtime.environment().PATH ?? "/usr/bin:/bin").split(":");
+  const candidates = command.includes("/") ? [command] : directories.map((path) => `${path || "."}/${command}`);
+  return candidates.find((path) => canAccess(path, ACCESS.EXECUTE) && (lstat(realPath(path))!.mode & S.IFMT) === S.IFREG);
+}

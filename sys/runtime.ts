@@ -1,0 +1,18 @@
+import { type DenoApi, denoRuntime } from "./deno_runtime.ts";
+import { nodeRuntime } from "./node_runtime.ts";
+import type { Runtime } from "./runtime_contract.ts";
+
+// By key, so that dnt leaves the name alone and adds no shim.
+const deno = (globalThis as Record<string, unknown>)["Deno"] as DenoApi | undefined;
+
+/** The runtime that this process runs on. */
+export const runtime: Runtime = deno ? denoRuntime(deno) : nodeRuntime();
+
+/** Whether this is the TypeScript source of a checkout, not the built package. */
+export const isSource: boolean = import.meta.url.endsWith(".ts");
+
+/** The path of a file of this package, given relative to mod.ts. A script is named by its source. */
+export function packageFile(path: string): string {
+  const url = new URL(`../${isSource ? path : path.replace(/\.ts$/, ".js")}`, import.meta.url);
+  return url.protocol === "file:" ? decodeURIComponent(url.pathname) : url.href;
+}

@@ -1,0 +1,39 @@
+/** A C type. `i64` also carries addresses, which are below 2^53 and so fit a number. */
+export type CType = "i32" | "i64" | "buffer";
+export type CArgument = number | bigint | Uint8Array | null;
+export type CFunction = (...args: CArgument[]) => number;
+
+export interface Signature {
+  readonly parameters: readonly CType[];
+  readonly result: "i32" | "i64";
+}
+
+export type SignalName = "SIGINT" | "SIGTERM" | "SIGHUP";
+
+/** Everything that differs between Deno and Node. Nothing native is loaded until a member is called. */
+export interface Runtime {
+  readonly name: "deno" | "node";
+  readonly arch: string;
+  readonly isLinux: boolean;
+  /** The most bytes that one typed array can span. */
+  readonly maxViewLength: number;
+
+  bind(library: string, name: string, signature: Signature): CFunction;
+  /** Calls a libc function on another thread. Its errno stays there. */
+  callAsync(name: string, signature: Signature, args: CArgument[]): Promise<number>;
+  errno(): number;
+  addressOf(bytes: Uint8Array): number;
+  /** A buffer over memory that the caller keeps mapped. */
+  view(address: number, length: number): ArrayBuffer;
+  /** Makes every view of `buffer` empty. */
+  detach(buffer: ArrayBuffer): void;
+  /** Resolves when `fd` can be read or has hung up. It keeps the process alive, and takes no file I/O thread. */
+  readable(fd: number): Promise<void>;
+
+  args(): string[];
+  environment(): Record<string, string>;
+  exit(status: number): never;
+  onSignal(signal: SignalName, listener: () => void): void;
+  /** The command line that runs one of this package's scripts on this runtime. */
+  command(script: string, v8Flags?: readonly string[]): string[];
+}

@@ -1,0 +1,115 @@
+import { AT } from "./constants.ts";
+import { ERRNO } from "./errno.ts";
+import { check, errorOf, getInt64, libc, struct } from "./libc.ts";
+import { runtime } from "./runtime.ts";
+import { cString } from "./text.ts";
+
+export interface Time {
+  readonly sec: number;
+  readonly nsec: number;
+}
+
+export interface Stat {
+  /** As `deviceNumber` packs it. */
+  dev: number;
+  ino: number;
+  mode: number;
+  nlink: number;
+  uid: number;
+  gid: number;
+  rdev: number;
+  size: number;
+  blocks: number;
+  atime: Time;
+  mtime: Time;
+  ctime: Time;
+  /** The nanoseconds of the birth time: enough to tell a file from an earlier one with its inode number. */
+  birth: number;
+}
+
+/** Offsets in `struct statx`. */
+const STATX = {
+  nlink: 16,
+  uid: 20,
+  gid: 24,
+  mode: 28,
+  ino: 32,
+  size: 40,
+  blocks: 48,
+  atime: 64,
+  btime: 80,
+  ctime: 96,
+  mtime: 112,
+  rdev: 128,
+  dev: 136,
+} as const;
+const BASIC_STATS = 0x7ff;
+const BTIME = 0x800;
+const { bytes, view } = struct(256);
+
+/** Packs a device number as the kernel's 32-bit encoding does. */
+export function deviceNumber(major: number, minor: number): number {
+  return ((minor & 0xff) | (major << 8) | ((minor & ~0xff) << 12)) >>> 0;
+}
+
+const timeAt = (at: number): Time => ({ sec: getInt64(view, at), nsec: view.getUint32(at + 8, true) });
+const deviceAt = (at: number) => deviceNumber(view.getUint32(at, true), view.getUint32(at + 4, true));
+
+function parse(): Stat {
+  return {
+    dev: deviceAt(STATX.dev),
+    ino: getInt64(view, STATX.ino),
+    mode: view.getUint16(STATX.mode, true),
+    nlink: view.getUint32(STATX.nlink, true),
+    uid: view.getUint32(STATX.uid, true),
+    gid: view.getUint32(STATX.gid, true),
+    rdev: deviceAt(STATX.rdev),
+    size: getInt64(view, STATX.size),
+    blocks: getInt64(view, STATX.blocks),
+    atime: timeAt(STATX.atime),
+    mtime: timeAt(STATX.mtime),
+    ctime: timeAt(STATX.ctime),
+    birth: view.getUint32(STATX.btime + 8, true),
+  };
+}
+
+export function fstat(fd: number): Stat {
+  check(libc.statx(fd, cString(""), AT.EMPTY_PATH, BASIC_STATS | BTIME, bytes));
+  return parse();
+}
+
+/** The status of a name, which is not followed if it is a symlink. Undefined if there is no such name. */
+export function statAt(directory: number, name: string, flags = 0): Stat | undefined {
+  const how = flags | AT.SYMLINK_NOFOLLOW | AT.NO_AUTOMOUNT;
+  if (libc.statx(directory, cString(name), how, BASIC_STATS | BTIME, bytes) === 0) return parse();
+  const errno = runtime.errno();
+  if (errno === ERRNO.ENOENT) return undefined;
+  throw errorOf(errno);
+}
+
+export function lstat(path: string): Stat | undefined {
+  return statAt(AT.FDCWD, path);
+}
+
+export interface FilesystemStat {
+  readonly type: number;
+  readonly bytes: number;
+  readonly freeBytes: number;
+  readonly keepsAccessTimes: boolean;
+}
+
+/** Offsets in `struct statfs`. */
+const STATFS = { type: 0, bsize: 8, blocks: 16, bavail: 32, flags: 80 } as const;
+const ST_NOATIME = 1024;
+export const FUSE_MAGIC = 0x65735546;
+
+export function fstatfs(fd: number): FilesystemStat {
+  check(libc.fstatfs(fd, bytes));
+  const unit = getInt64(view, STATFS.bsize);
+  return {
+    type: getInt64(view, STATFS.type),
+    bytes: getInt64(view, STATFS.blocks) * unit,
+    freeBytes: getInt64(view, STATFS.bavail) * unit,
+    keepsAccessTimes: (getInt64(view, STATFS.flags) & ST_NOATIME) === 0,
+  };
+}
