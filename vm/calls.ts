@@ -1,0 +1,146 @@
+/** What a rule may know of a call. The model and the mount each supply these facts. Bits are those of constants.ts. */
+
+/** The kinds of object that the manuals tell apart. `other` is a terminal, a pipe or the like. */
+export type ObjectKind = "shm" | "file" | "device" | "typed" | "anonymous" | "other";
+
+/** What freezing means: nothing, a fixed size, or a size that may only grow. */
+export type Freeze = "off" | "first-map" | "grow-only";
+
+/** The properties of an object that only some systems care about. */
+export interface ObjectAttributes {
+  /** Linux: it may only be appended to. */
+  appendOnly?: boolean;
+  /** Linux 2.3: it is under a mandatory lock. */
+  locked?: boolean;
+  /** Its filesystem or driver cannot map. On IBM i: it is outside root, QOpenSys and the user-defined filesystems. */
+  unmappable?: boolean;
+  /** IBM i: it is a *TYPE1 stream file, not *TYPE2. */
+  type1?: boolean;
+  /** IBM i: it is journaled. */
+  journaled?: boolean;
+  /** QNX: the resource is busy. */
+  busy?: boolean;
+  /** QNX: it is typed memory that this processor cannot reach. */
+  unreachable?: boolean;
+}
+
+/** An open file, as mmap sees it. */
+export interface FileFacts {
+  readonly kind: ObjectKind;
+  readonly size: bigint;
+  readonly attributes: ObjectAttributes;
+  readonly readable: boolean;
+  readonly writable: boolean;
+  /** IBM i: a descriptor that was passed to a scan exit program. */
+  readonly scan: boolean;
+  /** Typed memory: the flag that it was opened with. */
+  readonly tflag: number;
+  readonly position: bigint;
+}
+
+/** The bounds of a machine. The manuals name them without values, so every one can be set. */
+export interface Limits {
+  /** The lowest address that can be mapped. */
+  readonly lowestAddress: bigint;
+  /** One past the highest address. */
+  readonly addressLimit: bigint;
+  /** The highest offset in a file. */
+  readonly maxOffset: bigint;
+  /** SHMLBA. */
+  readonly segmentSize: bigint;
+  /** The most regions in one process. */
+  readonly maxRegions: number;
+}
+
+/** The arguments that name a range of addresses. A length of 2^63 or more is negative. */
+export interface RangeCall {
+  readonly addr: bigint;
+  readonly length: bigint;
+  readonly pageSize: bigint;
+  readonly limits: Limits;
+}
+
+/** What lies at the addresses that a call names. */
+export interface Target {
+  /** Something is mapped there. */
+  readonly occupied: boolean;
+  /** All of it is the process's data. */
+  readonly dataSpace: boolean;
+  /** Some of it is shared with another process. */
+  readonly shared: boolean;
+}
+
+/** A resource that a mapping needs. */
+export type Resource = "addresses" | "memory" | "pool" | "lock-limit" | "lock-memory";
+
+/** A call of mmap. */
+export interface MapCall extends RangeCall {
+  readonly prot: number;
+  readonly flags: number;
+  readonly fd: number;
+  readonly offset: bigint;
+  /** The open file behind `fd`, if there is one. */
+  readonly file: FileFacts | undefined;
+  readonly qshrmemctl: 0 | 1;
+  /** How many regions the process has. */
+  readonly regions: number;
+  /** The process has mapped some other device through a descriptor that is still open. */
+  readonly otherDevice: boolean;
+  /** May be costly, so a rule asks last. */
+  target(): Target;
+  /** Asked only of a call that is otherwise sound. */
+  lacks(resource: Resource): boolean;
+}
+
+/** What a mapping keeps from the moment it was made. */
+export interface Rights {
+  /** Stores would reach a file. */
+  readonly sharesFile: boolean;
+  /** Its descriptor was open for writing. */
+  readonly writable: boolean;
+  readonly qshrmemctl: 0 | 1;
+}
+
+/** A call of mprotect, put to the rules once for each region or hole that it covers. */
+export interface ProtectCall extends RangeCall {
+  readonly prot: number;
+  /** Undefined for a hole. */
+  readonly rights: Rights | undefined;
+}
+
+/** A call of munmap. */
+export interface UnmapCall extends RangeCall {
+  readonly regions: number;
+  /** It would cut one region in two. */
+  readonly splits: boolean;
+  target(): Target;
+}
+
+/** A call of msync. */
+export interface SyncCall extends RangeCall {
+  readonly flags: number;
+  readonly hasHole: boolean;
+  readonly hasLocked: boolean;
+}
+
+/** A call of mremap. */
+export interface RemapCall {
+  readonly kind: ObjectKind;
+  readonly grows: boolean;
+}
+
+/** Any change of an object's size. */
+export interface ResizeCall {
+  readonly freeze: Freeze;
+  readonly kind: ObjectKind;
+  readonly from: number | bigint;
+  readonly to: number | bigint;
+  /** Whether any process has ever mapped it. May be costly, so it is asked only when the answer matters. */
+  mapped(): boolean;
+}
+
+/** A call of posix_typed_mem_open, on a pool that exists. */
+export interface TypedOpenCall {
+  readonly tflag: number;
+  readonly privileged: boolean;
+}

@@ -1,0 +1,69 @@
+/**
+ * The numbering that rules are written in: Linux's on x86-64, with other systems' extensions in bits that Linux leaves
+ * free. preload/include/sys/mman.h gives C programs the same extensions.
+ */
+
+export const PROT = { NONE: 0, READ: 1, WRITE: 2, EXEC: 4, SEM: 8, NOCACHE: 0x800 } as const;
+
+export const MAP = {
+  FILE: 0,
+  SHARED: 1,
+  PRIVATE: 2,
+  SHARED_VALIDATE: 3,
+  FIXED: 0x10,
+  ANON: 0x20,
+  ANONYMOUS: 0x20,
+  PRIVATEANON: 0x22,
+  GROWSDOWN: 0x100,
+  HASSEMAPHORE: 0x200,
+  RENAME: 0x400,
+  DENYWRITE: 0x800,
+  EXECUTABLE: 0x1000,
+  LOCKED: 0x2000,
+  NORESERVE: 0x4000,
+  POPULATE: 0x8000,
+  NONBLOCK: 0x10000,
+  STACK: 0x20000,
+  FIXED_NOREPLACE: 0x100000,
+  BELOW: 0x200000,
+  BELOW16M: 0x400000,
+  ELF: 0x800000,
+  LAZY: 0x1000000,
+  NOSYNCFILE: 0x2000000,
+  NOINIT: 0x4000000,
+  NOX64K: 0x8000000,
+  PHYS: 0x10000000,
+  SYSRAM: 0x20000000,
+} as const;
+
+/** The bits of the flags that say shared or private. */
+export const MAP_TYPE = 0xf;
+export const MS = { ASYNC: 1, INVALIDATE: 2, SYNC: 4 } as const;
+export const MCL = { CURRENT: 1, FUTURE: 2 } as const;
+export const TYPED = { ALLOCATE: 1, ALLOCATE_CONTIG: 2, MAP_ALLOCATABLE: 4 } as const;
+export const NOFD = -1;
+
+/** Stands for any bit, or combination, that the system gives no meaning. */
+export const MEANINGLESS = 0x40000000;
+
+/** Constants by their C names, such as `PROT_READ`. */
+export type Constants = Readonly<Record<string, number>>;
+
+function prefixed(prefix: string, values: Constants): [string, number][] {
+  return Object.entries(values).map(([name, value]) => [prefix + name, value]);
+}
+
+/** Every constant, by its C name. */
+export const ALL_CONSTANTS: Constants = Object.fromEntries([
+  ...prefixed("PROT_", PROT),
+  ...prefixed("MAP_", MAP),
+  ...prefixed("MS_", MS),
+  ...prefixed("MCL_", MCL),
+  ...prefixed("POSIX_TYPED_MEM_", TYPED),
+]);
+
+/** POSIX's constants and the named extensions. */
+export function constantsWith(...extensions: string[]): Constants {
+  const posix = /^(PROT_(NONE|READ|WRITE|EXEC)|MAP_(SHARED|PRIVATE|FIXED)|MS_.*|MCL_.*|POSIX_.*)$/;
+  return Object.fromEntries(Object.entries(ALL_CONSTANTS).filter(([key]) => posix.test(key) || extensions.includes(key)));
+}
