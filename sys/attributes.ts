@@ -22,7 +22,7 @@ const times = struct(32);
 
 export function setTimes(fd: number, atime: Time, mtime: Time): void {
   [atime.sec, atime.nsec, mtime.sec, mtime.nsec].forEach((value, index) => setInt64(times.view, index * 8, value));
-  check(libc.utimensat(AT.FDCWD, cString(fdPath(fd)), times.bytes, 0));
+  check(libc.utimensat(fd, cString(""), times.bytes, AT.EMPTY_PATH));
 }
 
 const value = new Uint8Array(256);

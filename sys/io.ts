@@ -159,3 +159,7 @@ export function terminalSize(fd: number): { rows: number; columns: number } | un
   libc.ioctl(fd, TIOCGWINSZ, bytes);
   return { rows: view.getUint16(0, true) || 24, columns: view.getUint16(2, true) || 80 };
 }
+
+export function fsync(fd: number): void {
+  check(libc.fsync(fd));
+}

@@ -6,7 +6,9 @@ import { decodeC } from "./text.ts";
 /** One letter a parameter, then the result: `i` int, `l` long or address, `b` buffer or NULL. */
 const SIGNATURES = {
   bind: "ibi:i",
+  chdir: "b:i",
   close: "i:i",
+  execvpe: "bbb:i",
   fallocate: "iill:i",
   faccessat: "ibii:i",
   fchmodat: "ibii:i",
@@ -14,6 +16,7 @@ const SIGNATURES = {
   fcntl: "iil:i",
   flock: "ii:i",
   fstatfs: "ib:i",
+  fsync: "i:i",
   ftruncate: "il:i",
   getdents64: "ibl:i",
   getegid: ":i",
@@ -45,7 +48,6 @@ const SIGNATURES = {
   posix_spawnattr_init: "b:i",
   posix_spawnattr_setflags: "bi:i",
   posix_spawnp: "bbbbbb:i",
-  execvpe: "bbb:i",
   prctl: "illll:i",
   pread: "ibll:i",
   pwrite: "ibll:i",
@@ -65,7 +67,6 @@ const SIGNATURES = {
   strerror: "i:l",
   strncpy: "bll:l",
   symlinkat: "bib:i",
-  syncfs: "i:i",
   syscall: "lllllll:l",
   sysconf: "i:l",
   umask: "i:i",

@@ -90,3 +90,7 @@ export function removeTreeAt(directory: number, name: string): void {
   });
   unlinkAt(directory, name, AT.REMOVEDIR);
 }
+
+export function changeDirectory(path: string): void {
+  check(libc.chdir(cString(path)));
+}

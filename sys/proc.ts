@@ -2,10 +2,10 @@
 import { AT, O } from "./constants.ts";
 import { attempt } from "./errno.ts";
 import { close, open, readText } from "./io.ts";
-import { callAsync } from "./libc.ts";
+import { callAsync, libc } from "./libc.ts";
 import { listAt } from "./names.ts";
 import { deviceNumber } from "./stat.ts";
-import { concat, decode } from "./text.ts";
+import { concat, cString, decode } from "./text.ts";
 
 export interface FileMapping {
   readonly device: number;
@@ -28,8 +28,10 @@ function parseMaps(text: string): FileMapping[] {
   }));
 }
 
-export function processIds(): number[] {
-  return listAt(AT.FDCWD, "/proc").map(Number).filter(Number.isInteger);
+/** The processes whose mappings this one may read. Kernel threads have none. */
+export function visibleProcessIds(): number[] {
+  const link = new Uint8Array(1);
+  return listAt(AT.FDCWD, "/proc").map(Number).filter((pid) => pid > 0 && libc.readlinkat(AT.FDCWD, cString(`/proc/${pid}/exe`), link, 1) > 0);
 }
 
 /** The files that a process maps. None if it is gone, or is not ours to look at. */

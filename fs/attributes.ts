@@ -1,0 +1,46 @@
+/** The status of the store's files, as the mount shows and changes it. */
+import { chmod, setTimes, TIME_OMIT } from "../sys/attributes.ts";
+import { BLOCK_SIZE, S } from "../sys/constants.ts";
+import type { Stat } from "../sys/stat.ts";
+import type { AttributeChanges, Caller, Entry } from "./contracts.ts";
+import type { Node } from "./node.ts";
+import type { Parts } from "./parts.ts";
+
+/** In seconds. Stores through a mapping change a file's times and blocks unseen, so its status is kept only briefly. */
+const LIFE = { lasting: 86400, file: 1 } as const;
+
+function shownStat({ volume }: Parts, node: Node): Stat {
+  const { tree } = volume;
+  if (node.children && node.links.length === 0 && node !== tree.root) {
+    return { ...tree.stat(tree.root), ...node.owner, ino: node.ino, mode: S.IFDIR | 0o755, nlink: 0 };
+  }
+  const stat = tree.stat(node);
+  if (volume.limboLink(node)) stat.nlink--;
+  if (volume.recordsOwners) Object.assign(stat, node.owner);
+  if (node.mark === "watched" && stat.atime.sec === 0) stat.atime = node.atime;
+  if (node.pool) stat.blocks = stat.size / BLOCK_SIZE;
+  return stat;
+}
+
+/** Nothing of a backing directory is kept, because others change it. Nor is an expression of pools, whose mode follows its parts. */
+export function entryOf(parts: Parts, node: Node): Entry {
+  parts.watch.awaitSearch(node);
+  const keeps = parts.volume.store !== "backing" && (node.pool?.parts.length ?? 1) === 1;
+  return {
+    id: node.id,
+    stat: shownStat(parts, node),
+    nameLife: keeps ? LIFE.lasting : 0,
+    statLife: !keeps ? 0 : node.type === S.IFREG ? LIFE.file : LIFE.lasting,
+  };
+}
+
+/** The size goes first: if a rule refuses it, nothing has changed. */
+export function changeAttributes({ volume, content, watch }: Parts, node: Node, changes: AttributeChanges, caller: Caller): void {
+  const { size, mode, uid = -1, gid = -1, atime = TIME_OMIT, mtime = TIME_OMIT } = changes;
+  if (size !== undefined) content.truncate(node, size, caller);
+  if (uid >= 0 || gid >= 0) volume.setOwner(node, { uid, gid });
+  if (mode !== undefined) volume.tree.holding(node, (fd) => chmod(fd, mode & S.PERMISSIONS));
+  if (atime !== TIME_OMIT || mtime !== TIME_OMIT) {
+    volume.tree.holding(node, (fd) => setTimes(fd, watch.divertAccessTime(node, atime), mtime));
+  }
+}

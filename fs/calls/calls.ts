@@ -1,0 +1,243 @@
+import {
+  decodeQuestion,
+  encodeAnswer,
+  type Extent,
+  EXTENTS_PER_ANSWER,
+  FACT,
+  OP,
+  type Question,
+  type Reply,
+  RIGHT,
+  STATUS,
+} from "../../shm/messages.ts";
+import { ERRNO, SystemError } from "../../sys/errno.ts";
+import { pageSize } from "../../sys/memory.ts";
+import { formatBits } from "../../vm/bits.ts";
+import type { MapCall } from "../../vm/calls.ts";
+import { allocates } from "../../vm/conditions.ts";
+import { MAP } from "../../vm/constants.ts";
+import * as decide from "../../vm/decide.ts";
+import type { Pool } from "../../vm/pools.ts";
+import type { Profile } from "../../vm/profile.ts";
+import type { Span } from "../../vm/range_tree.ts";
+import type { Reason } from "../../vm/rule.ts";
+import { positionOf } from "../../vm/spans.ts";
+import type { Caller } from "../contracts.ts";
+import type { Handle } from "../handles.ts";
+import type { Node } from "../node.ts";
+import type { Parts } from "../parts.ts";
+import { hasFact, int32, NeedsSurvey, rangeOf, replyOf, rightsOf, targetOf } from "./facts.ts";
+import { route } from "./routes.ts";
+
+/** One question from a library, asked on `handle`. `node` is undefined on the call file. */
+class Call {
+  readonly #parts: Parts;
+  readonly #handle: Handle;
+  readonly #node: Node | undefined;
+  readonly #caller: Caller;
+  readonly #question: Question;
+
+  constructor(parts: Parts, handle: Handle, node: Node | undefined, caller: Caller, question: Question) {
+    this.#parts = parts;
+    this.#handle = handle;
+    this.#node = node;
+    this.#caller = caller;
+    this.#question = question;
+  }
+
+  answer(): Reply {
+    const [question, handle, { holds }] = [this.#question, this.#handle, this.#parts];
+    switch (Number(question.op)) {
+      case OP.MAP:
+        return this.#map();
+      case OP.ROUTE:
+        return this.#route((int32(question.flags) & MAP.SHARED) !== 0);
+      case OP.PROTECT:
+        return this.#protect();
+      case OP.UNMAP:
+        return this.#unmap();
+      case OP.SYNC:
+        return this.#sync();
+      case OP.REMAP:
+        return this.#remap();
+      case OP.TYPED_OPEN:
+        return this.#openTyped();
+      case OP.TYPED_INFO:
+        return this.#typedInfo();
+      case OP.HOLD:
+        if (this.#node) throw new SystemError("EINVAL", "only the call file can be a hold");
+        holds.begin(handle, question.secret === 0n ? undefined : this.#namedHold());
+        return { hold: handle.id, secret: handle.secret };
+      case OP.DROP: {
+        const start = Math.floor(Number(question.offset) / pageSize());
+        holds.drop(handle, { start, end: start + Math.max(0, Math.floor(Number(question.length) / pageSize())) });
+        return {};
+      }
+      case OP.EXTENTS:
+        return this.#extents(this.#namedHold(), Math.max(0, Number(question.offset)));
+    }
+    throw new SystemError("ENOSYS", `there is no call number ${question.op}`);
+  }
+
+  /** Throws if the mount's profile refuses. The report hears what every system says. */
+  #judge(call: string, judge: (profile: Profile) => Reason | undefined): void {
+    const { volume, report } = this.#parts;
+    const reason = judge(volume.profile);
+    if (!reason && !report) return;
+    const object = this.#node ? volume.nameOf(this.#node) : this.#mappedName();
+    report?.check(call, object, judge);
+    if (reason) throw volume.events.refuse(this.#caller, object, call, reason);
+  }
+
+  /** A question about a mapping names its object by inode number, in place of an offset. */
+  #mappedName(): string {
+    const { volume } = this.#parts;
+    const node = volume.tree.withIno(Number(this.#question.offset));
+    // Anyone can name any inode, so a name is given only to a caller who could list it.
+    return node && (node.pool || this.#parts.isListable(node, this.#caller)) ? volume.nameOf(node) : "(a mapping)";
+  }
+
+  #namedHold(): Handle {
+    return this.#parts.holds.named(Number(this.#question.hold), Number(this.#question.secret));
+  }
+
+  #pool(): Pool {
+    if (!this.#node?.pool) throw new SystemError("ENODEV", "it is not typed memory");
+    return this.#node.pool;
+  }
+
+  #choosePages(offset: bigint, length: bigint): Span[] | undefined {
+    const pages = Math.ceil(Number(length) / pageSize());
+    return this.#parts.holds.allocator.choose(this.#pool(), this.#handle.tflag, Math.floor(Number(offset) / pageSize()), pages);
+  }
+
+  #mapCall(profile: Profile, size: bigint, hasPages: boolean): MapCall {
+    const [question, node, { readable, writable, tflag }] = [this.#question, this.#node, this.#handle];
+    const kind = node?.pool ? profile.traits.poolKind : profile.traits.objectKind;
+    return {
+      ...rangeOf(profile, question),
+      prot: int32(question.prot),
+      flags: int32(question.flags),
+      fd: int32(question.fd),
+      offset: question.offset,
+      file: node && { kind, size, attributes: {}, readable, writable, scan: false, tflag, position: question.position },
+      qshrmemctl: this.#parts.volume.options.qshrmemctl,
+      regions: Number(question.regions),
+      otherDevice: hasFact(question, FACT.OTHER_DEVICE),
+      target: () => targetOf(question),
+      // The kernel answers for addresses and memory. There is no physical memory to map by its address.
+      lacks: (resource) =>
+        resource === "pool" && (node ? !!node.pool && !hasPages && !this.#choosePages(0n, question.length) : !(int32(question.flags) & MAP.ANON)),
+    };
+  }
+
+  #map(): Reply {
+    const [question, node, { volume, holds, watch, report }] = [this.#question, this.#node, this.#parts];
+    if (node?.pool && question.secret === 0n) return { status: STATUS.NEEDS_HOLD };
+    const hold = node?.pool && this.#namedHold();
+    const hasPages = hold !== undefined && holds.spansOf(hold).length > 0;
+    if (hasPages && !this.#caller.resumed) throw new SystemError("EINVAL", "the hold is in use");
+    const size = BigInt(node ? volume.tree.stat(node).size : 0);
+    const call = this.#mapCall(volume.profile, size, hasPages);
+    const text = `mmap(length=${call.length}, ${formatBits("PROT_", call.prot)}, ${formatBits("MAP_", call.flags)}, offset=${call.offset})`;
+    if (!hasPages) this.#judge(text, (profile) => decide.refuseMap(profile, this.#mapCall(profile, size, false)));
+    const plan = decide.planMap(volume.profile, call);
+    const reply = { ...replyOf(volume.profile, plan, call.flags, hold !== undefined, report !== undefined), ino: node?.ino };
+    if (!node || !plan.mapsFile) return reply;
+    if (!hold) {
+      watch.markMapped(node);
+      return { ...this.#route(plan.shared), ...reply };
+    }
+    if (!hasPages) {
+      const spans = this.#choosePages(plan.offset, plan.length);
+      if (!spans) throw new SystemError("ENOMEM", "the pool has too little free memory");
+      hold.tflag = this.#handle.tflag;
+      holds.assign(hold, spans);
+    }
+    if (allocates(call.file!)) holds.zero(hold);
+    return { ...reply, ...this.#extents(hold, 0) };
+  }
+
+  #extents(hold: Handle, first: number): Reply {
+    const pool = this.#pool();
+    const pieces = this.#parts.pools.pieces(this.#parts.holds.spansOf(hold));
+    const extents = pieces.slice(first, first + EXTENTS_PER_ANSWER).map(({ node, index, offset, length, physical }): Extent => ({
+      file: node === this.#node ? -1 : index,
+      offset,
+      length,
+      physical,
+      poolOffset: positionOf(pool.spans, physical / pageSize()) * pageSize(),
+    }));
+    return { extents, total: pieces.length };
+  }
+
+  #route(shared: boolean): Reply {
+    const { volume, openFiles, pools, watch } = this.#parts;
+    if (!this.#node || pools.isWindow(this.#node)) throw new SystemError("ENODEV", "it has no memory of its own");
+    if (this.#handle.readable) watch.markMapped(this.#node);
+    return route(volume, openFiles, this.#node, this.#handle, shared, this.#question.socket);
+  }
+
+  #range(profile: Profile) {
+    return decide.effectiveRange(profile, rangeOf(profile, this.#question));
+  }
+
+  #grantRange(): Reply {
+    const { addr, length } = this.#range(this.#parts.volume.profile);
+    return { addr, length };
+  }
+
+  #protect(): Reply {
+    const [prot, rights] = [int32(this.#question.prot), rightsOf(this.#question)];
+    const judge = (profile: Profile) => decide.refuseProtect(profile, { ...this.#range(profile), prot, rights });
+    this.#judge(`mprotect(length=${this.#question.length}, ${formatBits("PROT_", prot)})`, judge);
+    return { ...this.#grantRange(), prot: decide.effectiveProtection(this.#parts.volume.profile, prot) };
+  }
+
+  #unmap(): Reply {
+    const question = this.#question;
+    const facts = { regions: Number(question.regions), splits: false, target: () => targetOf(question) };
+    this.#judge(`munmap(length=${question.length})`, (profile) => decide.refuseUnmap(profile, { ...this.#range(profile), ...facts }));
+    return this.#grantRange();
+  }
+
+  #sync(): Reply {
+    const facts = { flags: int32(this.#question.flags), hasHole: false, hasLocked: false };
+    const judge = (profile: Profile) => decide.refuseSync(profile, { ...this.#range(profile), ...facts });
+    this.#judge(`msync(length=${this.#question.length}, ${formatBits("MS_", facts.flags)})`, judge);
+    return this.#grantRange();
+  }
+
+  #remap(): Reply {
+    const kind = int32(this.#question.rights) & RIGHT.POOL ? "typed" : "shm";
+    this.#judge("mremap()", (profile) => decide.refuseRemap(profile, { kind, grows: hasFact(this.#question, FACT.GROWS) }));
+    return {};
+  }
+
+  #openTyped(): Reply {
+    const { volume } = this.#parts;
+    const [pool, tflag] = [this.#pool(), int32(this.#question.flags)];
+    const reason = decide.refuseTypedOpen(volume.profile, { tflag, privileged: this.#parts.isPrivileged(this.#caller) });
+    if (reason) throw volume.events.refuse(this.#caller, `pool ${pool.name}`, `posix_typed_mem_open(tflag=${tflag})`, reason);
+    this.#handle.tflag = tflag;
+    return {};
+  }
+
+  #typedInfo(): Reply {
+    const [pool, { allocator }] = [this.#pool(), this.#parts.holds];
+    const { free, largestRun } = allocator.vacancy(pool);
+    return { length: allocator.available(pool, this.#handle.tflag) * pageSize(), free: free * pageSize(), largestRun: largestRun * pageSize() };
+  }
+}
+
+/** Answers a library's message. A refusal is an answer too; only a malformed message throws. */
+export function answerCall(parts: Parts, handle: Handle, node: Node | undefined, caller: Caller, message: Uint8Array): Uint8Array {
+  const question = decodeQuestion(message);
+  try {
+    return encodeAnswer(new Call(parts, handle, node, caller, question).answer());
+  } catch (error) {
+    if (error instanceof NeedsSurvey) return encodeAnswer({ status: STATUS.NEEDS_SURVEY });
+    if (!(error instanceof SystemError)) throw error;
+    return encodeAnswer({ status: STATUS.REFUSED, errno: ERRNO[error.code], text: error.message });
+  }
+}

@@ -1,0 +1,102 @@
+import { formatSize } from "../shm/units.ts";
+import { chmod } from "../sys/attributes.ts";
+import { FALLOC, S, SEEK } from "../sys/constants.ts";
+import { SystemError } from "../sys/errno.ts";
+import { fallocate, ftruncate, pread, pwrite, seek } from "../sys/io.ts";
+import type { Stat } from "../sys/stat.ts";
+import { refuseResize } from "../vm/decide.ts";
+import type { Caller, Transfer } from "./contracts.ts";
+import type { MapWatch } from "./map_watch.ts";
+import type { Node } from "./node.ts";
+import type { Report } from "./report.ts";
+import type { Space } from "./space.ts";
+import type { Volume } from "./volume.ts";
+
+/** The bytes and the size of regular files. Every way to change a size goes through `#admit`. */
+export class Content {
+  readonly #volume: Volume;
+  readonly #space: Space;
+  readonly #watch: MapWatch;
+  readonly #report: Report | undefined;
+
+  constructor(volume: Volume, space: Space, watch: MapWatch, report: Report | undefined) {
+    this.#volume = volume;
+    this.#space = space;
+    this.#watch = watch;
+    this.#report = report;
+  }
+
+  #admit(node: Node, stat: Stat, to: number, caller: Caller, how: string): void {
+    const volume = this.#volume;
+    if (!Number.isSafeInteger(to)) throw new SystemError("EFBIG");
+    const call = `${how} to ${formatSize(to)}`;
+    const facts = { kind: node.pool ? "typed" : "shm", from: stat.size, to } as const;
+    const reason = refuseResize(volume.profile, { ...facts, freeze: volume.options.freeze, mapped: () => this.#watch.isMapped(node) });
+    this.#report?.check(
+      call,
+      volume.nameOf(node),
+      (profile) => refuseResize(profile, { ...facts, freeze: profile.freeze, mapped: () => node.mark === "mapped" }),
+    );
+    if (reason) throw volume.events.refuse(caller, volume.nameOf(node), call, reason);
+    if (!node.pool) this.#space.reserve(node, stat, to, caller, call);
+  }
+
+  truncate(node: Node, size: number, caller: Caller): void {
+    const fd = this.#volume.descriptors.of(node);
+    this.#admit(node, this.#volume.tree.stat(node), size, caller, "resize");
+    ftruncate(fd, size);
+  }
+
+  /** Checks a write, and gives how many of its bytes belong in the file. */
+  admitWrite(node: Node, { offset, forCache, dropsSetId }: Transfer, length: number, caller: Caller): number {
+    const fd = this.#volume.descriptors.of(node);
+    const stat = this.#volume.tree.stat(node);
+    if (forCache) this.#watch.markMapped(node);
+    // A page that is written back never makes its file longer.
+    const end = forCache ? Math.max(offset, Math.min(offset + length, stat.size)) : offset + length;
+    if (end > stat.size && !forCache) this.#admit(node, stat, end, caller, "write");
+    if (!this.#volume.options.reserve && !node.pool) this.#space.fill(node, stat, offset, end, caller, "write");
+    const setId = S.ISUID | (stat.mode & S.IXGRP ? S.ISGID : 0);
+    if (dropsSetId && stat.mode & setId) chmod(fd, stat.mode & S.PERMISSIONS & ~setId);
+    return end - offset;
+  }
+
+  write(node: Node, bytes: Uint8Array, offset: number): number {
+    const written = pwrite(this.#volume.descriptors.of(node), bytes, offset);
+    this.#volume.tree.stat(node);
+    return written;
+  }
+
+  read(node: Node, into: Uint8Array, { offset, forCache }: Transfer, caller: Caller): number {
+    if (forCache) this.#watch.beforeCacheFill(node, caller);
+    return pread(this.#volume.descriptors.of(node), into, offset);
+  }
+
+  allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
+    const { descriptors, tree, options, store } = this.#volume;
+    const [stat, end] = [tree.stat(node), offset + length];
+    const punches = mode === (FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE);
+    if (!punches && mode & ~FALLOC.KEEP_SIZE) throw new SystemError("ENOTSUP");
+    if (!Number.isSafeInteger(end)) throw new SystemError("EFBIG");
+    if (mode === 0 && end > stat.size) this.#admit(node, stat, end, caller, "fallocate");
+    if (node.pool) {
+      if (punches) throw new SystemError("ENOTSUP");
+      return;
+    }
+    if (!punches) this.#space.fill(node, stat, offset, end, caller, "fallocate");
+    fallocate(descriptors.of(node), mode, offset, length);
+    // The size is still reserved, so in a store that others can fill, the hole gets fresh pages.
+    if (punches && options.reserve && store !== "tmpfs" && offset < stat.size) {
+      fallocate(descriptors.of(node), FALLOC.KEEP_SIZE, offset, Math.min(end, stat.size) - offset);
+    }
+    tree.stat(node);
+  }
+
+  /** SEEK_DATA and SEEK_HOLE. While the kernel may hold stores that the file lacks, all of it counts as data. */
+  seek(node: Node, offset: number, whence: number): number {
+    if (node.cachedOpens === 0 && !node.pool) return seek(this.#volume.descriptors.of(node), offset, whence);
+    const { size } = this.#volume.tree.stat(node);
+    if (offset < 0 || offset >= size) throw new SystemError("ENXIO");
+    return whence === SEEK.DATA ? offset : size;
+  }
+}

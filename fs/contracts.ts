@@ -1,0 +1,121 @@
+/** What the filesystem and a driver know of each other. */
+import type { StoreKind } from "../shm/store.ts";
+import type { Owner } from "../sys/identity.ts";
+import type { Stat, Time } from "../sys/stat.ts";
+import type { Options } from "./options/options.ts";
+
+export type NodeId = number & { readonly brand?: "node" };
+export type HandleId = number & { readonly brand?: "handle" };
+
+export const ROOT_ID: NodeId = 1;
+
+/** What the supervisor tells a server. */
+export interface ServerConfig {
+  readonly directory: string;
+  readonly options: Options;
+  readonly store: StoreKind;
+  readonly supervisor: number;
+  /** The libraries may be handed the backing files, as under `run` without passthrough. */
+  readonly mayMapDirectly: boolean;
+  readonly reports: boolean;
+}
+
+/** The descriptors that a server starts with. */
+export const SERVER_FD = { store: 3, session: 4, status: 5, report: 6, fuse: 7 } as const;
+
+/** Who makes a request. */
+export interface Caller extends Owner {
+  /** The thread, or 0 if it is not known. */
+  readonly pid: number;
+  /** A server died while it was carrying out this request, so the store may already show its effect. */
+  readonly replayed: boolean;
+  /** The request has been put off once. */
+  readonly resumed: boolean;
+}
+
+/** Thrown to put a request off. The driver makes it again, in a direct reaction to `until`. */
+export class Postpone {
+  readonly until: Promise<unknown>;
+
+  constructor(until: Promise<unknown>) {
+    this.until = until;
+  }
+}
+
+export interface Entry {
+  readonly id: NodeId;
+  readonly stat: Stat;
+  /** How many seconds the kernel may keep the name. */
+  readonly nameLife: number;
+  readonly statLife: number;
+}
+
+/** How the kernel is to serve an open file. */
+export const IO_MODE = {
+  /** Reads and mappings go to the backing file. */
+  PASSTHROUGH_READS: 0,
+  /** Mappings go to the backing file; reads and writes come here. */
+  PASSTHROUGH: 1,
+  /** Through the kernel's cache of the mount. Writes come here at once, and stores later. */
+  CACHED: 2,
+  /** Reads and writes come here. It cannot be mapped shared. */
+  UNCACHED: 3,
+} as const;
+export type IoMode = typeof IO_MODE[keyof typeof IO_MODE];
+
+export interface Opened {
+  readonly handle: HandleId;
+  readonly mode: IoMode;
+  readonly backingId: number;
+  /** Other opens rely on what the kernel has cached. */
+  readonly keepsCache: boolean;
+}
+
+export interface AttributeChanges {
+  mode?: number;
+  uid?: number;
+  gid?: number;
+  size?: number;
+  atime?: Time;
+  mtime?: Time;
+}
+
+export interface Transfer {
+  readonly handle: HandleId;
+  readonly offset: number;
+  /** The kernel is filling or cleaning its cache; no program is calling read or write just now. */
+  readonly forCache: boolean;
+  /** The writer may not keep set-id bits. */
+  readonly dropsSetId?: boolean;
+}
+
+export interface DirectoryEntry {
+  readonly name: string;
+  readonly ino: number;
+  readonly type: number;
+  /** Where to go on after it. */
+  readonly cookie: number;
+}
+
+export interface Usage {
+  readonly pageSize: number;
+  readonly pages: number;
+  readonly freePages: number;
+  readonly inodes: number;
+  readonly freeInodes: number;
+}
+
+/** What the filesystem can ask of the kernel. */
+export interface Kernel {
+  /** The mount's device number. */
+  device(): number;
+  /** Why there is no passthrough, or undefined if there is. */
+  readonly noPassthrough: string | undefined;
+  registerBacking(fd: number): number;
+  unregisterBacking(id: number): void;
+  /** From now on, stat has to ask. */
+  expireAttributes(node: NodeId): void;
+  /** Writes back and drops cached pages. It finishes only while requests are being served. */
+  expireData(node: NodeId, offset: number, length: number): Promise<unknown>;
+  expireName(parent: NodeId, name: string): void;
+}

@@ -1,0 +1,127 @@
+import { O, S } from "../../sys/constants.ts";
+import { SystemError } from "../../sys/errno.ts";
+import type { Stat } from "../../sys/stat.ts";
+import { decode, encode } from "../../sys/text.ts";
+import { type AttributeChanges, type Caller, type Entry, IO_MODE, type NodeId, type Opened, Postpone } from "../contracts.ts";
+import type { Handle } from "../handles.ts";
+import { LIMITS } from "../limits.ts";
+import type { Parts } from "../parts.ts";
+import { buildControlTree, type ControlNode, FIRST_CONTROL_ID } from "./control_tree.ts";
+
+export const isControl = (id: NodeId): boolean => id >= FIRST_CONTROL_ID;
+
+/** The most bytes of half-read files to keep. Beyond it, the oldest is written afresh when its reader goes on. */
+const SNAPSHOT_BYTES = 64 * 2 ** 20;
+const LIFE_SECONDS = 86400;
+
+/** The operations on the control files. A reader sees a file as it was when it read offset 0. */
+export class ControlFiles {
+  readonly #parts: Parts;
+  readonly #nodes: ControlNode[];
+  readonly #snapshots = new Map<Handle, Uint8Array>();
+  #snapshotBytes = 0;
+  readonly #born = { sec: Math.floor(Date.now() / 1000), nsec: 0 };
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+    this.#nodes = buildControlTree(parts);
+  }
+
+  get root(): ControlNode {
+    return this.#nodes[0]!;
+  }
+
+  get(id: NodeId): ControlNode {
+    const node = this.#nodes[id - FIRST_CONTROL_ID];
+    if (!node) throw new SystemError("ESTALE");
+    return node;
+  }
+
+  entry({ id, type, permissions, target }: ControlNode): Entry {
+    const time = this.#born;
+    const stat: Stat = {
+      ...this.#parts.volume.server,
+      dev: 0,
+      ino: id,
+      mode: type | permissions,
+      nlink: 1,
+      rdev: 0,
+      size: target?.length ?? 0,
+      blocks: 0,
+      atime: time,
+      mtime: time,
+      ctime: time,
+      birth: 0,
+    };
+    return { id, stat, nameLife: LIFE_SECONDS, statLife: LIFE_SECONDS };
+  }
+
+  /** Only what a shell's `>` does is allowed, and that changes nothing. */
+  setAttributes(node: ControlNode, { mode, uid, gid }: AttributeChanges): Entry {
+    if (!node.write || (mode ?? uid ?? gid) !== undefined) throw new SystemError("EPERM");
+    return this.entry(node);
+  }
+
+  open(node: ControlNode, flags: number, caller: Caller): Opened {
+    if (node.type !== S.IFREG) throw new SystemError("EISDIR");
+    if ((flags & O.ACCMODE) !== O.RDONLY && !node.write) throw new SystemError("EACCES");
+    const { handles, options } = this.#parts.volume;
+    const handle = handles.add(node.id, IO_MODE.UNCACHED, flags, caller, options.qshrmemctl);
+    return { handle: handle.id, mode: IO_MODE.UNCACHED, backingId: 0, keepsCache: false };
+  }
+
+  /** It is written for the user who opened the file, not for whoever reads through that descriptor. */
+  snapshot(handle: Handle, caller: Caller, afresh: boolean): Uint8Array {
+    const kept = this.#snapshots.get(handle);
+    if (kept && !afresh) return kept;
+    this.#forget(handle);
+    for (const oldest of this.#snapshots.keys()) {
+      if (this.#snapshotBytes <= SNAPSHOT_BYTES) break;
+      this.#forget(oldest);
+    }
+    const bytes = encode(this.get(handle.node).read?.({ ...caller, uid: handle.uid }) ?? "");
+    this.#snapshots.set(handle, bytes);
+    this.#snapshotBytes += bytes.length;
+    return bytes;
+  }
+
+  #forget(handle: Handle): void {
+    this.#snapshotBytes -= this.#snapshots.get(handle)?.length ?? 0;
+    this.#snapshots.delete(handle);
+  }
+
+  read(handle: Handle, into: Uint8Array, offset: number, afresh: boolean, caller: Caller): number {
+    const part = this.snapshot(handle, caller, afresh).subarray(offset, offset + into.length);
+    into.set(part);
+    return part.length;
+  }
+
+  /** Each write is a whole change. The events file says why one was refused. */
+  write(handle: Handle, bytes: Uint8Array, caller: Caller): number {
+    const { write } = this.get(handle.node);
+    if (!write || !handle.writable) throw new SystemError("EBADF");
+    if (bytes.length > LIMITS.optionsText) throw new SystemError("EFBIG");
+    try {
+      write(decode(bytes));
+      return bytes.length;
+    } catch (error) {
+      if (!(error instanceof SystemError)) throw error;
+      const reason = { name: "options", errno: error.code, manual: "mmapfs", when: error.message.slice(0, 500) };
+      throw this.#parts.volume.events.refuse(caller, "/.mmapfs/options", "write", reason);
+    }
+  }
+
+  /** An fsync of a control file brings every store that is still in the kernel's cache to the store. */
+  sync(caller: Caller): void {
+    if (caller.resumed || !this.#parts.isPrivileged(caller)) return;
+    const { tree, kernel } = this.#parts.volume;
+    const cached = tree.all().filter((node) => node.cachedOpens > 0);
+    if (cached.length > 0) throw new Postpone(Promise.all(cached.map((node) => kernel.expireData(node.id, 0, 0))));
+  }
+
+  release(handle: Handle): void {
+    this.#forget(handle);
+    this.#parts.holds.release(handle);
+    this.#parts.volume.handles.remove(handle);
+  }
+}

@@ -1,0 +1,71 @@
+/** The shape of `.mmapfs`. Every server of a mount builds the same one, with the same ids. */
+import { CALL_FILE, TYPED_DIRECTORY } from "../../shm/layout.ts";
+import { S } from "../../sys/constants.ts";
+import type { Caller, NodeId } from "../contracts.ts";
+import type { Node } from "../node.ts";
+import { splitOptionLines } from "../options/option_text.ts";
+import type { Parts } from "../parts.ts";
+import * as documents from "./documents.ts";
+
+/** Above every node of the store, and within the 32 bits that fuse-native has for an inode number. */
+export const FIRST_CONTROL_ID = 0xfff00000;
+
+interface Behaviour {
+  readonly children?: Map<string, ControlNode | Node>;
+  /** Finds names that are not listed. */
+  readonly find?: (name: string) => Node | undefined;
+  readonly target?: string;
+  readonly read?: (caller: Caller) => string;
+  readonly write?: (text: string) => void;
+}
+
+export interface ControlNode extends Behaviour {
+  readonly id: NodeId;
+  readonly ino: number;
+  readonly type: number;
+  readonly permissions: number;
+}
+
+const json = (value: unknown) => `${JSON.stringify(value)}\n`;
+
+/** The root is the first. */
+export function buildControlTree(parts: Parts): ControlNode[] {
+  const nodes: ControlNode[] = [];
+  const add = (parent: ControlNode | undefined, name: string, mode: number, behaviour: Behaviour) => {
+    const id = FIRST_CONTROL_ID + nodes.length;
+    const node = { ...behaviour, id, ino: id, type: mode & S.IFMT, permissions: mode & S.PERMISSIONS };
+    nodes.push(node);
+    parent?.children!.set(name, node);
+    return node;
+  };
+  const directory = (parent: ControlNode | undefined, name: string, find?: Behaviour["find"]) =>
+    add(parent, name, S.IFDIR | 0o555, { children: new Map(), find });
+  const file = (parent: ControlNode, name: string, read: Behaviour["read"], permissions = 0o444, write?: Behaviour["write"]) =>
+    add(parent, name, S.IFREG | permissions, { read, write });
+
+  const root = directory(undefined, "");
+  file(root, "options", () => documents.options(parts), 0o644, (text) => parts.liveOptions.change(splitOptionLines(text)));
+  file(root, "stats", () => json(documents.stats(parts)));
+  file(root, "metrics", () => documents.metrics(parts));
+  file(root, "events", (caller) => documents.events(parts, caller));
+  file(root, "frozen", (caller) => json(documents.frozen(parts, caller)));
+  file(root, "unbound", (caller) => {
+    const nodes = parts.openFiles.unbound().filter((node) => parts.isListable(node, caller));
+    return json(nodes.map((node) => parts.volume.nameOf(node)));
+  });
+  file(root, CALL_FILE, undefined);
+  directory(root, TYPED_DIRECTORY, (name) => parts.pools.lookup(name));
+  const pools = directory(root, "pools");
+  const homes = new Map([["", pools]]);
+  for (const pool of parts.pools.pools.all) {
+    const cut = pool.name.lastIndexOf("/");
+    const home = directory(homes.get(pool.name.slice(0, Math.max(0, cut))), pool.name.slice(cut + 1));
+    homes.set(pool.name, home);
+    home.children!.set("mem", parts.pools.nodeOf(pool.name));
+    file(home, "info", (caller) => json(documents.poolInfo(parts, pool, caller)));
+  }
+  for (const { name, ports } of parts.volume.options.pools) {
+    for (const port of ports) add(pools, port, S.IFLNK | 0o777, { target: name });
+  }
+  return nodes;
+}

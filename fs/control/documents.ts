@@ -1,0 +1,140 @@
+/** What the control files say. None tells a user more of others than /dev/shm and /proc would. */
+import { S } from "../../sys/constants.ts";
+import { attempt } from "../../sys/errno.ts";
+import { processId } from "../../sys/identity.ts";
+import { pageSize } from "../../sys/memory.ts";
+import { fstat } from "../../sys/stat.ts";
+import type { Pool } from "../../vm/pools.ts";
+import { intersect, pagesIn, positionOf } from "../../vm/spans.ts";
+import type { Caller } from "../contracts.ts";
+import { type CounterName, REQUEST_KINDS } from "../counters.ts";
+import { formatOptions } from "../options/options.ts";
+import type { Parts } from "../parts.ts";
+
+/** How mappings are served: as the backing memory, through the page cache, or, under `run`, by either. */
+export type MountMode = "passthrough" | "page-cache" | "direct";
+
+/** The content of `.mmapfs/stats`. Sizes are in bytes. */
+export interface MountStats {
+  /** The process that answers requests. */
+  readonly pid: number;
+  readonly supervisor: number;
+  readonly mode: MountMode;
+  readonly driver: string;
+  /** The device numbers under which /proc shows mappings of the mount's files. */
+  readonly devices: number[];
+  readonly size: number;
+  readonly used: number;
+  readonly inodes: number;
+  readonly openFiles: number;
+  readonly counters: Record<CounterName | "refusals", number>;
+}
+
+export interface PoolRun {
+  readonly offset: number;
+  readonly length: number;
+}
+
+/** The content of a pool's `info`. Sizes are in bytes. */
+export interface PoolInfo {
+  readonly name: string;
+  readonly ports: readonly string[];
+  /** Where it starts in the space that pools lie in. */
+  readonly address: number;
+  readonly size: number;
+  readonly free: number;
+  readonly largestFreeRun: number;
+  readonly freeRuns: PoolRun[];
+  /** Who made the mapping is shown only to that user and to the mount's owner. */
+  readonly allocations: (PoolRun & { allocated: boolean; uid?: number; pid?: number })[];
+}
+
+export function modeOf({ volume, openFiles }: Parts): MountMode {
+  return volume.kernel.noPassthrough === undefined ? "passthrough" : openFiles.mapsDirectly ? "direct" : "page-cache";
+}
+
+export function stats(parts: Parts): MountStats {
+  const { volume, space, counters } = parts;
+  const usage = space.usage();
+  return {
+    pid: processId(),
+    supervisor: volume.config.supervisor,
+    mode: modeOf(parts),
+    driver: volume.options.driver,
+    devices: [volume.kernel.device(), fstat(volume.tree.root.fd).dev],
+    size: usage.pages * usage.pageSize,
+    used: volume.store === "tmpfs" ? (usage.pages - usage.freePages) * usage.pageSize : volume.usedPages * usage.pageSize,
+    inodes: usage.inodes - usage.freeInodes,
+    openFiles: volume.handles.size,
+    counters: { ...counters.read(), refusals: volume.events.refusals },
+  };
+}
+
+export function poolInfo(parts: Parts, pool: Pool, caller: Caller): PoolInfo {
+  const page = pageSize();
+  const runOf = ({ start, end }: { start: number; end: number }) => ({ offset: positionOf(pool.spans, start) * page, length: (end - start) * page });
+  const { free, largestRun, runs } = parts.holds.allocator.vacancy(pool);
+  const allocations = parts.holds.all().flatMap(([{ uid, pid, tflag }, spans]) =>
+    intersect(spans, pool.spans).map((span) => ({
+      ...runOf(span),
+      allocated: tflag !== 0,
+      ...(uid === caller.uid || parts.isPrivileged(caller) ? { uid, pid } : {}),
+    }))
+  );
+  return {
+    name: pool.name,
+    ports: parts.volume.options.pools.find(({ name }) => name === pool.name)!.ports,
+    address: pool.spans[0]!.start * page,
+    size: pagesIn(pool.spans) * page,
+    free: free * page,
+    largestFreeRun: largestRun * page,
+    freeRuns: runs.map(runOf),
+    allocations: allocations.sort((a, b) => a.offset - b.offset),
+  };
+}
+
+export function options({ volume }: Parts): string {
+  return formatOptions(volume.options).map(([key, value]) => `${key}=${value}\n`).join("");
+}
+
+export function events(parts: Parts, caller: Caller): string {
+  const list = parts.volume.events.list(parts.isPrivileged(caller) ? undefined : caller.uid);
+  return list.map((event) => `${JSON.stringify(event)}\n`).join("");
+}
+
+/** The inode numbers of the objects that are known to be frozen. */
+export function frozen(parts: Parts, caller: Caller): number[] {
+  if (parts.volume.options.freeze === "off") return [];
+  const isFrozen = parts.volume.tree.all().filter((node) =>
+    node.type === S.IFREG && attempt(() => parts.watch.isKnownMapped(node) && parts.isListable(node, caller))
+  );
+  return isFrozen.map((node) => node.ino);
+}
+
+/** In Prometheus's text format. */
+export function metrics(parts: Parts): string {
+  const { counters, size, used, inodes, openFiles, mode } = stats(parts);
+  const family = (name: string, help: string, samples: [labels: string, value: number][]) => {
+    const head = `# HELP mmapfs_${name} ${help}\n# TYPE mmapfs_${name} ${name.endsWith("_total") ? "counter" : "gauge"}\n`;
+    return samples.length === 0 ? "" : head + samples.map(([labels, value]) => `mmapfs_${name}${labels} ${value}\n`).join("");
+  };
+  const byPool = (pages: (pool: Pool) => number) =>
+    parts.pools.pools.all.map((pool): [string, number] => [`{pool="${pool.name}"}`, pages(pool) * pageSize()]);
+  const vacancy = (pool: Pool) => parts.holds.allocator.vacancy(pool);
+  return [
+    family("info", "The mount's mode and profile.", [[`{mode="${mode}",profile="${parts.volume.profile.name}"}`, 1]]),
+    family("requests_total", "Requests from the kernel.", REQUEST_KINDS.map((kind) => [`{op="${kind}"}`, counters[kind]])),
+    family("errors_total", "Requests answered with an errno.", [["", counters.errors]]),
+    family("refusals_total", "Calls that a rule refused.", [["", counters.refusals]]),
+    family("faults_total", "Requests that failed through a bug in the server.", [["", counters.faults]]),
+    family("restarts_total", "Times that the server was started again.", [["", counters.starts - 1]]),
+    family("reaped_total", "Orphans removed.", [["", counters.reaped]]),
+    family("size_bytes", "Capacity.", [["", size]]),
+    family("used_bytes", "Capacity in use.", [["", used]]),
+    family("inodes", "Files in use.", [["", inodes]]),
+    family("open_files", "Open files, and holds on pool pages.", [["", openFiles]]),
+    family("pool_size_bytes", "A pool's size.", byPool((pool) => pagesIn(pool.spans))),
+    family("pool_free_bytes", "A pool's free memory.", byPool((pool) => vacancy(pool).free)),
+    family("pool_largest_free_bytes", "A pool's longest free run.", byPool((pool) => vacancy(pool).largestRun)),
+  ].join("");
+}

@@ -1,0 +1,228 @@
+import { CONTROL } from "../shm/layout.ts";
+import { NAME_MAX, O, S } from "../sys/constants.ts";
+import { SystemError } from "../sys/errno.ts";
+import { fsync } from "../sys/io.ts";
+import { mkdirAt, mknodAt, readlinkAt, symlinkAt } from "../sys/names.ts";
+import { changeAttributes, entryOf } from "./attributes.ts";
+import { answerCall } from "./calls/calls.ts";
+import {
+  type AttributeChanges,
+  type Caller,
+  type DirectoryEntry,
+  type Entry,
+  type HandleId,
+  type NodeId,
+  type Opened,
+  ROOT_ID,
+  type Transfer,
+  type Usage,
+} from "./contracts.ts";
+import { ControlFiles, isControl } from "./control/control_files.ts";
+import { Listings } from "./listing.ts";
+import { Node } from "./node.ts";
+import type { Parts } from "./parts.ts";
+
+/** A name in a directory. */
+export interface Place {
+  readonly parent: NodeId;
+  readonly name: string;
+}
+
+function checkName(name: string): void {
+  if (name === "" || name === "." || name === ".." || name.includes("/")) throw new SystemError("EINVAL");
+  if (name.length > NAME_MAX) throw new SystemError("ENAMETOOLONG");
+}
+
+/**
+ * The operations that both drivers serve, free of wire detail. An operation throws a SystemError to fail, or a Postpone
+ * to be made again later. Each Entry that it gives is a reference, until `forget`.
+ */
+export class Filesystem {
+  readonly parts: Parts;
+  readonly control: ControlFiles;
+  readonly #listings = new Listings();
+
+  constructor(parts: Parts) {
+    this.parts = parts;
+    this.control = new ControlFiles(parts);
+  }
+
+  /** Ends a request. */
+  settle(): void {
+    this.parts.volume.settle();
+    this.parts.namespace.settle();
+  }
+
+  #node(id: NodeId): Node {
+    if (isControl(id)) throw new SystemError("EPERM");
+    return this.parts.volume.tree.get(id);
+  }
+
+  /** The directory in which a name may be made or removed. */
+  #changing({ parent, name }: Place): Node {
+    checkName(name);
+    if (parent === ROOT_ID && name === CONTROL) throw new SystemError("EPERM");
+    return this.#node(parent);
+  }
+
+  #reference(node: Node): Entry {
+    const entry = entryOf(this.parts, node);
+    node.lookups++;
+    return entry;
+  }
+
+  lookup({ parent, name }: Place): Entry | undefined {
+    checkName(name);
+    if (parent === ROOT_ID && name === CONTROL) return this.control.entry(this.control.root);
+    const directory = isControl(parent) ? this.control.get(parent) : undefined;
+    const found = directory
+      ? directory.children?.get(name) ?? directory.find?.(name)
+      : this.parts.volume.tree.child(this.#node(parent), name);
+    return found && (found instanceof Node ? this.#reference(found) : this.control.entry(found));
+  }
+
+  forget(id: NodeId, count: number): void {
+    const node = this.parts.volume.tree.find(id);
+    if (!node) return;
+    node.lookups = Math.max(0, node.lookups - count);
+    this.parts.volume.collect(node);
+  }
+
+  getAttributes(id: NodeId): Entry {
+    return isControl(id) ? this.control.entry(this.control.get(id)) : entryOf(this.parts, this.#node(id));
+  }
+
+  setAttributes(id: NodeId, changes: AttributeChanges, caller: Caller): Entry {
+    if (isControl(id)) return this.control.setAttributes(this.control.get(id), changes);
+    changeAttributes(this.parts, this.#node(id), changes, caller);
+    return this.getAttributes(id);
+  }
+
+  readLink(id: NodeId): string {
+    const target = isControl(id) ? this.control.get(id).target : this.parts.volume.tree.holding(this.#node(id), (fd) => readlinkAt(fd, ""));
+    if (target === undefined) throw new SystemError("EINVAL");
+    return target;
+  }
+
+  #make(place: Place, caller: Caller, make: (directory: number) => void): Entry {
+    return this.#reference(this.parts.namespace.make(this.#changing(place), place.name, caller, make));
+  }
+
+  makeDirectory(place: Place, mode: number, caller: Caller): Entry {
+    return this.#make(place, caller, (directory) => mkdirAt(directory, place.name, mode & S.PERMISSIONS));
+  }
+
+  makeNode(place: Place, mode: number, device: number, caller: Caller): Entry {
+    return this.#make(place, caller, (directory) => mknodAt(directory, place.name, mode, device));
+  }
+
+  makeSymlink(place: Place, target: string, caller: Caller): Entry {
+    return this.#make(place, caller, (directory) => symlinkAt(target, directory, place.name));
+  }
+
+  link(id: NodeId, place: Place, caller: Caller): Entry {
+    const node = this.#node(id);
+    if (node.pool || node.children) throw new SystemError("EPERM");
+    this.parts.namespace.link(node, this.#changing(place), place.name, caller);
+    return this.#reference(node);
+  }
+
+  remove(place: Place, isDirectory: boolean, caller: Caller): void {
+    this.parts.namespace.remove(this.#changing(place), place.name, isDirectory, caller);
+  }
+
+  rename(from: Place, to: Place, flags: number, caller: Caller): void {
+    this.parts.namespace.rename(this.#changing(from), from.name, this.#changing(to), to.name, flags, caller);
+  }
+
+  /** Without a name, the file is as O_TMPFILE makes it. */
+  create(parent: NodeId, name: string | undefined, flags: number, mode: number, caller: Caller): [Entry, Opened] {
+    const { namespace, openFiles, volume } = this.parts;
+    if (flags & O.NOATIME) openFiles.checkNoAtime(name ?? "", caller);
+    let node: Node;
+    try {
+      node = name === undefined
+        ? namespace.createUnnamed(this.#node(parent), mode, caller)
+        : namespace.create(this.#changing({ parent, name }), name, mode, caller);
+    } catch (error) {
+      // Someone else made it in the backing directory. ESTALE has the kernel start again, and check permissions.
+      const lostRace = error instanceof SystemError && error.code === "EEXIST" && !(flags & O.EXCL);
+      throw lostRace ? new SystemError("ESTALE") : error;
+    }
+    try {
+      const opened = openFiles.open(node, flags, caller);
+      return [this.#reference(node), opened];
+    } finally {
+      volume.collect(node);
+    }
+  }
+
+  open(id: NodeId, flags: number, caller: Caller): Opened {
+    if (isControl(id)) return this.control.open(this.control.get(id), flags, caller);
+    this.parts.reaper.used(this.#node(id));
+    return this.parts.openFiles.open(this.#node(id), flags, caller);
+  }
+
+  release(id: HandleId): void {
+    const handle = this.parts.volume.handles.get(id);
+    if (isControl(handle.node)) this.control.release(handle);
+    else this.parts.openFiles.release(this.#node(handle.node), handle);
+  }
+
+  read(transfer: Transfer, into: Uint8Array, caller: Caller): number {
+    const { volume, pools, content } = this.parts;
+    const { offset, forCache } = transfer;
+    const handle = volume.handles.get(transfer.handle);
+    if (isControl(handle.node)) return this.control.read(handle, into, offset, offset === 0 && !forCache, caller);
+    const node = this.#node(handle.node);
+    return pools.isWindow(node) ? pools.transfer(node, into, offset, false, caller) : content.read(node, into, transfer, caller);
+  }
+
+  write(transfer: Transfer, bytes: Uint8Array, caller: Caller): number {
+    const { volume, pools, content } = this.parts;
+    const handle = volume.handles.get(transfer.handle);
+    if (isControl(handle.node)) return this.control.write(handle, bytes, caller);
+    const node = this.#node(handle.node);
+    const admitted = bytes.subarray(0, content.admitWrite(node, transfer, bytes.length, caller));
+    if (pools.isWindow(node)) return pools.transfer(node, admitted, transfer.offset, true, caller);
+    const written = content.write(node, admitted, transfer.offset);
+    return written === admitted.length ? bytes.length : written;
+  }
+
+  allocate(id: NodeId, mode: number, offset: number, length: number, caller: Caller): void {
+    this.parts.content.allocate(this.#node(id), mode, offset, length, caller);
+  }
+
+  seek(id: NodeId, offset: number, whence: number): number {
+    if (isControl(id)) throw new SystemError("ENXIO");
+    return this.parts.content.seek(this.#node(id), offset, whence);
+  }
+
+  sync(id: NodeId, caller: Caller): void {
+    const { store, descriptors } = this.parts.volume;
+    if (isControl(id)) this.control.sync(caller);
+    else if (store === "backing") fsync(descriptors.of(this.#node(id)));
+  }
+
+  usage(): Usage {
+    return this.parts.space.usage();
+  }
+
+  /** The control directory is not listed, so that a mount starts as empty as /dev/shm does. */
+  *list(id: NodeId, cookie: number): Generator<DirectoryEntry> {
+    const { tree, store } = this.parts.volume;
+    const directory = isControl(id) ? this.control.get(id) : this.#node(id);
+    if (!directory.children) throw new SystemError("ENOTDIR");
+    const parent = directory instanceof Node ? directory.links[0]?.parent : undefined;
+    if (cookie === 0 && directory instanceof Node && store === "backing") tree.scan(directory);
+    if (cookie < 1) yield { name: ".", ino: directory.ino, type: S.IFDIR, cookie: 1 };
+    if (cookie < 2) yield { name: "..", ino: (parent ?? directory).ino, type: S.IFDIR, cookie: 2 };
+    yield* this.#listings.after(directory.children, cookie);
+  }
+
+  /** A message from the C or JavaScript library. */
+  call(id: HandleId, message: Uint8Array, caller: Caller): Uint8Array {
+    const handle = this.parts.volume.handles.get(id);
+    return answerCall(this.parts, handle, isControl(handle.node) ? undefined : this.#node(handle.node), caller, message);
+  }
+}

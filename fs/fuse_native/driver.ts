@@ -1,0 +1,117 @@
+/** Serves the filesystem through the fuse-native package and its libfuse 2, on Node. */
+import type { Session } from "../../shm/session.ts";
+import { AT } from "../../sys/constants.ts";
+import { attempt, SystemError } from "../../sys/errno.ts";
+import { self } from "../../sys/identity.ts";
+import { printError } from "../../sys/io.ts";
+import { listAt } from "../../sys/names.ts";
+import { requirePackage } from "../../sys/node_runtime.ts";
+import { type Kernel, Postpone, type ServerConfig } from "../contracts.ts";
+import { REQUEST_KINDS, type RequestKind } from "../counters.ts";
+import { errnoFor } from "../failures.ts";
+import { Filesystem } from "../filesystem.ts";
+import { mountAt } from "../mounting/mount_point.ts";
+import { Parts } from "../parts.ts";
+import { Operations } from "./operations.ts";
+
+type Callback = (status: number, result?: unknown) => void;
+type Operation = (...args: unknown[]) => unknown;
+
+interface FuseNative {
+  mount(done: (error: Error | null) => void): void;
+  _fuseOptions(): string;
+  _op_fgetattr(signal: Callback, path: string, handle: number): void;
+  _op_getattr(signal: Callback, path: unknown): void;
+}
+
+/** libfuse says nothing of an unmount, so the mount table is looked at this often. */
+const POLL_MILLISECONDS = 200;
+const KINDS: Record<string, RequestKind> = { fgetattr: "getattr", truncate: "setattr", chmod: "setattr", chown: "setattr", utimens: "setattr" };
+
+function load(): new (directory: string, operations: object, options: object) => FuseNative {
+  try {
+    return requirePackage("fuse-native") as ReturnType<typeof load>;
+  } catch {
+    const cure = "install it with `npm install fuse-native`, or use --driver native";
+    throw new SystemError("ENOENT", `Cannot use the fuse-native driver: that optional package does not load here; ${cure}`);
+  }
+}
+
+export class FuseNativeDriver implements Kernel {
+  readonly fs: Filesystem;
+  readonly noPassthrough = "the fuse-native driver has none";
+  readonly #config: ServerConfig;
+  readonly #operations: Operations;
+  #device = 0;
+
+  constructor(config: ServerConfig, session: Session) {
+    this.#config = config;
+    this.fs = new Filesystem(new Parts(config, session, this));
+    this.#operations = new Operations(this.fs, { ...self(), pid: 0, replayed: false, resumed: false });
+  }
+
+  device(): number {
+    return this.#device;
+  }
+
+  registerBacking(): number {
+    throw new SystemError("ENOSYS");
+  }
+
+  // The kernel is told to keep no name or status, and there are no pools whose pages would have to go.
+  unregisterBacking(): void {}
+  expireAttributes(): void {}
+  expireName(): void {}
+  expireData(): Promise<unknown> {
+    return Promise.resolve();
+  }
+
+  #serve(name: keyof Operations, args: unknown[], done: Callback, resumed = false): void {
+    const { counters, volume } = this.fs.parts;
+    let [status, result]: [number, unknown] = [0, undefined];
+    try {
+      this.#operations.caller = { ...this.#operations.caller, resumed };
+      result = (this.#operations[name] as Operation)(...args);
+      this.fs.settle();
+    } catch (error) {
+      const resume = () => this.#serve(name, args, done, true);
+      if (error instanceof Postpone) return void error.until.then(resume, resume);
+      status = -errnoFor(this.fs.parts, name, error);
+    }
+    const kind = KINDS[name] ?? REQUEST_KINDS.find((known) => known === name) ?? "other";
+    counters.count("requests");
+    counters.count(String(args[0]).startsWith("/.mmapfs") ? "control" : kind);
+    if (volume.options.debug) printError(`${name} ${JSON.stringify(args[0])} -> ${status || "ok"}`);
+    // The binding passes a transfer's status on as its result.
+    done(status === 0 && (name === "read" || name === "write") ? result as number : status, result);
+  }
+
+  /** Resolves when the mount answers. */
+  async mount(): Promise<void> {
+    const { directory, options } = this.#config;
+    const names = Object.getOwnPropertyNames(Operations.prototype).filter((name) => name !== "constructor") as (keyof Operations)[];
+    const handlers = Object.fromEntries(
+      names.map((name) => [name, (...args: unknown[]) => this.#serve(name, args.slice(0, -1), args.at(-1) as Callback)]),
+    );
+    // The binding drops fgetattr's descriptor and calls getattr, so the two travel together in place of the path.
+    handlers.getattr = (what, done) =>
+      Array.isArray(what) ? this.#serve("fgetattr", what, done as Callback) : this.#serve("getattr", [what], done as Callback);
+    const fuse = new (load())(directory, handlers, { timeout: false });
+    fuse._op_fgetattr = (signal, path, handle) => fuse._op_getattr(signal, [path, handle]);
+    const flags = [options.ro && "ro", options.noexec && "noexec", listAt(AT.FDCWD, directory).length > 0 && "nonempty"].filter(Boolean);
+    const always = "fsname=mmapfs,subtype=mmapfs,default_permissions,use_ino,big_writes,attr_timeout=0,entry_timeout=0";
+    fuse._fuseOptions = () => `-o${[always, ...flags].join(",")}`;
+    const error = await new Promise<Error | null>((resolve) => fuse.mount(resolve));
+    if (error) throw new SystemError("EIO", `Cannot mount ${directory} with fuse-native: ${error.message}; try --driver native`);
+    this.#device = mountAt(directory)?.device ?? 0;
+  }
+
+  /** Resolves when the filesystem has been unmounted. */
+  async run(): Promise<void> {
+    const { reaper, volume } = this.fs.parts;
+    while (mountAt(this.#config.directory, this.#device) || volume.handles.size > 0) {
+      await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
+      if (reaper.untilDue() === 0) attempt(() => reaper.run());
+    }
+  }
+}

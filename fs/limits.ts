@@ -1,0 +1,19 @@
+/** The bounds of one mount. docs/operating.md says what happens at each. */
+export const LIMITS = {
+  /** Names and unlinked objects. */
+  inodes: 2 ** 20,
+  openFiles: 2 ** 20,
+  pools: 256,
+  /** Distinct expressions of pools. */
+  poolExpressions: 4096,
+  /** Runs of pool pages held, over all clients. */
+  poolExtents: 2 ** 20,
+  /** Refusals that the events file remembers. */
+  events: 4096,
+  /** Distinct calls in a report. */
+  reportLines: 10_000,
+  /** The bytes of one read or write request. */
+  transfer: 2 ** 20,
+  /** The bytes of one write to the options file. */
+  optionsText: 65536,
+} as const;

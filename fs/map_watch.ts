@@ -1,0 +1,145 @@
+/**
+ * Finds out whether an object has been mapped, which FUSE never says.
+ *
+ * With passthrough, mmap sets the backing file's access time. That is held at 0 while the file is open and unmapped.
+ * Through the page cache, a mapping shows in /proc, and a store shows when it is written back.
+ */
+import { type Mark, writeMark } from "../shm/metadata.ts";
+import { setTimes, TIME_NOW, TIME_OMIT } from "../sys/attributes.ts";
+import { attempt, SystemError } from "../sys/errno.ts";
+import { fileMappingsAsync, visibleProcessIds } from "../sys/proc.ts";
+import type { Time } from "../sys/stat.ts";
+import { type Caller, Postpone } from "./contracts.ts";
+import { asPermitted } from "./descriptors.ts";
+import type { Node } from "./node.ts";
+import type { Volume } from "./volume.ts";
+
+const EPOCH: Time = { sec: 0, nsec: 0 };
+/** A process's maps cannot be read while it holds their lock, which it may do while it waits for us. */
+const PATIENCE_MILLISECONDS = 2000;
+const PARALLEL_READS = 4;
+
+type Outcome = "found" | "not-found" | "timed-out";
+
+interface Search {
+  outcome?: Outcome;
+  until: Promise<unknown>;
+}
+
+export class MapWatch {
+  readonly #volume: Volume;
+  readonly #searches = new Map<Node, Search>();
+
+  constructor(volume: Volume) {
+    this.#volume = volume;
+  }
+
+  /** Whether it matters if `node` gets mapped. */
+  cares(node: Node): boolean {
+    return this.#volume.options.freeze !== "off" && node.mark !== "mapped" && !node.pool;
+  }
+
+  #set(node: Node, mark: Mark): void {
+    const { store, descriptors, options } = this.#volume;
+    if (store === "backing" && options.freeze !== "off") {
+      const fd = descriptors.of(node);
+      // A file that this user may not write cannot be resized through the mount either.
+      attempt(() => asPermitted(fd, () => writeMark(fd, mark)), "EACCES", "EPERM");
+    }
+    node.mark = mark;
+  }
+
+  markMapped(node: Node): void {
+    if (node.mark !== "mapped" && !node.pool) this.#set(node, "mapped");
+  }
+
+  /** Call before the first open in passthrough. The order of the steps keeps a crash from looking like a mapping. */
+  start(node: Node): void {
+    if (!this.cares(node) || node.mark === "watched") return;
+    const fd = this.#volume.descriptors.of(node);
+    node.atime = this.#volume.tree.stat(node).atime;
+    setTimes(fd, EPOCH, TIME_OMIT);
+    this.#set(node, "watched");
+  }
+
+  /** Call after the last close in passthrough, when no new mapping can come. */
+  stop(node: Node): void {
+    if (node.mark !== "watched" || this.isKnownMapped(node)) return;
+    this.#set(node, "unmapped");
+    setTimes(this.#volume.descriptors.of(node), node.atime, TIME_OMIT);
+  }
+
+  /** Takes a new access time for a watched node, and gives what to set on the backing file. */
+  divertAccessTime(node: Node, atime: Time): Time {
+    if (node.mark !== "watched" || this.isKnownMapped(node) || atime === TIME_OMIT) return atime;
+    const now = Date.now();
+    node.atime = atime === TIME_NOW ? { sec: Math.floor(now / 1000), nsec: now % 1000 * 1e6 } : atime;
+    return TIME_OMIT;
+  }
+
+  /** By the evidence that is at hand. */
+  isKnownMapped(node: Node): boolean {
+    if (node.mark === "watched") {
+      const { sec, nsec } = this.#volume.tree.stat(node).atime;
+      if (sec !== 0 || nsec !== 0) this.markMapped(node);
+    }
+    return node.mark === "mapped";
+  }
+
+  /**
+   * Whether a resize must take `node` as mapped. An mmap that this misses comes so late that the fstat after it has to
+   * ask the server, which answers only after the resize.
+   */
+  isMapped(node: Node): boolean {
+    if (node.mark === "mapped") return true;
+    if (node.opens === 0) return this.isKnownMapped(node);
+    this.#volume.kernel.expireAttributes(node.id);
+    if (this.isKnownMapped(node)) return true;
+    return node.opens > node.passthroughOpens && this.isMappedThroughCache(node);
+  }
+
+  /** Whether a process that can be seen maps `node` now. The request is put off for the search. */
+  isMappedThroughCache(node: Node): boolean {
+    let search = this.#searches.get(node);
+    if (!search) {
+      const started: Search = search = { until: this.#look(node, visibleProcessIds()).then((outcome) => started.outcome = outcome) };
+      this.#searches.set(node, started);
+      // One step later than the requests that wait for it.
+      started.until.then(() => {}).then(() => this.#searches.delete(node));
+    }
+    if (!search.outcome) throw new Postpone(search.until);
+    if (search.outcome === "timed-out") throw new SystemError("EBUSY", "a process's mappings cannot be read");
+    return search.outcome === "found";
+  }
+
+  /** Holds back a node's size while a resize of it is being decided. */
+  awaitSearch(node: Node): void {
+    const search = this.#searches.size === 0 ? undefined : this.#searches.get(node);
+    if (search && !search.outcome) throw new Postpone(search.until);
+  }
+
+  /** The kernel is filling its cache, for a read or for a fault. The caller's maps tell which. */
+  beforeCacheFill(node: Node, caller: Caller): void {
+    if (!this.cares(node) || caller.resumed) return;
+    throw new Postpone(this.#look(node, caller.pid ? [caller.pid] : visibleProcessIds()));
+  }
+
+  /** Marks `node` if one of the processes maps it. */
+  async #look(node: Node, pids: number[]): Promise<Outcome> {
+    const [device, ino] = [this.#volume.kernel.device(), node.ino];
+    let found = false;
+    const reader = async () => {
+      for (let pid; !found && (pid = pids.pop());) {
+        if ((await fileMappingsAsync(pid)).some((mapping) => mapping.device === device && mapping.ino === ino)) found = true;
+      }
+    };
+    let timer: ReturnType<typeof setTimeout> | undefined;
+    const outcome = await Promise.race([
+      Promise.all(Array.from({ length: PARALLEL_READS }, reader)).then(() => "not-found" as const, () => "timed-out" as const),
+      new Promise<"timed-out">((resolve) => timer = setTimeout(() => resolve("timed-out"), PATIENCE_MILLISECONDS)),
+    ]);
+    clearTimeout(timer);
+    if (found && this.#volume.tree.has(node)) attempt(() => this.markMapped(node));
+    return found ? "found" : outcome;
+  }
+}

@@ -1,0 +1,70 @@
+/** Puts a FUSE mount in place and takes it away: by system call with privilege, and through fusermount3 without. */
+import { ACCESS, O, S } from "../../sys/constants.ts";
+import { attempt, explained, SystemError } from "../../sys/errno.ts";
+import { CAPABILITY, hasCapability, self } from "../../sys/identity.ts";
+import { close, open, withFd } from "../../sys/io.ts";
+import { mount, MS, unmount } from "../../sys/mounts.ts";
+import { canAccess } from "../../sys/names.ts";
+import { capture, findProgram } from "../../sys/processes.ts";
+import { receiveDescriptor, socketPair } from "../../sys/sockets.ts";
+import type { Options } from "../options/options.ts";
+import { FILESYSTEM_TYPE } from "./mount_point.ts";
+
+const DEVICE = "/dev/fuse";
+const HELPER = "fusermount3";
+
+export const mayMount = (): boolean => hasCapability(CAPABILITY.SYS_ADMIN);
+
+/** Opens /dev/fuse, or says why not and what to do. */
+export function openDevice(): number {
+  const absent = "this machine has no FUSE; run `modprobe fuse`, or start the container with --device /dev/fuse";
+  const barred = "permission denied; ask root to give it mode 0666, or mount as root";
+  return explained(`open ${DEVICE}`, () => open(DEVICE, O.RDWR), { ENOENT: absent, ENODEV: absent, ENXIO: absent, EACCES: barred, EPERM: barred });
+}
+
+/** Throws, with the cure, unless this process can mount at `directory`. */
+export function checkMayAttach(directory: string): void {
+  close(openDevice());
+  if (mayMount()) return;
+  const refuse = (why: string) => new SystemError("EPERM", `Cannot mount ${directory}: ${why}`);
+  if (!findProgram(HELPER)) throw refuse(`without root that needs ${HELPER}; install the fuse3 package`);
+  if (!canAccess(directory, ACCESS.WRITE)) throw refuse("no permission to write to it; choose a directory of your own");
+}
+
+function helperFailure(what: string, output: string): SystemError {
+  const cause = output.replaceAll(`${HELPER}: `, "").replace(/\s*\n\s*/g, "; ");
+  const cure = cause.includes("user_allow_other") ? "ask root to set that, or leave out allow_other" : "see `mmapfs doctor`";
+  return new SystemError("EPERM", `Cannot ${what}: ${HELPER} says "${cause}"; ${cure}`);
+}
+
+/** Gives the connection. Requests wait until someone answers its INIT. */
+export function attach(directory: string, { ro, noexec, allow_other }: Options): number {
+  const privileged = mayMount();
+  const common = allow_other ?? privileged ? "default_permissions,allow_other" : "default_permissions";
+  if (privileged) {
+    const [fd, { uid, gid }] = [openDevice(), self()];
+    const flags = MS.NOSUID | MS.NODEV | (ro ? MS.RDONLY : 0) | (noexec ? MS.NOEXEC : 0);
+    const data = `fd=${fd},rootmode=${S.IFDIR.toString(8)},user_id=${uid},group_id=${gid},${common}`;
+    const barred = "no permission, even with CAP_SYS_ADMIN; allow mounts in the container or the security policy";
+    explained(`mount ${directory}`, () => mount("mmapfs", directory, FILESYSTEM_TYPE, flags, data), { EPERM: barred, EACCES: barred });
+    return fd;
+  }
+  const [ours, theirs] = socketPair();
+  const list = ["fsname=mmapfs,subtype=mmapfs,nosuid,nodev", common, ro && "ro", noexec && "noexec"].filter(Boolean).join(",");
+  const run = () => capture([HELPER, "-o", list, "--", directory], { fds: [theirs], environment: { _FUSE_COMMFD: "3" } });
+  const { output } = withFd(theirs, run);
+  const fd = withFd(ours, receiveDescriptor);
+  if (fd === undefined) throw helperFailure(`mount ${directory}`, output);
+  return fd;
+}
+
+/** Unmounts. False if programs are using the mount, unless `lazily`: then they keep it, and it only loses its name. */
+export function detach(directory: string, lazily: boolean): boolean {
+  if (mayMount()) {
+    return explained(`unmount ${directory}`, () => attempt(() => (unmount(directory, lazily), true), "EBUSY") ?? false);
+  }
+  if (!findProgram(HELPER)) throw new SystemError("EPERM", `Cannot unmount ${directory}: without root that needs ${HELPER}; install the fuse3 package`);
+  const { code, output } = capture([HELPER, lazily ? "-uz" : "-u", "--", directory], { environment: { LC_ALL: "C" } });
+  if (code !== 0 && !/busy/i.test(output)) throw helperFailure(`unmount ${directory}`, output);
+  return code === 0;
+}

@@ -1,0 +1,29 @@
+import { O } from "../../sys/constants.ts";
+import { attempt, explained } from "../../sys/errno.ts";
+import { open, withFd } from "../../sys/io.ts";
+import { type MountEntry, mountTable } from "../../sys/mounts.ts";
+import { realPath } from "../../sys/names.ts";
+import { fstatfs } from "../../sys/stat.ts";
+
+export const FILESYSTEM_TYPE = "fuse.mmapfs";
+
+/** The mmapfs mount that is uppermost at a real path: any, or the one with this device number. */
+export function mountAt(directory: string, device?: number): MountEntry | undefined {
+  const top = mountTable().findLast((entry) => entry.path === directory);
+  return top?.type === FILESYSTEM_TYPE && (device ?? top.device) === top.device ? top : undefined;
+}
+
+/** Whether the mount at `directory` has lost its server. */
+export function isStale(directory: string): boolean {
+  const answers = () => attempt(() => withFd(open(directory, O.PATH), fstatfs), "ENOTCONN", "ECONNABORTED") !== undefined;
+  return attempt(answers) === false;
+}
+
+/** The real path of what a user calls a mount point. `verb` says what for. */
+export function resolveMountPoint(verb: string, path: string): string {
+  return explained(`${verb} ${path}`, () => realPath(path.replace(/(?<=.)\/+$/, "")), {
+    ENOENT: verb === "mount" ? "there is no such directory; create it first" : "there is no such directory; check the path",
+    ENOTDIR: "part of the path is not a directory; check it",
+    EACCES: "permission denied; choose a directory that you can reach",
+  });
+}

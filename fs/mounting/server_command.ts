@@ -1,0 +1,21 @@
+import { SystemError } from "../../sys/errno.ts";
+import { capture, findProgram } from "../../sys/processes.ts";
+import { isSource, packageFile, runtime } from "../../sys/runtime.ts";
+import type { Options } from "../options/options.ts";
+
+/** A server makes little garbage that lasts, so a small young generation costs no time and keeps it small. */
+const V8_FLAGS = ["--max-semi-space-size=2"];
+
+/** The command line of a server. fuse-native loads only in Node, for which a checkout has to be built first. */
+export function serverCommand(driver: Options["driver"]): string[] {
+  const script = packageFile("fs/server_main.ts");
+  if (driver === "native" || runtime.name === "node") return runtime.command(script, V8_FLAGS);
+  const refuse = (why: string) => new SystemError("ENOENT", `Cannot use the fuse-native driver: ${why}, or use --driver native`);
+  const node = findProgram("node");
+  if (!node) throw refuse("it runs only on Node; install Node 20 or later");
+  if (!isSource) return [node, script];
+  const build = findProgram(packageFile("scripts/build"));
+  const { code, output } = build ? capture([build, "--if-stale"]) : { code: 1, output: "this is not a checkout" };
+  if (code !== 0) throw refuse(`building for Node failed (${output.split("\n").at(-1)}); run scripts/build`);
+  return [node, ...V8_FLAGS, packageFile("dist/fs/server_main.js")];
+}

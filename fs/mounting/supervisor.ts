@@ -1,0 +1,192 @@
+import { CALL_FILE, CONTROL } from "../../shm/layout.ts";
+import { createSession } from "../../shm/session.ts";
+import { openStore, type Store } from "../../shm/store.ts";
+import { O, S, SIGNAL } from "../../sys/constants.ts";
+import { attempt, SystemError } from "../../sys/errno.ts";
+import { CAPABILITY, hasCapability, processId } from "../../sys/identity.ts";
+import { close, open, pipe, printError, withFd } from "../../sys/io.ts";
+import { callAsync } from "../../sys/libc.ts";
+import { memoryFile } from "../../sys/memory.ts";
+import { realPath } from "../../sys/names.ts";
+import { kill, spawn, waitFor } from "../../sys/processes.ts";
+import { runtime } from "../../sys/runtime.ts";
+import { lstat } from "../../sys/stat.ts";
+import { cString } from "../../sys/text.ts";
+import { SERVER_FD, type ServerConfig } from "../contracts.ts";
+import type { Options } from "../options/options.ts";
+import { attach, checkMayAttach, detach } from "./attach.ts";
+import { isStale, mountAt, resolveMountPoint } from "./mount_point.ts";
+import { serverCommand } from "./server_command.ts";
+import { awaitStart } from "./status.ts";
+
+/** So many servers in a row may fail to start before the mount is given up. One that was killed does not count. */
+const MAX_FAILED_STARTS = 3;
+const FLUSH_MILLISECONDS = 5000;
+
+/** What differs for the private mount of `mmapfs run`. */
+export interface RunSettings {
+  readonly reports: boolean;
+}
+
+/** Checks the mount point, and clears it of stale mounts. */
+function prepareMountPoint(path: string, options: Options, isPrivate: boolean): string {
+  const directory = resolveMountPoint("mount", path);
+  const refuse = (why: string) => new SystemError("EINVAL", `Cannot mount ${path}: ${why}`);
+  while (mountAt(directory) && isStale(directory)) detach(directory, true);
+  if (mountAt(directory) && !isPrivate) throw refuse("mmapfs is already mounted there; unmount it first");
+  if (((attempt(() => lstat(directory))?.mode ?? S.IFDIR) & S.IFMT) !== S.IFDIR) throw refuse("it is not a directory; name one");
+  const { backing } = options;
+  if (backing !== undefined && directory.startsWith(`${backing.replace(/\/$/, "")}/`)) {
+    throw refuse("it is inside the backing directory; choose a mount point outside that");
+  }
+  if (backing !== undefined && options.allow_other && !hasCapability(CAPABILITY.CHOWN)) {
+    throw refuse("only root can give other users' files their owners in a backing directory; leave out allow_other");
+  }
+  checkMayAttach(directory);
+  return directory;
+}
+
+/**
+ * Holds what must outlast a server: the FUSE connection, the store and the session. It answers no request itself, and
+ * starts a new server whenever one dies.
+ */
+export class Supervisor {
+  readonly directory: string;
+  /** Where the server writes the findings of a report. */
+  readonly reportFd: number;
+  startupLine = "";
+  /** Settles when the mount is gone and all is cleared up. It rejects if that was not by request. */
+  finished: Promise<void> = Promise.resolve();
+  readonly #config: ServerConfig;
+  readonly #command: string[];
+  readonly #store: Store;
+  readonly #fds: number[] = [];
+  #device: number | undefined;
+  #server: { pid: number; status: number } | undefined;
+  #stopping = false;
+
+  private constructor(path: string, given: Options, run: RunSettings | undefined) {
+    const backing = given.backing && (attempt(() => realPath(given.backing!)) ?? given.backing);
+    const options = { ...given, backing };
+    this.directory = prepareMountPoint(path, options, run !== undefined);
+    this.#command = serverCommand(options.driver);
+    this.#store = openStore({ ...options, freezes: options.freeze !== "off" });
+    this.#fds[SERVER_FD.store] = this.#store.fd;
+    this.#fds[SERVER_FD.session] = createSession();
+    this.reportFd = this.#fds[SERVER_FD.report] = memoryFile("mmapfs-report");
+    this.#config = {
+      directory: this.directory,
+      options,
+      store: this.#store.kind,
+      supervisor: processId(),
+      mayMapDirectly: run !== undefined && options.direct,
+      reports: run?.reports ?? false,
+    };
+  }
+
+  /** Resolves when the mount answers. If it rejects, nothing is left behind. `meanwhile` runs while the server starts. */
+  static async start(path: string, options: Options, run?: RunSettings, meanwhile?: () => void): Promise<Supervisor> {
+    const supervisor = new Supervisor(path, options, run);
+    try {
+      await supervisor.#start(meanwhile);
+    } catch (error) {
+      supervisor.#clearUp(true);
+      throw error;
+    }
+    supervisor.finished = supervisor.#supervise().finally(() => supervisor.#clearUp(false));
+    return supervisor;
+  }
+
+  async #start(meanwhile: (() => void) | undefined): Promise<void> {
+    if (this.#config.options.driver === "native") {
+      this.#fds[SERVER_FD.fuse] = attach(this.directory, this.#config.options);
+      this.#device = mountAt(this.directory)?.device;
+    }
+    const status = this.#spawnServer();
+    meanwhile?.();
+    const line = await awaitStart(status);
+    this.#device ??= mountAt(this.directory)?.device;
+    if (line === undefined) throw new SystemError("EIO", `Cannot mount ${this.directory}: the server died while starting; try again with --debug`);
+    this.startupLine = line;
+  }
+
+  /** Gives the pipe on which the server reports its start, and which closes when it ends. */
+  #spawnServer(): number {
+    const [status, writer] = pipe();
+    const pid = withFd(writer, () =>
+      withFd(open("/dev/null", O.RDWR), (nothing) => {
+        const fds = Object.assign([...this.#fds], { 0: nothing, 1: nothing, [SERVER_FD.status]: writer });
+        return spawn([...this.#command, JSON.stringify(this.#config)], { fds, newSession: true, environment: { LD_PRELOAD: "" } });
+      }));
+    this.#server = { pid, status };
+    return status;
+  }
+
+  #reapServer(): ReturnType<typeof waitFor> {
+    const { pid, status } = this.#server!;
+    this.#server = undefined;
+    close(status);
+    return waitFor(pid);
+  }
+
+  async #supervise(): Promise<void> {
+    for (let failedStarts = 0, cause = "";;) {
+      await runtime.readable(this.#server!.status);
+      const { code, signal } = this.#reapServer();
+      if (code === 0 || this.#stopping) return;
+      const death = `the server of ${this.directory} ${signal ? `was killed by signal ${signal}` : `ended with status ${code}`}`;
+      if (cause && signal !== SIGNAL.KILL) failedStarts++;
+      if (this.#config.options.driver !== "native" || failedStarts >= MAX_FAILED_STARTS) {
+        throw new SystemError("EIO", `Cannot go on: ${death}${cause && ` (${cause})`}; mount it again`);
+      }
+      const started = awaitStart(this.#spawnServer());
+      printError(`mmapfs: ${death}; starting another`);
+      cause = await started.then((line) => line ? "" : "it could not start", (error: Error) => error.message);
+      if (!cause) failedStarts = 0;
+    }
+  }
+
+  #isAttached(): boolean {
+    return this.#device !== undefined && mountAt(this.directory, this.#device) !== undefined;
+  }
+
+  /** Has the server fetch the stores that are still in the kernel's cache. Other threads wait, since it may be stuck. */
+  async #flush(): Promise<void> {
+    const flush = async () => {
+      const fd = await callAsync("openat", 0, cString(`${this.directory}/${CONTROL}/${CALL_FILE}`).slice(), O.CLOEXEC, 0);
+      if (fd >= 0) await callAsync("fsync", fd).then(() => callAsync("close", fd));
+    };
+    await Promise.race([flush(), new Promise((resolve) => setTimeout(resolve, FLUSH_MILLISECONDS))]);
+  }
+
+  /** Unmounts, also under programs that are using the mount. `finished` then settles. */
+  async stop(): Promise<void> {
+    if (this.#stopping) return;
+    this.#stopping = true;
+    const isBusy = this.#isAttached() && !attempt(() => detach(this.directory, false));
+    if (isBusy && this.#store.kind === "backing") await this.#flush();
+    if (this.#server) kill(this.#server.pid, SIGNAL.KILL);
+  }
+
+  #clearUp(unused: boolean): void {
+    if (this.#server) {
+      kill(this.#server.pid, SIGNAL.KILL);
+      this.#reapServer();
+    }
+    // Closed first: with no server, anything that asked the mount a question would wait for ever.
+    const fuse = this.#fds[SERVER_FD.fuse];
+    if (fuse !== undefined) close(fuse);
+    if (this.#isAttached()) attempt(() => detach(this.directory, true));
+    attempt(() => this.#store.discard(unused));
+  }
+}
+
+/** Runs a mount until it is unmounted, or this process is asked to stop. A signal that comes early is not lost. */
+export async function startStoppable(path: string, options: Options): Promise<Supervisor> {
+  let stop = () => {};
+  const signalled = new Promise<void>((resolve) => stop = resolve);
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) runtime.onSignal(signal, () => stop());
+  const supervisor = await Supervisor.start(path, options);
+  void signalled.then(() => supervisor.stop());
+  return supervisor;
+}

@@ -1,0 +1,122 @@
+import type { Session } from "../../shm/session.ts";
+import { O } from "../../sys/constants.ts";
+import { attempt, ERRNO, hasCode, SystemError } from "../../sys/errno.ts";
+import { ioctl, openAt, withFd } from "../../sys/io.ts";
+import { callAsync, libc, struct } from "../../sys/libc.ts";
+import type { Kernel, NodeId, ServerConfig } from "../contracts.ts";
+import { LIMITS } from "../limits.ts";
+import { mountAt } from "../mounting/mount_point.ts";
+import * as abi from "./abi.ts";
+import { Reply } from "./reply.ts";
+import type { Request } from "./request.ts";
+
+const NOTIFICATION_SIZE = 1024;
+/** So many that a RELEASE is never held back, to be overtaken by the allocation that needs its pages. */
+const MAX_BACKGROUND = 0xffff;
+
+/** The kernel at the other end of /dev/fuse. */
+export class Connection implements Kernel {
+  readonly fd: number;
+  noPassthrough: string | undefined = "the mount is starting";
+  /** Told of work that goes on after its request, and that needs the event loop. */
+  onBackgroundWork: (work: Promise<unknown>) => void = () => {};
+  readonly #config: ServerConfig;
+  readonly #session: Session;
+  readonly #cells: Record<"device" | "initialized" | "offered" | "lastBacking", number>;
+  readonly #notification = new Reply(new Uint8Array(NOTIFICATION_SIZE));
+  readonly #backing = struct(abi.BACKING_MAP_SIZE);
+
+  constructor(fd: number, config: ServerConfig, session: Session) {
+    this.fd = fd;
+    this.#config = config;
+    this.#session = session;
+    this.#cells = { device: session.claim(1), initialized: session.claim(1), offered: session.claim(1), lastBacking: session.claim(1) };
+    session.cells[this.#cells.device] ||= mountAt(config.directory)?.device ?? 0;
+  }
+
+  get isInitialized(): boolean {
+    return this.#session.get(this.#cells.initialized) === 1;
+  }
+
+  /**
+   * Answers INIT. FUSE_DIRECT_IO_ALLOW_MMAP is never asked for: without it an uncached open cannot be mapped shared,
+   * which is how qshrmemctl=0 is enforced, and that option can be set at any time.
+   */
+  initialize(request: Request, reply: Reply): void {
+    const { major, minor, maxReadahead, flags, flags2 } = request.initIn();
+    if (major !== abi.KERNEL_VERSION || minor < abi.OLDEST_MINOR_VERSION) return void reply.start().finish(request.unique, -ERRNO.EPROTO);
+    const offered = flags & abi.INIT_FLAGS.INIT_EXT && this.#config.options.passthrough ? flags2 & abi.INIT_FLAGS2.PASSTHROUGH : 0;
+    reply.start().initOut({
+      maxReadahead,
+      flags: flags & Object.values(abi.INIT_FLAGS).reduce((all, flag) => all | flag, 0),
+      flags2: offered,
+      maxBackground: MAX_BACKGROUND,
+      maxWrite: LIMITS.transfer,
+      maxStackDepth: offered ? 1 : 0,
+    });
+    reply.finish(request.unique, 0);
+    this.#session.set(this.#cells.offered, offered);
+    this.#session.set(this.#cells.initialized, 1);
+  }
+
+  /** Finds out whether files of the store can be passed through, by trying one. */
+  probe(directory: number): void {
+    this.noPassthrough = undefined;
+    if (!this.#config.options.passthrough) this.noPassthrough = "passthrough=off";
+    else if (!this.#session.get(this.#cells.offered)) this.noPassthrough = "it needs Linux 6.9 with CONFIG_FUSE_PASSTHROUGH";
+    else {
+      try {
+        const fd = attempt(() => openAt(directory, ".", O.TMPFILE | O.RDWR, 0o600));
+        this.unregisterBacking(fd === undefined ? this.registerBacking(this.#session.fd) : withFd(fd, (file) => this.registerBacking(file)));
+      } catch (error) {
+        if (!(error instanceof SystemError)) throw error;
+        this.noPassthrough = hasCode(error, "EPERM") ? "it needs root" : "the kernel cannot stack on the backing filesystem";
+      }
+    }
+  }
+
+  /** Closes a registration that a dying server made and never recorded. The kernel hands out ids in turn. */
+  closeStrayBackings(isInUse: (id: number) => boolean): void {
+    const last = this.#session.get(this.#cells.lastBacking);
+    for (const id of [last, last + 1]) if (!isInUse(id)) this.unregisterBacking(id);
+  }
+
+  device(): number {
+    return this.#session.get(this.#cells.device);
+  }
+
+  registerBacking(fd: number): number {
+    this.#backing.view.setInt32(0, fd, true);
+    return this.#session.cells[this.#cells.lastBacking] = ioctl(this.fd, abi.DEV_IOC.BACKING_OPEN, this.#backing.bytes);
+  }
+
+  /** A replayed request may find it closed already. */
+  unregisterBacking(id: number): void {
+    this.#backing.view.setInt32(0, id, true);
+    libc.ioctl(this.fd, abi.DEV_IOC.BACKING_CLOSE, this.#backing.bytes);
+  }
+
+  /** A failure means that the kernel no longer wants it. */
+  send({ buffer, length }: Reply): void {
+    if (length > 0) libc.write(this.fd, buffer, length);
+  }
+
+  /** For a notification that waits for a lock, which a request that waits for us may hold. */
+  #sendLater({ buffer, length }: Reply): Promise<unknown> {
+    const sent = callAsync("write", this.fd, buffer.slice(), length);
+    this.onBackgroundWork(sent);
+    return sent;
+  }
+
+  expireAttributes(node: NodeId): void {
+    this.send(this.#notification.invalInode(node, -1, 0));
+  }
+
+  expireData(node: NodeId, offset: number, length: number): Promise<unknown> {
+    return this.#sendLater(this.#notification.invalInode(node, offset, length));
+  }
+
+  expireName(parent: NodeId, name: string): void {
+    void this.#sendLater(this.#notification.invalEntry(parent, name));
+  }
+}

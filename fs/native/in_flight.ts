@@ -1,0 +1,88 @@
+/**
+ * The requests that the kernel has handed over and that are not yet answered. They are kept in the session, so that
+ * after a crash the next server finishes exactly those.
+ */
+import { type Session, SPILL_OFFSET, Table } from "../../shm/session.ts";
+import { FALLOC } from "../../sys/constants.ts";
+import { fallocate, pread, pwrite } from "../../sys/io.ts";
+import { LIMITS } from "../limits.ts";
+import { Reply } from "./reply.ts";
+import { Request } from "./request.ts";
+
+/** The largest transfer, and room for its headers. */
+const BUFFER_SIZE = LIMITS.transfer + 65536;
+const MAX_POSTPONED = 65536;
+const FIELD = { unique: 0, length: 1 } as const;
+
+export class InFlight {
+  readonly request: Request;
+  readonly reply: Reply;
+  readonly #session: Session;
+  /** 1 from when the reply is whole until the next request. */
+  readonly #answered: number;
+  readonly #replays: number;
+  readonly #postponed: Table;
+  /** What an earlier server had put off. */
+  readonly leftPostponed: number[];
+  /** What an earlier server had done with the request in the buffer. */
+  readonly left: "nothing" | "unanswered" | "answered";
+
+  /** Rolls back an unfinished request, so it must come before anything that loads state. */
+  constructor(session: Session) {
+    this.#session = session;
+    this.request = new Request(session.claimBytes(BUFFER_SIZE));
+    this.reply = new Reply(session.claimBytes(BUFFER_SIZE));
+    this.#answered = session.claim(1);
+    this.#replays = session.claim(1);
+    this.#postponed = new Table(session, "waiting requests", Object.keys(FIELD).length, MAX_POSTPONED);
+    this.left = this.request.length === 0 ? "nothing" : session.get(this.#answered) ? "answered" : "unanswered";
+    if (this.left === "unanswered") session.rollBack();
+    else session.commit();
+    this.leftPostponed = this.#postponed.load().filter((row) => {
+      const isInBuffer = this.left === "unanswered" && session.get(row + FIELD.unique) === this.request.unique;
+      if (isInBuffer) this.#postponed.remove(row);
+      return !isInBuffer;
+    });
+    // A kill can interrupt the kernel's copy only at a page that is not there yet.
+    const { buffer } = this.request;
+    for (let at = 0; at < buffer.length; at += 4096) Atomics.or(buffer, at, 0);
+  }
+
+  /** Counts one more try at the request in the buffer. */
+  countReplay(): number {
+    return ++this.#session.cells[this.#replays]!;
+  }
+
+  markAnswered(): void {
+    this.#session.cells[this.#answered] = 1;
+    this.#session.commit();
+  }
+
+  clear(): void {
+    this.request.length = 0;
+    this.#session.cells[this.#answered] = 0;
+    this.#session.cells[this.#replays] = 0;
+  }
+
+  #offsetOf(row: number): number {
+    return SPILL_OFFSET + this.#postponed.indexOf(row) * BUFFER_SIZE;
+  }
+
+  /** Sets the request in the buffer aside. */
+  postpone(): number {
+    const { buffer, length, unique } = this.request;
+    const row = this.#postponed.add(unique, length);
+    pwrite(this.#session.fd, buffer.subarray(0, length), this.#offsetOf(row));
+    return row;
+  }
+
+  /** Puts it back. Its length goes last, since that says that the buffer holds a request. */
+  restore(row: number): void {
+    const length = this.#session.get(row + FIELD.length);
+    const lengthField = Uint32Array.BYTES_PER_ELEMENT;
+    pread(this.#session.fd, this.request.buffer.subarray(lengthField, length), this.#offsetOf(row) + lengthField);
+    this.request.length = length;
+    this.#postponed.remove(row);
+    fallocate(this.#session.fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, this.#offsetOf(row), BUFFER_SIZE);
+  }
+}

@@ -1,0 +1,124 @@
+import type { Mark } from "../shm/metadata.ts";
+import type { Session } from "../shm/session.ts";
+import { S } from "../sys/constants.ts";
+import type { Owner } from "../sys/identity.ts";
+import type { Time } from "../sys/stat.ts";
+import type { Pool } from "../vm/pools.ts";
+import type { NodeId } from "./contracts.ts";
+
+/** The fields of a node's row in the session. */
+export const NODE = { ino: 0, birth: 1, type: 2, lookups: 3, backingId: 4, mark: 5, exposed: 6, atimeSec: 7, atimeNsec: 8, uid: 9, gid: 10 } as const;
+
+const MARKS: readonly Mark[] = ["unmapped", "watched", "mapped"];
+
+export interface Link {
+  readonly parent: Node;
+  readonly name: string;
+}
+
+/** A file of the store. Every one has a node, whether the kernel knows of it or not. */
+export class Node {
+  readonly id: NodeId;
+  readonly row: number;
+  readonly #session: Session;
+  /** Its names. It has none if it was removed behind the mount's back, or is a removed directory. */
+  links: readonly Link[] = [];
+  readonly children: Map<string, Node> | undefined;
+  /** An open descriptor, or -1. */
+  fd = -1;
+  /** Its open files: all of them, and those of two modes. */
+  opens = 0;
+  passthroughOpens = 0;
+  cachedOpens = 0;
+  /** The pages of capacity that it is charged for. */
+  pages = 0;
+  pool: Pool | undefined = undefined;
+
+  constructor(session: Session, row: number, id: NodeId) {
+    this.#session = session;
+    this.row = row;
+    this.id = id;
+    this.children = this.type === S.IFDIR ? new Map() : undefined;
+  }
+
+  #get(field: number): number {
+    return this.#session.get(this.row + field);
+  }
+
+  /** For facts that follow the store, which is not rolled back either. */
+  #record(field: number, value: number): void {
+    this.#session.cells[this.row + field] = value;
+  }
+
+  get ino(): number {
+    return this.#get(NODE.ino);
+  }
+
+  get birth(): number {
+    return this.#get(NODE.birth);
+  }
+
+  /** Its inode number has gone to another file. */
+  retire(): void {
+    this.#record(NODE.ino, 0);
+  }
+
+  get type(): number {
+    return this.#get(NODE.type);
+  }
+
+  /** How many references the kernel holds. */
+  get lookups(): number {
+    return this.#get(NODE.lookups);
+  }
+
+  set lookups(count: number) {
+    this.#session.set(this.row + NODE.lookups, count);
+  }
+
+  /** What the kernel calls its backing file while it is open in passthrough. */
+  get backingId(): number {
+    return this.#get(NODE.backingId);
+  }
+
+  set backingId(id: number) {
+    this.#session.set(this.row + NODE.backingId, id);
+  }
+
+  get mark(): Mark {
+    return MARKS[this.#get(NODE.mark)]!;
+  }
+
+  set mark(mark: Mark) {
+    this.#record(NODE.mark, MARKS.indexOf(mark));
+  }
+
+  /** Programs have been let at the backing file, so they may map it with nothing open on the mount. */
+  get exposed(): boolean {
+    return this.#get(NODE.exposed) === 1;
+  }
+
+  expose(): void {
+    this.#record(NODE.exposed, 1);
+  }
+
+  /** Its access time while it is watched. */
+  get atime(): Time {
+    return { sec: this.#get(NODE.atimeSec), nsec: this.#get(NODE.atimeNsec) };
+  }
+
+  set atime({ sec, nsec }: Time) {
+    this.#record(NODE.atimeSec, sec);
+    this.#record(NODE.atimeNsec, nsec);
+  }
+
+  /** Its owner, where the server may not give files away. */
+  get owner(): Owner {
+    return { uid: this.#get(NODE.uid), gid: this.#get(NODE.gid) };
+  }
+
+  set owner({ uid, gid }: Owner) {
+    this.#record(NODE.uid, uid);
+    this.#record(NODE.gid, gid);
+  }
+}

@@ -1,0 +1,34 @@
+import type { Session } from "../../shm/session.ts";
+import { formatOptions, LIVE_KEYS, type Options, parseSettings, resolveOptions, type Setting } from "./options.ts";
+import { invalid } from "./values.ts";
+
+/** The options after `settings`. Throws if one is bad, or would change what cannot change while mounted. */
+export function changedOptions(options: Options, settings: readonly Setting[]): Options {
+  const given = parseSettings(settings);
+  const isLive = (key: string) => (LIVE_KEYS as readonly string[]).includes(key);
+  const differs = (key: keyof Options) => JSON.stringify(given[key]) !== JSON.stringify(options[key]);
+  const fixed = (Object.keys(given) as (keyof Options)[]).find((key) => !isLive(key) && differs(key));
+  if (fixed) throw invalid(`Cannot change ${fixed} while mounted: only ${LIVE_KEYS.join(", ")} are live; mount again to change it`);
+  return resolveOptions(formatOptions({ ...options, ...given }));
+}
+
+/** Keeps the live members of `options` in the session, and restores those that an earlier server changed. */
+export class LiveOptions {
+  readonly #session: Session;
+  readonly #options: Options;
+  readonly #cells: number;
+
+  constructor(session: Session, options: Options) {
+    this.#session = session;
+    this.#options = options;
+    this.#cells = session.claim(LIVE_KEYS.length + 1);
+    const [changed, qshrmemctl, reaps, grace] = session.cells.subarray(this.#cells);
+    if (changed) Object.assign(options, { qshrmemctl, orphans: reaps ? "reap" : "keep", grace });
+  }
+
+  change(settings: readonly Setting[]): void {
+    const { qshrmemctl, orphans, grace } = changedOptions(this.#options, settings);
+    Object.assign(this.#options, { qshrmemctl, orphans, grace });
+    [1, qshrmemctl, Number(orphans === "reap"), grace].forEach((value, index) => this.#session.set(this.#cells + index, value));
+  }
+}

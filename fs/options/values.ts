@@ -1,0 +1,76 @@
+/** Readers of option values. Each throws an error whose message is the cause and the cure. */
+import { parseDuration, parseSize } from "../../shm/units.ts";
+import { SystemError } from "../../sys/errno.ts";
+import { roundUpToPage, totalMemory } from "../../sys/memory.ts";
+import { findProfile, type ProfileName, PROFILES } from "../../vm/profiles.ts";
+import { LIMITS } from "../limits.ts";
+import { suggest } from "./suggest.ts";
+
+export function invalid(message: string): SystemError {
+  return new SystemError("EINVAL", message);
+}
+
+export function choice<const T extends string>(...choices: T[]): (text: string) => T {
+  return (text) => {
+    const found = choices.find((value) => value === text.toLowerCase().replaceAll("_", "-"));
+    if (found === undefined) throw invalid(`there is no such value; ${suggest(text, choices)}`);
+    return found;
+  };
+}
+
+export function onOff(text: string): boolean {
+  if (/^(on|yes|true|1)$/i.test(text)) return true;
+  if (/^(off|no|false|0)$/i.test(text)) return false;
+  throw invalid("there is no such value; use on or off");
+}
+
+/** An option that is on by being named. */
+export function flag(text: string): boolean {
+  return text === "" || onOff(text);
+}
+
+export function zeroOrOne(text: string): 0 | 1 {
+  return choice("0", "1")(text) === "0" ? 0 : 1;
+}
+
+export function profile(text: string): ProfileName {
+  const found = findProfile(text);
+  if (!found) throw invalid(`there is no such profile; ${suggest(text, Object.keys(PROFILES))}`);
+  return found.name as ProfileName;
+}
+
+/** In bytes, rounded up to whole pages. */
+export function size(text: string): number {
+  const percent = /^(\d{1,4}(?:\.\d+)?)\s*%$/.exec(text);
+  const bytes = percent ? totalMemory() * Number(percent[1]) / 100 : parseSize(text);
+  if (!bytes) throw invalid("that is not a size above 0; write it like 64M, 1.5GiB or 25%");
+  return roundUpToPage(bytes);
+}
+
+export function duration(text: string): number {
+  const milliseconds = parseDuration(text);
+  if (milliseconds === undefined) throw invalid("that is not a duration; write it like 500ms, 5s or 2m");
+  return milliseconds;
+}
+
+/** 0 means the most, as for tmpfs. */
+export function inodeCount(text: string): number {
+  const count = parseSize(text);
+  if (count === undefined || count > LIMITS.inodes) throw invalid(`that is not a count within the limit; use 1 to ${LIMITS.inodes}`);
+  return count || LIMITS.inodes;
+}
+
+export function mode(text: string): number {
+  if (!/^0?o?[0-7]{1,4}$/.test(text)) throw invalid("that is not an octal mode; write it like 1777 or 0660");
+  return parseInt(text.replace("o", ""), 8);
+}
+
+export function id(text: string): number {
+  if (!/^\d{1,10}$/.test(text) || Number(text) >= 2 ** 32 - 1) throw invalid("that is not a numeric id; see the id command");
+  return Number(text);
+}
+
+export function path(text: string): string {
+  if (text === "" || text.includes("\0")) throw invalid("that is not a path; name a directory");
+  return text;
+}

@@ -1,0 +1,26 @@
+/** The serving process. The supervisor starts it with its configuration as one argument, and with SERVER_FD open. */
+import { Session } from "../shm/session.ts";
+import { SIGNAL } from "../sys/constants.ts";
+import { setUmask } from "../sys/identity.ts";
+import { dieWithParent, ignoreSignal } from "../sys/processes.ts";
+import { runtime } from "../sys/runtime.ts";
+import { SERVER_FD, type ServerConfig } from "./contracts.ts";
+import { reportStart } from "./mounting/status.ts";
+import { NativeDriver } from "./native/driver.ts";
+import { startupLine } from "./startup_line.ts";
+
+async function start(config: ServerConfig) {
+  dieWithParent(config.supervisor);
+  // Stopping is the supervisor's business. SIGIO comes from leases, and SIGXFSZ would stand in for EFBIG.
+  for (const signal of [SIGNAL.INT, SIGNAL.TERM, SIGNAL.HUP, SIGNAL.IO, SIGNAL.XFSZ]) ignoreSignal(signal);
+  setUmask(0);
+  const session = new Session(SERVER_FD.session);
+  if (config.options.driver === "native") return new NativeDriver(config, session);
+  const driver = new (await import("./fuse_native/driver.ts")).FuseNativeDriver(config, session);
+  await driver.mount();
+  return driver;
+}
+
+reportStart(SERVER_FD.status, () => start(JSON.parse(runtime.args()[0]!)), (driver) => startupLine(driver.fs.parts))
+  .then((driver) => driver.run())
+  .then(() => runtime.exit(0));

@@ -1,0 +1,107 @@
+import { BLOCK_SIZE, FALLOC, SEEK } from "../sys/constants.ts";
+import { attempt, hasCode } from "../sys/errno.ts";
+import { fallocate, seek } from "../sys/io.ts";
+import { pageSize } from "../sys/memory.ts";
+import { fstatfs, type Stat } from "../sys/stat.ts";
+import { exceedsCapacity, NO_SPACE } from "../vm/policy.ts";
+import type { Caller, Usage } from "./contracts.ts";
+import type { Node } from "./node.ts";
+import type { Volume } from "./volume.ts";
+
+const NO_INODES = { ...NO_SPACE, name: "nr_inodes", when: "the mount has as many files as it may have" };
+const STORE_FULL = { ...NO_SPACE, name: "reserve", when: "the filesystem that holds the store is full" };
+/** How old the count of a backing directory may be when statfs reports it. */
+const RESCAN_MILLISECONDS = 1000;
+
+/** A mount's capacity. */
+export class Space {
+  readonly #volume: Volume;
+  readonly #capacity: number;
+  /** The store is a tmpfs of exactly this capacity, and counts for itself. */
+  readonly #storeCounts: boolean;
+  #scannedAt = -Infinity;
+
+  constructor(volume: Volume) {
+    this.#volume = volume;
+    this.#capacity = volume.options.size / pageSize();
+    this.#storeCounts = volume.store === "tmpfs" && !volume.options.reserve;
+  }
+
+  /** Stops counting what has gone without notice: the kernel's FORGET can be overtaken by a later request. */
+  #reclaim(rescan: boolean): void {
+    const volume = this.#volume;
+    for (const node of [...volume.limbo.children!.values()]) {
+      if (node.opens === 0 && !volume.descriptors.isReferenced(node)) volume.charge(node, 0);
+      volume.collect(node);
+    }
+    if (!rescan || volume.store !== "backing") return;
+    volume.tree.scanAll(volume.tree.root);
+    volume.settle();
+    this.#scannedAt = performance.now();
+  }
+
+  #claim(node: Node, wanted: number, caller: Caller, call: string): void {
+    const volume = this.#volume;
+    const exceeds = () => exceedsCapacity({ held: node.pages, wanted, used: volume.usedPages, capacity: this.#capacity });
+    if (this.#storeCounts || !exceeds()) return;
+    this.#reclaim(true);
+    if (exceeds()) throw volume.events.refuse(caller, volume.nameOf(node), call, NO_SPACE);
+  }
+
+  /** Makes sure that `node` can grow to `size`. In a store that others can fill, that means taking the pages now. */
+  reserve(node: Node, stat: Stat, size: number, caller: Caller, call: string): void {
+    const volume = this.#volume;
+    if (!volume.options.reserve || size < stat.size) return;
+    this.#claim(node, Math.ceil(size / pageSize()), caller, call);
+    const from = stat.blocks * BLOCK_SIZE < stat.size ? 0 : stat.size;
+    if (volume.store === "tmpfs" || from === size) return;
+    try {
+      fallocate(volume.descriptors.of(node), FALLOC.KEEP_SIZE, from, size - from);
+    } catch (error) {
+      throw hasCode(error, "ENOSPC") ? volume.events.refuse(caller, volume.nameOf(node), call, STORE_FULL) : error;
+    }
+  }
+
+  /** Makes sure that the holes of a range can be filled, where its size has not paid for them. */
+  fill(node: Node, stat: Stat, start: number, end: number, caller: Caller, call: string): void {
+    const from = this.#volume.options.reserve ? Math.max(start, stat.size) : start;
+    if (this.#storeCounts || from >= end) return;
+    const fd = this.#volume.descriptors.of(node);
+    const last = Math.ceil(end / pageSize());
+    let missing = 0;
+    for (let page = Math.floor(from / pageSize()); page < last;) {
+      const data = attempt(() => seek(fd, page * pageSize(), SEEK.DATA), "ENXIO") ?? Infinity;
+      missing += Math.min(last, Math.floor(data / pageSize())) - page;
+      page = data < end ? Math.ceil(seek(fd, data, SEEK.HOLE) / pageSize()) : last;
+    }
+    // Pages that fallocate has taken still look like holes, so the whole file is a bound too.
+    const wanted = Math.min(node.pages + missing, Math.max(node.pages, last, Math.ceil(stat.size / pageSize())));
+    this.#claim(node, wanted, caller, call);
+  }
+
+  /** As on tmpfs, the root and every further name count. */
+  get #inodes(): number {
+    return 1 + this.#volume.tree.names - this.#volume.poolDirectory.children!.size;
+  }
+
+  claimInode(name: string, caller: Caller): void {
+    const { options, events, limbo, descriptors } = this.#volume;
+    if (this.#inodes < options.nr_inodes) return;
+    const gone = [...limbo.children!.values()].filter((node) => node.opens === 0 && !descriptors.isReferenced(node));
+    if (this.#inodes - gone.length >= options.nr_inodes) throw events.refuse(caller, name, "create", NO_INODES);
+  }
+
+  usage(): Usage {
+    const { options, store, tree } = this.#volume;
+    this.#reclaim(performance.now() - this.#scannedAt > RESCAN_MILLISECONDS);
+    const storeFree = store === "tmpfs" && options.reserve ? Infinity : fstatfs(tree.root.fd).freeBytes / pageSize();
+    const free = this.#storeCounts ? storeFree : Math.min(storeFree, this.#capacity - this.#volume.usedPages);
+    return {
+      pageSize: pageSize(),
+      pages: this.#capacity,
+      freePages: Math.max(0, Math.floor(free)),
+      inodes: options.nr_inodes,
+      freeInodes: Math.max(0, options.nr_inodes - this.#inodes),
+    };
+  }
+}

@@ -1,0 +1,29 @@
+import { formatSize } from "../shm/units.ts";
+import type { Parts } from "./parts.ts";
+
+const CACHE_COST = "large mappings are slow to write and take memory twice";
+
+/** Each way in which this mount holds a rule less firmly than its option says. */
+function weaknesses({ volume: { options, kernel, store } }: Parts): string[] {
+  const cached = kernel.noPassthrough !== undefined || (options.qshrmemctl === 0 && !options.ro);
+  const notes: [boolean, string][] = [
+    [cached && options.freeze !== "off", "freeze can miss a mapping that is gone again with nothing stored"],
+    [cached && store === "backing", "mappings do not share pages with those of the backing directory"],
+    [store === "backing" && !options.reserve, "with reserve=off, size does not limit stores into a backing directory's holes"],
+    [options.profile !== "linux", `${options.profile}'s mmap rules bind only programs that use the library`],
+    [options.driver === "fuse-native", "a killed server is not replaced"],
+  ];
+  return notes.filter(([applies]) => applies).map(([, note]) => note);
+}
+
+/** Says which mode is in use, what that costs, and what is weaker for it. */
+export function startupLine(parts: Parts): string {
+  const { options, kernel, config } = parts.volume;
+  const mode = kernel.noPassthrough !== undefined
+    ? `page-cache mode (no passthrough: ${kernel.noPassthrough}): ${CACHE_COST}`
+    : options.qshrmemctl === 0 && !options.ro
+    ? "passthrough mode, but qshrmemctl=0 serves mappings from the page cache, which takes memory twice"
+    : "passthrough mode: mappings run at tmpfs speed, and each create, resize or write(2) costs a round trip";
+  const rules = `profile=${options.profile}, freeze=${options.freeze}, qshrmemctl=${options.qshrmemctl}, size=${formatSize(options.size)}`;
+  return [`mounted ${config.directory} (${rules}) in ${mode}`, ...weaknesses(parts)].join("; ");
+}

@@ -1,0 +1,252 @@
+import { CONTROL } from "../shm/layout.ts";
+import { type Session, Table } from "../shm/session.ts";
+import { AT, O, S } from "../sys/constants.ts";
+import { attempt, SystemError } from "../sys/errno.ts";
+import { close, openAt, withFd } from "../sys/io.ts";
+import { listAt } from "../sys/names.ts";
+import { fstat, type Stat, statAt } from "../sys/stat.ts";
+import { type NodeId, ROOT_ID } from "./contracts.ts";
+import { LIMITS } from "./limits.ts";
+import { NODE, Node } from "./node.ts";
+
+export interface TreeEvents {
+  /** A node is new to this session. */
+  found(node: Node): void;
+  /** A fresh status of a node has been read. */
+  seen(node: Node, stat: Stat): void;
+  /** A node has lost its last name. */
+  orphaned(node: Node): void;
+}
+
+export const stale = (): SystemError => new SystemError("ESTALE", "it was moved or removed in the backing directory");
+export const isSame = (node: Node, stat: Stat): boolean => stat.ino === node.ino && stat.birth === node.birth;
+
+/** Room beyond the limit on names, for removed directories and pools. */
+const SPARE_ROWS = 2 ** 18;
+
+/**
+ * Which file of the store has which name. A name is reached from an anchor one component at a time, with no symlink
+ * followed and each inode checked, so nothing done to a backing directory can lead outside it.
+ */
+export class Tree {
+  readonly root: Node;
+  /** How many names there are, anchors aside. */
+  names = 0;
+  readonly #session: Session;
+  readonly #table: Table;
+  readonly #events: TreeEvents;
+  /** Others may change the store. */
+  readonly #foreign: boolean;
+  readonly #device: number;
+  readonly #byId: (Node | undefined)[] = [];
+  readonly #byIno = new Map<number, Node>();
+  readonly #anchors = new Set<Node>();
+
+  constructor(session: Session, rootFd: number, foreign: boolean, events: TreeEvents) {
+    this.#session = session;
+    this.#table = new Table(session, "files", Object.keys(NODE).length, LIMITS.inodes + SPARE_ROWS);
+    this.#events = events;
+    this.#foreign = foreign;
+    this.#device = fstat(rootFd).dev;
+    for (const row of this.#table.load()) this.#register(row);
+    this.root = this.anchor(rootFd);
+  }
+
+  #register(row: number): Node {
+    const node = new Node(this.#session, row, ROOT_ID + this.#table.indexOf(row));
+    this.#byId[node.id] = node;
+    this.#byIno.set(node.ino, node);
+    return node;
+  }
+
+  /** The node of a directory that stays open, and that names are reached from. */
+  anchor(fd: number): Node {
+    const stat = fstat(fd);
+    const node = this.#known(stat) ?? this.#add(stat);
+    node.fd = fd;
+    this.#anchors.add(node);
+    return node;
+  }
+
+  isAnchor(node: Node): boolean {
+    return this.#anchors.has(node);
+  }
+
+  #known(stat: Stat): Node | undefined {
+    const node = this.#byIno.get(stat.ino);
+    if (!node || (isSame(node, stat) && node.type === (stat.mode & S.IFMT))) return node;
+    this.#byIno.delete(stat.ino);
+    node.retire();
+    for (const { parent, name } of node.links) this.detach(parent, name);
+    return undefined;
+  }
+
+  #add(stat: Stat): Node {
+    const node = this.#register(this.#table.add(stat.ino, stat.birth, stat.mode & S.IFMT));
+    node.owner = stat;
+    return node;
+  }
+
+  find(id: NodeId): Node | undefined {
+    return this.#byId[id];
+  }
+
+  get(id: NodeId): Node {
+    const node = this.#byId[id];
+    if (!node) throw stale();
+    return node;
+  }
+
+  withIno(ino: number): Node | undefined {
+    return this.#byIno.get(ino);
+  }
+
+  has(node: Node): boolean {
+    return this.#byId[node.id] === node;
+  }
+
+  all(): Node[] {
+    return this.#byId.filter((node) => node !== undefined);
+  }
+
+  /** Records that `name` in `parent` is the file with this status. */
+  adopt(parent: Node, name: string, stat: Stat): Node {
+    const known = this.#known(stat);
+    const node = known ?? this.#add(stat);
+    if (parent.children!.get(name) !== node) {
+      const former = node.children ? node.links[0] : undefined;
+      this.attach(parent, name, node);
+      if (former) this.detach(former.parent, former.name);
+    }
+    if (!known) this.#events.found(node);
+    this.#events.seen(node, stat);
+    return node;
+  }
+
+  /** Gives `node` a name, in place of whatever had it. */
+  attach(parent: Node, name: string, node: Node): void {
+    this.detach(parent, name);
+    parent.children!.set(name, node);
+    node.links = node.links.length === 0 ? [{ parent, name }] : node.links.concat({ parent, name });
+    this.names++;
+  }
+
+  detach(parent: Node, name: string): void {
+    const node = parent.children!.get(name);
+    if (!node) return;
+    parent.children!.delete(name);
+    node.links = node.links.filter((link) => link.parent !== parent || link.name !== name);
+    this.names--;
+    if (node.links.length === 0) this.#events.orphaned(node);
+  }
+
+  /** Forgets a node that has no name, and that nothing refers to. */
+  drop(node: Node): void {
+    if (!this.has(node)) return;
+    this.#byId[node.id] = undefined;
+    if (this.#byIno.get(node.ino) === node) this.#byIno.delete(node.ino);
+    this.#table.remove(node.row);
+    for (const name of [...node.children?.keys() ?? []]) this.detach(node, name);
+  }
+
+  /** Gives `action` a descriptor of a directory. */
+  within<T>(directory: Node, action: (fd: number) => T): T {
+    if (directory.fd >= 0) return action(directory.fd);
+    if (!directory.children) throw new SystemError("ENOTDIR");
+    const chain: Node[] = [];
+    let top = directory;
+    for (; top.fd < 0; top = top.links[0]!.parent) {
+      if (top.links.length === 0) throw stale();
+      chain.push(top);
+    }
+    let fd = top.fd;
+    try {
+      for (const node of chain.reverse()) {
+        const next = this.openChecked(fd, node.links[0]!.name, node, O.PATH | O.DIRECTORY);
+        if (next === undefined) throw stale();
+        if (fd !== top.fd) close(fd);
+        fd = next;
+      }
+      return action(fd);
+    } finally {
+      if (fd !== top.fd) close(fd);
+    }
+  }
+
+  /** Opens a name if it is still `node`'s. */
+  openChecked(directory: number, name: string, node: Node, flags: number): number | undefined {
+    const fd = attempt(() => openAt(directory, name, flags | O.NOFOLLOW), "ENOENT", "ENOTDIR", "ELOOP");
+    if (fd === undefined || !this.#foreign || isSame(node, fstat(fd))) return fd;
+    close(fd);
+    return undefined;
+  }
+
+  /** Tries `action` on each name of a node, until one gives a result. */
+  throughName<T>(node: Node, action: (directory: number, name: string) => T | undefined): T {
+    for (const { parent, name } of node.links) {
+      const result = attempt(() => this.within(parent, (fd) => action(fd, name)), "ESTALE");
+      if (result !== undefined) return result;
+    }
+    throw stale();
+  }
+
+  /** Gives `action` a descriptor of any node, good for attributes but perhaps not for data. */
+  holding<T>(node: Node, action: (fd: number) => T): T {
+    if (node.fd >= 0) return action(node.fd);
+    return withFd(this.throughName(node, (directory, name) => this.openChecked(directory, name, node, O.PATH)), action);
+  }
+
+  stat(node: Node): Stat {
+    const stat = node.fd >= 0 ? fstat(node.fd) : this.throughName(node, (directory, name) => {
+      const found = statAt(directory, name);
+      return found && isSame(node, found) ? found : undefined;
+    });
+    this.#events.seen(node, stat);
+    return stat;
+  }
+
+  #reconcile(parent: Node, fd: number, name: string): Node | undefined {
+    // A mount below the store is left out, and never asked anything.
+    const stat = statAt(fd, name, AT.STATX_DONT_SYNC);
+    if (stat && (stat.dev === this.#device || (stat.mode & S.IFMT) !== S.IFDIR)) return this.adopt(parent, name, stat);
+    this.detach(parent, name);
+    return undefined;
+  }
+
+  child(parent: Node, name: string): Node | undefined {
+    if (!parent.children) throw new SystemError("ENOTDIR");
+    return this.#foreign ? this.within(parent, (fd) => this.#reconcile(parent, fd, name)) : parent.children.get(name);
+  }
+
+  /** Reads one directory of the store again. */
+  scan(directory: Node): void {
+    this.within(directory, (fd) => {
+      const names = listAt(fd, ".").filter((name) => directory !== this.root || name !== CONTROL);
+      const gone = new Set(directory.children!.keys());
+      for (const name of names) {
+        gone.delete(name);
+        this.#reconcile(directory, fd, name);
+      }
+      for (const name of gone) this.detach(directory, name);
+    });
+  }
+
+  /** Reads everything below a directory again. One that this user may not read is left as it was. */
+  scanAll(top: Node): void {
+    const queue = [top];
+    for (const directory of queue) {
+      attempt(() => this.scan(directory), "EACCES", "ESTALE");
+      for (const node of directory.children!.values()) if (node.children) queue.push(node);
+    }
+  }
+
+  /** A path from the root, for messages. Undefined if it has no name there. */
+  pathOf(node: Node): string | undefined {
+    let path = "";
+    for (let at = node; at !== this.root; at = at.links[0]!.parent) {
+      if (at.links.length === 0) return undefined;
+      path = `/${at.links[0]!.name}${path}`;
+    }
+    return path || "/";
+  }
+}

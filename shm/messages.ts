@@ -1,0 +1,138 @@
+/**
+ * How the libraries ask the server: one ioctl on a file of the mount, with a fixed-size message of 64-bit words that
+ * the answer overwrites. The kernel so vouches for the caller and the descriptor. preload/protocol.h is the C side.
+ */
+import { SystemError } from "../sys/errno.ts";
+import { decodeC, encode } from "../sys/text.ts";
+
+export const PROTOCOL_VERSION = 1;
+export const MESSAGE_SIZE = 1024;
+/** _IOWR('M', 0xf5, message). */
+export const CALL_IOCTL = 0xc0004df5 + (MESSAGE_SIZE << 16);
+
+export const OP = {
+  /** On the file to map, or on the call file if there is none. */
+  MAP: 1,
+  /** How to reach this file's memory. */
+  ROUTE: 2,
+  PROTECT: 3,
+  UNMAP: 4,
+  SYNC: 5,
+  REMAP: 6,
+  TYPED_OPEN: 7,
+  TYPED_INFO: 8,
+  /** Makes this open of the call file a hold: empty, or a copy of the one that the question names. */
+  HOLD: 9,
+  /** Takes physical addresses out of this hold. */
+  DROP: 10,
+  /** A further batch of the extents of the hold that the question names. */
+  EXTENTS: 11,
+} as const;
+
+/** What the caller knows of itself. */
+export const FACT = {
+  /** The next three are filled in. */
+  SURVEYED: 1,
+  OCCUPIED: 2,
+  DATA_SPACE: 4,
+  SHARED: 8,
+  OTHER_DEVICE: 16,
+  GROWS: 32,
+} as const;
+
+/** What a mapping carries from the answer that made it to later questions. */
+export const RIGHT = {
+  SHARES_FILE: 1,
+  WRITABLE: 2,
+  QSHRMEMCTL: 4,
+  POOL: 8,
+  /** munmap and msync have to ask. */
+  ASKS: 16,
+  /** mmap returns 0, close unmaps, and unmapping leaves zeroes. */
+  OVERLAYS: 32,
+  /** Every page is to be copied now. */
+  COPIES: 64,
+  /** An mprotect that fails keeps what it changed below the failure. */
+  PARTIAL: 128,
+} as const;
+
+export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SURVEY: 2, NEEDS_HOLD: 3 } as const;
+
+/** Which descriptor to map. */
+export const VIA = { SELF: 0, REOPEN_READ: 1, REOPEN_WRITE: 2, RECEIVE: 3, NEEDS_SOCKET: 4 } as const;
+
+const QUESTION_WORDS = ["version", "op", "addr", "length", "prot", "flags", "fd", "offset", "position", "facts", "regions", "rights", "hold", "secret", "socket"] as const;
+const ANSWER_WORDS = ["status", "errno", "addr", "length", "prot", "flags", "offset", "lead", "rights", "via", "device", "ino", "hold", "secret", "free", "largestRun", "total", "count"] as const;
+const EXTENT_WORDS = ["file", "offset", "length", "physical", "poolOffset"] as const;
+
+type Words<Names extends readonly string[], Value> = Record<Names[number], Value>;
+
+export type Question = Words<typeof QUESTION_WORDS, bigint>;
+
+/** A run of a pool. `file` is the outermost pool to open, counted from 0, or -1 for the descriptor that was asked. */
+export type Extent = Words<typeof EXTENT_WORDS, number>;
+
+export interface Answer extends Words<typeof ANSWER_WORDS, number> {
+  extents: Extent[];
+  /** Why it was refused. */
+  text: string;
+}
+
+/** An answer being written. Addresses and offsets may need all 64 bits. */
+export type Reply = Partial<Omit<Words<typeof ANSWER_WORDS, number | bigint>, "count"> & Pick<Answer, "extents" | "text">>;
+
+export const EXTENTS_PER_ANSWER = 16;
+const WORD = 8;
+const EXTENTS_AT = ANSWER_WORDS.length * WORD;
+const EXTENT_SIZE = EXTENT_WORDS.length * WORD;
+const TEXT_AT = EXTENTS_AT + EXTENTS_PER_ANSWER * EXTENT_SIZE;
+
+const viewOf = (bytes: Uint8Array) => new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+
+function putWords(view: DataView, at: number, names: readonly string[], values: Record<string, unknown>): void {
+  names.forEach((name, index) => view.setBigInt64(at + index * WORD, BigInt(values[name] as number ?? 0), true));
+}
+
+function getWords<Names extends readonly string[], T>(view: DataView, at: number, names: Names, as: (word: bigint) => T) {
+  const words: Record<string, T> = {};
+  names.forEach((name, index) => words[name] = as(view.getBigInt64(at + index * WORD, true)));
+  return words as Words<Names, T>;
+}
+
+export function encodeQuestion(question: Partial<Words<typeof QUESTION_WORDS, number | bigint>>): Uint8Array {
+  const bytes = new Uint8Array(MESSAGE_SIZE);
+  putWords(viewOf(bytes), 0, QUESTION_WORDS, { version: PROTOCOL_VERSION, ...question });
+  return bytes;
+}
+
+export function decodeQuestion(bytes: Uint8Array): Question {
+  if (bytes.length !== MESSAGE_SIZE) throw new SystemError("EMSGSIZE", `a message is ${MESSAGE_SIZE} bytes, not ${bytes.length}`);
+  const question = getWords(viewOf(bytes), 0, QUESTION_WORDS, (word) => word);
+  if (question.version !== BigInt(PROTOCOL_VERSION)) {
+    throw new SystemError("EPROTO", `the library speaks version ${question.version}, and the server ${PROTOCOL_VERSION}`);
+  }
+  return question;
+}
+
+export function encodeAnswer(reply: Reply): Uint8Array {
+  const bytes = new Uint8Array(MESSAGE_SIZE);
+  const view = viewOf(bytes);
+  const extents = reply.extents?.slice(0, EXTENTS_PER_ANSWER) ?? [];
+  putWords(view, 0, ANSWER_WORDS, { ...reply, count: extents.length });
+  extents.forEach((extent, index) => putWords(view, EXTENTS_AT + index * EXTENT_SIZE, EXTENT_WORDS, extent));
+  if (reply.text) bytes.set(encode(reply.text).subarray(0, MESSAGE_SIZE - TEXT_AT - 1), TEXT_AT);
+  return bytes;
+}
+
+export function decodeAnswer(bytes: Uint8Array): Answer {
+  const view = viewOf(bytes);
+  const words = getWords(view, 0, ANSWER_WORDS, Number);
+  const length = Math.max(0, Math.min(words.count, EXTENTS_PER_ANSWER));
+  const extents = Array.from({ length }, (_, index) => getWords(view, EXTENTS_AT + index * EXTENT_SIZE, EXTENT_WORDS, Number));
+  return { ...words, extents, text: decodeC(bytes.subarray(TEXT_AT)) };
+}
+
+/** The abstract socket at which a client waits for a descriptor. */
+export function socketName(token: number | bigint): string {
+  return `mmapfs-${token.toString(16).padStart(12, "0")}`;
+}

@@ -1,0 +1,78 @@
+/** What a backing directory remembers from one mount to the next. docs/operating.md describes the format. */
+import { getAttribute, setAttribute } from "../sys/attributes.ts";
+import { O, S } from "../sys/constants.ts";
+import { attempt, explained, SystemError } from "../sys/errno.ts";
+import { self } from "../sys/identity.ts";
+import { fsync, openAt, readSome, withFd, writeAll } from "../sys/io.ts";
+import { ensureDirectoryAt, listAt, renameAt } from "../sys/names.ts";
+import { statAt } from "../sys/stat.ts";
+import { decode } from "../sys/text.ts";
+import { CONTROL } from "./layout.ts";
+
+export const FORMAT_VERSION = 1;
+const FORMAT_FILE = "format";
+const UNFINISHED = "format.new";
+
+function storedVersion(directory: number): unknown {
+  const read = () => withFd(openAt(directory, FORMAT_FILE, O.RDONLY | O.NOFOLLOW | O.NONBLOCK), readSome);
+  try {
+    return JSON.parse(decode(read())).version;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Checks the metadata of the backing directory `root`, or starts it. A refusal changes nothing. True if it is new. */
+export function prepareMetadata(root: number, path: string): boolean {
+  const where = `${path}/${CONTROL}`;
+  const refuse = (why: string) => new SystemError("EINVAL", `Cannot use ${path} as backing: ${why}`);
+  const stat = statAt(root, CONTROL);
+  if (stat && ((stat.mode & S.IFMT) !== S.IFDIR || stat.uid !== self().uid || stat.mode & 0o022)) {
+    throw refuse(`${where} is not a directory that only you can write; mount as its owner, or remove it`);
+  }
+  const open = () => ensureDirectoryAt(root, CONTROL);
+  const unwritable = "its metadata cannot be written there; choose a directory that you can write";
+  return withFd(explained(`use ${path} as backing`, open, { EACCES: unwritable, EROFS: unwritable }), (directory) => {
+    if (listAt(directory, ".").every((name) => name === UNFINISHED)) {
+      withFd(openAt(directory, UNFINISHED, O.WRONLY | O.CREAT | O.TRUNC, 0o600), (fd) => {
+        writeAll(fd, `${JSON.stringify({ version: FORMAT_VERSION })}\n`);
+        fsync(fd);
+      });
+      renameAt(directory, UNFINISHED, directory, FORMAT_FILE);
+      return true;
+    }
+    const version = storedVersion(directory);
+    if (version === FORMAT_VERSION) return false;
+    if (Number.isInteger(version) && (version as number) > FORMAT_VERSION) {
+      throw refuse(`its metadata has version ${version}, newer than the ${FORMAT_VERSION} that this mmapfs reads; upgrade mmapfs`);
+    }
+    throw refuse(`its metadata is damaged (${where}/${FORMAT_FILE}); restore that, or remove ${where}, which holds no object`);
+  });
+}
+
+/** Whether an object has been mapped. While it is `watched`, an access time other than 0 means that it has. */
+export type Mark = "unmapped" | "watched" | "mapped";
+
+/** The second serves root on a tmpfs older than Linux 6.6, which has no user attributes. */
+const MARK_ATTRIBUTES = ["user.mmapfs.state", "trusted.mmapfs.state"];
+
+export function readMark(fd: number, path: string): Mark {
+  for (const name of MARK_ATTRIBUTES) {
+    const text = attempt(() => getAttribute(fd, name) ?? "", "ERANGE") ?? "too long";
+    if (text === "watched" || text === "mapped") return text;
+    if (text === "") continue;
+    throw new SystemError("EINVAL", `Cannot use ${path}: its metadata is damaged; remove it with setfattr -x ${name}`);
+  }
+  return "unmapped";
+}
+
+export function writeMark(fd: number, mark: Mark): void {
+  const write = (name: string) => () => (setAttribute(fd, name, mark === "unmapped" ? undefined : mark), true);
+  if (!attempt(write(MARK_ATTRIBUTES[0]!), "ENOTSUP")) write(MARK_ATTRIBUTES[1]!)();
+}
+
+/** Whether files in `directory` can carry a mark. */
+export function canMark(directory: number): boolean {
+  const probe = () => withFd(openAt(directory, CONTROL, O.TMPFILE | O.RDWR, 0o600), (fd) => (writeMark(fd, "mapped"), true));
+  return attempt(probe) ?? false;
+}
