@@ -41,15 +41,19 @@ export class Content {
     if (!node.pool) this.#space.reserve(node, stat, to, caller, call);
   }
 
-  truncate(node: Node, size: number, caller: Caller): void {
-    const fd = this.#volume.descriptors.of(node);
+  /** Gives the descriptor to resize. */
+  admitResize(node: Node, size: number, caller: Caller): number {
+    this.#volume.descriptors.of(node);
     this.#admit(node, this.#volume.tree.stat(node), size, caller, "resize");
-    ftruncate(fd, size);
+    return this.#volume.descriptors.of(node);
+  }
+
+  truncate(node: Node, size: number, caller: Caller): void {
+    ftruncate(this.admitResize(node, size, caller), size);
   }
 
   /** Checks a write, and gives how many of its bytes belong in the file. */
   admitWrite(node: Node, { offset, forCache, dropsSetId }: Transfer, length: number, caller: Caller): number {
-    const fd = this.#volume.descriptors.of(node);
     const stat = this.#volume.tree.stat(node);
     if (forCache) this.#watch.markMapped(node);
     // A page that is written back never makes its file longer.
@@ -57,7 +61,7 @@ export class Content {
     if (end > stat.size && !forCache) this.#admit(node, stat, end, caller, "write");
     if (!this.#volume.options.reserve && !node.pool) this.#space.fill(node, stat, offset, end, caller, "write");
     const setId = S.ISUID | (stat.mode & S.IXGRP ? S.ISGID : 0);
-    if (dropsSetId && stat.mode & setId) chmod(fd, stat.mode & S.PERMISSIONS & ~setId);
+    if (dropsSetId && stat.mode & setId) chmod(this.#volume.descriptors.of(node), stat.mode & S.PERMISSIONS & ~setId);
     return end - offset;
   }
 

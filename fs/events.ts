@@ -37,6 +37,11 @@ export class Events {
     this.#refusals = session.claim(1);
   }
 
+  /** The sequence number of the latest event. */
+  get latest(): number {
+    return this.#session.get(this.#sequence);
+  }
+
   get refusals(): number {
     return this.#session.get(this.#refusals);
   }

@@ -16,7 +16,6 @@ export class Handle {
   readonly writable: boolean;
   /** Who opened it. */
   readonly uid: number;
-  readonly pid: number;
   /** The value that it was opened under. */
   readonly qshrmemctl: number;
   readonly #session: Session;
@@ -30,12 +29,20 @@ export class Handle {
     this.readable = session.get(row + FIELD.access) === O.RDONLY || session.get(row + FIELD.access) === O.RDWR;
     this.writable = session.get(row + FIELD.access) === O.WRONLY || session.get(row + FIELD.access) === O.RDWR;
     this.uid = session.get(row + FIELD.uid);
-    this.pid = session.get(row + FIELD.pid);
     this.qshrmemctl = session.get(row + FIELD.qshrmemctl);
   }
 
   get isPassthrough(): boolean {
     return this.mode === IO_MODE.PASSTHROUGH || this.mode === IO_MODE.PASSTHROUGH_READS;
+  }
+
+  /** For a hold, the process that made it. */
+  get pid(): number {
+    return this.#session.get(this.row + FIELD.pid);
+  }
+
+  set pid(pid: number) {
+    this.#session.set(this.row + FIELD.pid, pid);
   }
 
   /** The flag of posix_typed_mem_open. */
@@ -76,7 +83,7 @@ export class Handles {
   }
 
   add(node: NodeId, mode: IoMode, flags: number, caller: Caller, qshrmemctl: number): Handle {
-    return this.#register(this.#table.add(node, mode, flags & O.ACCMODE, caller.uid, caller.pid, qshrmemctl));
+    return this.#register(this.#table.add(node, mode, flags & O.ACCMODE, caller.uid, 0, qshrmemctl));
   }
 
   find(id: HandleId): Handle | undefined {

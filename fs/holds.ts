@@ -7,10 +7,11 @@
 import { Table } from "../shm/session.ts";
 import { attempt, SystemError } from "../sys/errno.ts";
 import { randomToken } from "../sys/identity.ts";
+import { processOfThread } from "../sys/proc.ts";
 import { Allocator, holdsPages } from "../vm/allocator.ts";
 import type { Span } from "../vm/range_tree.ts";
 import { subtract } from "../vm/spans.ts";
-import { Postpone } from "./contracts.ts";
+import { type Caller, Postpone } from "./contracts.ts";
 import type { Handle } from "./handles.ts";
 import { LIMITS } from "./limits.ts";
 import type { PoolFiles } from "./pool_files.ts";
@@ -78,9 +79,10 @@ export class Holds {
   }
 
   /** Makes an open file a hold: an empty one, or a copy of `original`. */
-  begin(handle: Handle, original: Handle | undefined): void {
+  begin(handle: Handle, original: Handle | undefined, caller: Caller): void {
     if (handle.secret !== 0) throw new SystemError("EINVAL", "it is a hold already");
     handle.secret = randomToken() + 1;
+    handle.pid = processOfThread(caller.pid);
     if (!original) return;
     handle.tflag = original.tflag;
     this.assign(handle, this.spansOf(original));

@@ -1,4 +1,5 @@
 /** Decides how the kernel serves each open file. That choice is what binds programs that know nothing of mmapfs. */
+import { ASKS_BEFORE_MAPPING } from "../shm/messages.ts";
 import { O } from "../sys/constants.ts";
 import { attempt } from "../sys/errno.ts";
 import { barsWriting } from "../vm/policy.ts";
@@ -8,9 +9,6 @@ import type { Handle } from "./handles.ts";
 import type { MapWatch } from "./map_watch.ts";
 import type { Node } from "./node.ts";
 import type { Volume } from "./volume.ts";
-
-/** The libraries open with this flag, which means nothing on a file, to say that they will ask before they map. */
-const ASKS_BEFORE_MAPPING = O.ASYNC;
 
 const HIDES_MAPPINGS: Reason = {
   name: "freeze",

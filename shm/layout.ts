@@ -1,4 +1,4 @@
-/** The names below a mount that clients rely on. preload/protocol.h has the same. */
+/** The names below a mount that clients rely on. preload/library/protocol.h has the same. */
 
 /** The control directory of a mount, and the metadata directory of a store. */
 export const CONTROL = ".mmapfs";
@@ -8,6 +8,8 @@ export const CALL_FILE = "call";
 export const TYPED_DIRECTORY = "typed";
 /** Names the mount that the libraries use. */
 export const ROOT_VARIABLE = "MMAPFS_ROOT";
+/** Set under `run` when the C library may be handed backing files. */
+export const DIRECT_VARIABLE = "MMAPFS_DIRECT";
 export const DEFAULT_ROOT = "/dev/shm";
 
 /** A pool's name as one component: slashes and commas change places. It is its own inverse. */

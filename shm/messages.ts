@@ -1,7 +1,8 @@
 /**
  * How the libraries ask the server: one ioctl on a file of the mount, with a fixed-size message of 64-bit words that
- * the answer overwrites. The kernel so vouches for the caller and the descriptor. preload/protocol.h is the C side.
+ * the answer overwrites. The kernel so vouches for the caller and the descriptor. preload/library/protocol.h is the C side.
  */
+import { O } from "../sys/constants.ts";
 import { SystemError } from "../sys/errno.ts";
 import { decodeC, encode } from "../sys/text.ts";
 
@@ -9,6 +10,9 @@ export const PROTOCOL_VERSION = 1;
 export const MESSAGE_SIZE = 1024;
 /** _IOWR('M', 0xf5, message). */
 export const CALL_IOCTL = 0xc0004df5 + (MESSAGE_SIZE << 16);
+
+/** The libraries open with this flag, which means nothing on a file, to say that they will ask before they map. */
+export const ASKS_BEFORE_MAPPING = O.ASYNC;
 
 export const OP = {
   /** On the file to map, or on the call file if there is none. */
@@ -27,6 +31,8 @@ export const OP = {
   DROP: 10,
   /** A further batch of the extents of the hold that the question names. */
   EXTENTS: 11,
+  /** Whether this file may be given `length`. It is not changed. */
+  RESIZE: 12,
 } as const;
 
 /** What the caller knows of itself. */

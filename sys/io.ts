@@ -68,15 +68,16 @@ function persist(fd: number, events: number, transfer: () => number): number {
   }
 }
 
+const chunk = new Uint8Array(1 << 16);
+
 /** Waits for some bytes. The result is empty at the end of the file. */
-export function readSome(fd: number, most = 1 << 16): Uint8Array {
-  const chunk = new Uint8Array(most);
-  return chunk.subarray(0, persist(fd, POLL.IN, () => libc.read(fd, chunk, most)));
+export function readSome(fd: number): Uint8Array {
+  return chunk.slice(0, persist(fd, POLL.IN, () => libc.read(fd, chunk, chunk.length)));
 }
 
 export function readAll(fd: number): Uint8Array {
   const chunks: Uint8Array[] = [];
-  for (let chunk = readSome(fd); chunk.length > 0; chunk = readSome(fd)) chunks.push(chunk.slice());
+  for (let part = readSome(fd); part.length > 0; part = readSome(fd)) chunks.push(part);
   return concat(chunks);
 }
 
@@ -149,15 +150,6 @@ export function pipe(): [reader: number, writer: number] {
   const ends = new Int32Array(new ArrayBuffer(8));
   check(libc.pipe2(new Uint8Array(ends.buffer), O.CLOEXEC));
   return [ends[0]!, ends[1]!];
-}
-
-/** The size of the terminal on `fd`, or undefined if it is not one. */
-export function terminalSize(fd: number): { rows: number; columns: number } | undefined {
-  if (libc.isatty(fd) !== 1) return undefined;
-  const TIOCGWINSZ = 0x5413;
-  const { bytes, view } = struct(8);
-  libc.ioctl(fd, TIOCGWINSZ, bytes);
-  return { rows: view.getUint16(0, true) || 24, columns: view.getUint16(2, true) || 80 };
 }
 
 export function fsync(fd: number): void {

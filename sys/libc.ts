@@ -1,7 +1,7 @@
 import { errnoName, SystemError } from "./errno.ts";
 import { runtime } from "./runtime.ts";
 import type { CArgument, CFunction, CType, Signature } from "./runtime_contract.ts";
-import { decodeC } from "./text.ts";
+import { cString, decodeC } from "./text.ts";
 
 /** One letter a parameter, then the result: `i` int, `l` long or address, `b` buffer or NULL. */
 const SIGNATURES = {
@@ -20,6 +20,7 @@ const SIGNATURES = {
   ftruncate: "il:i",
   getdents64: "ibl:i",
   getegid: ":i",
+  getenv: "b:l",
   geteuid: ":i",
   getpagesize: ":i",
   getpid: ":i",
@@ -69,6 +70,8 @@ const SIGNATURES = {
   symlinkat: "bib:i",
   syscall: "lllllll:l",
   sysconf: "i:l",
+  tcgetattr: "ib:i",
+  tcsetattr: "iib:i",
   umask: "i:i",
   umount2: "bi:i",
   unlinkat: "ibi:i",
@@ -105,10 +108,23 @@ export function callAsync(name: Name, ...args: CArgument[]): Promise<number> {
   return runtime.callAsync(name, signatureOf(name), args);
 }
 
+function stringAt(address: number): string {
+  const text = new Uint8Array(4096);
+  libc.strncpy(text, address, text.length - 1);
+  return decodeC(text);
+}
+
+/** An environment variable, for which Deno then needs no permission of its own. */
+export function getenv(name: string): string | undefined {
+  const address = libc.getenv(cString(name));
+  return address === 0 ? undefined : stringAt(address);
+}
+
+const descriptions = new Map<number, string>();
+
 export function errorOf(errno: number): SystemError {
-  const text = new Uint8Array(128);
-  libc.strncpy(text, libc.strerror(errno), text.length - 1);
-  return new SystemError(errnoName(errno), decodeC(text).replace(/^./, (first) => first.toLowerCase()));
+  if (!descriptions.has(errno)) descriptions.set(errno, stringAt(libc.strerror(errno)));
+  return new SystemError(errnoName(errno), descriptions.get(errno)!.replace(/^./, (first) => first.toLowerCase()));
 }
 
 /** Passes a result on, or throws errno if it is -1. */
@@ -123,7 +139,6 @@ export const SYSCALL = {
   mknodat: runtime.arch === "arm64" ? 33 : 259,
   io_uring_setup: 425,
   io_uring_enter: 426,
-  io_uring_register: 427,
   fsopen: 430,
   fsconfig: 431,
   fsmount: 432,

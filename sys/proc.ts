@@ -50,8 +50,12 @@ export async function fileMappingsAsync(pid: number): Promise<FileMapping[]> {
   return parseMaps(decode(concat(chunks)));
 }
 
+export function processOfThread(thread: number): number {
+  return Number(/^Tgid:\s*(\d+)/m.exec(attempt(() => readText(`/proc/${thread}/status`)) ?? "")?.[1] ?? thread);
+}
+
 /** The process that a thread belongs to, and its command's name. */
 export function describeThread(thread: number): { pid: number; command: string } {
-  const pid = Number(/^Tgid:\s*(\d+)/m.exec(attempt(() => readText(`/proc/${thread}/status`)) ?? "")?.[1] ?? thread);
+  const pid = processOfThread(thread);
   return { pid, command: attempt(() => readText(`/proc/${pid}/comm`).slice(0, -1)) ?? "?" };
 }

@@ -21,14 +21,18 @@ export function stringArray(strings: readonly string[]): Uint8Array {
   return bytes;
 }
 
-export function environmentArray(additions: Record<string, string> = {}): Uint8Array {
-  return stringArray(Object.entries({ ...runtime.environment(), ...additions }).map(([key, text]) => `${key}=${text}`));
+/** Changes to this process's environment. Undefined removes a variable. */
+export type Environment = Record<string, string | undefined>;
+
+export function environmentArray(changes: Environment = {}): Uint8Array {
+  const variables = Object.entries({ ...runtime.environment(), ...changes }).filter(([, text]) => text !== undefined);
+  return stringArray(variables.map((pair) => pair.join("=")));
 }
 
 export interface SpawnOptions {
   /** The child's descriptors by number. A hole is inherited if it is a standard stream. */
   readonly fds?: readonly (number | undefined)[];
-  readonly environment?: Record<string, string>;
+  readonly environment?: Environment;
   /** A session of its own keeps the terminal's signals away from the child. */
   readonly newSession?: boolean;
 }
@@ -53,11 +57,11 @@ export function spawn(argv: readonly string[], { fds = [], environment, newSessi
 }
 
 /** Replaces this process. */
-export function exec(argv: readonly string[], environment?: Record<string, string>): never {
+export function exec(argv: readonly string[]): never {
   // Node marks the standard streams close-on-exec.
   const F_SETFD = 2;
   for (const fd of [0, 1, 2]) libc.fcntl(fd, F_SETFD, 0);
-  libc.execvpe(cString(argv[0]!), stringArray(argv), environmentArray(environment));
+  libc.execvpe(cString(argv[0]!), stringArray(argv), environmentArray());
   throw errorOf(runtime.errno());
 }
 

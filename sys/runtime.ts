@@ -11,8 +11,13 @@ export const runtime: Runtime = deno ? denoRuntime(deno) : nodeRuntime();
 /** Whether this is the TypeScript source of a checkout, not the built package. */
 export const isSource: boolean = import.meta.url.endsWith(".ts");
 
-/** The path of a file of this package, given relative to mod.ts. A script is named by its source. */
+/** A file of this package, given relative to mod.ts. A script is named by its source. */
+export function packageUrl(path: string): URL {
+  return new URL(`../${isSource ? path : path.replace(/\.ts$/, ".js")}`, import.meta.url);
+}
+
+/** The same as a path, if it is on this machine. */
 export function packageFile(path: string): string {
-  const url = new URL(`../${isSource ? path : path.replace(/\.ts$/, ".js")}`, import.meta.url);
+  const url = packageUrl(path);
   return url.protocol === "file:" ? decodeURIComponent(url.pathname) : url.href;
 }

@@ -23,7 +23,7 @@ export interface Stat {
   atime: Time;
   mtime: Time;
   ctime: Time;
-  /** The nanoseconds of the birth time: enough to tell a file from an earlier one with its inode number. */
+  /** The nanoseconds of the birth time, or 0 if unknown: enough to tell a file from an earlier one with its number. */
   birth: number;
 }
 

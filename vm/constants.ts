@@ -3,8 +3,10 @@
  * free. preload/include/sys/mman.h gives C programs the same extensions.
  */
 
+/** Protection bits, as a rule sees them. */
 export const PROT = { NONE: 0, READ: 1, WRITE: 2, EXEC: 4, SEM: 8, NOCACHE: 0x800 } as const;
 
+/** Flags, as a rule sees them. */
 export const MAP = {
   FILE: 0,
   SHARED: 1,

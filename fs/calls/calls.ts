@@ -12,6 +12,7 @@ import {
 } from "../../shm/messages.ts";
 import { ERRNO, SystemError } from "../../sys/errno.ts";
 import { pageSize } from "../../sys/memory.ts";
+import { fstat } from "../../sys/stat.ts";
 import { formatBits } from "../../vm/bits.ts";
 import type { MapCall } from "../../vm/calls.ts";
 import { allocates } from "../../vm/conditions.ts";
@@ -66,13 +67,15 @@ class Call {
         return this.#typedInfo();
       case OP.HOLD:
         if (this.#node) throw new SystemError("EINVAL", "only the call file can be a hold");
-        holds.begin(handle, question.secret === 0n ? undefined : this.#namedHold());
+        holds.begin(handle, question.secret === 0n ? undefined : this.#namedHold(), this.#caller);
         return { hold: handle.id, secret: handle.secret };
       case OP.DROP: {
         const start = Math.floor(Number(question.offset) / pageSize());
         holds.drop(handle, { start, end: start + Math.max(0, Math.floor(Number(question.length) / pageSize())) });
         return {};
       }
+      case OP.RESIZE:
+        return this.#resize();
       case OP.EXTENTS:
         return this.#extents(this.#namedHold(), Math.max(0, Number(question.offset)));
     }
@@ -212,6 +215,12 @@ class Call {
     const kind = int32(this.#question.rights) & RIGHT.POOL ? "typed" : "shm";
     this.#judge("mremap()", (profile) => decide.refuseRemap(profile, { kind, grows: hasFact(this.#question, FACT.GROWS) }));
     return {};
+  }
+
+  #resize(): Reply {
+    const size = Number(this.#question.length);
+    if (!this.#node || !this.#handle.writable || size < 0) throw new SystemError("EINVAL", "it cannot be given that size");
+    return { device: fstat(this.#parts.content.admitResize(this.#node, size, this.#caller)).dev };
   }
 
   #openTyped(): Reply {

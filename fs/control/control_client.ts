@@ -44,6 +44,11 @@ export class ControlClient {
     return this.#read("events").split("\n").filter(Boolean).map((line) => JSON.parse(line));
   }
 
+  /** Cheap enough to poll. */
+  lastEvent(): number {
+    return JSON.parse(this.#read("last-event"));
+  }
+
   frozenInodes(): Set<number> {
     return new Set(JSON.parse(this.#read("frozen")));
   }

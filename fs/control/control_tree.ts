@@ -48,6 +48,7 @@ export function buildControlTree(parts: Parts): ControlNode[] {
   file(root, "stats", () => json(documents.stats(parts)));
   file(root, "metrics", () => documents.metrics(parts));
   file(root, "events", (caller) => documents.events(parts, caller));
+  file(root, "last-event", () => json(parts.volume.events.latest));
   file(root, "frozen", (caller) => json(documents.frozen(parts, caller)));
   file(root, "unbound", (caller) => {
     const nodes = parts.openFiles.unbound().filter((node) => parts.isListable(node, caller));

@@ -17,7 +17,7 @@ import type { Options } from "../options/options.ts";
 import { attach, checkMayAttach, detach } from "./attach.ts";
 import { isStale, mountAt, resolveMountPoint } from "./mount_point.ts";
 import { serverCommand } from "./server_command.ts";
-import { awaitStart } from "./status.ts";
+import { awaitStart, type Started } from "./status.ts";
 
 /** So many servers in a row may fail to start before the mount is given up. One that was killed does not count. */
 const MAX_FAILED_STARTS = 3;
@@ -54,7 +54,7 @@ export class Supervisor {
   readonly directory: string;
   /** Where the server writes the findings of a report. */
   readonly reportFd: number;
-  startupLine = "";
+  started!: Started;
   /** Settles when the mount is gone and all is cleared up. It rejects if that was not by request. */
   finished: Promise<void> = Promise.resolve();
   readonly #config: ServerConfig;
@@ -104,10 +104,10 @@ export class Supervisor {
     }
     const status = this.#spawnServer();
     meanwhile?.();
-    const line = await awaitStart(status);
+    const started = await awaitStart(status);
     this.#device ??= mountAt(this.directory)?.device;
-    if (line === undefined) throw new SystemError("EIO", `Cannot mount ${this.directory}: the server died while starting; try again with --debug`);
-    this.startupLine = line;
+    if (!started) throw new SystemError("EIO", `Cannot mount ${this.directory}: the server died while starting; try again with --debug`);
+    this.started = started;
   }
 
   /** Gives the pipe on which the server reports its start, and which closes when it ends. */
@@ -116,7 +116,7 @@ export class Supervisor {
     const pid = withFd(writer, () =>
       withFd(open("/dev/null", O.RDWR), (nothing) => {
         const fds = Object.assign([...this.#fds], { 0: nothing, 1: nothing, [SERVER_FD.status]: writer });
-        return spawn([...this.#command, JSON.stringify(this.#config)], { fds, newSession: true, environment: { LD_PRELOAD: "" } });
+        return spawn([...this.#command, JSON.stringify(this.#config)], { fds, newSession: true, environment: { LD_PRELOAD: undefined } });
       }));
     this.#server = { pid, status };
     return status;
@@ -141,7 +141,7 @@ export class Supervisor {
       }
       const started = awaitStart(this.#spawnServer());
       printError(`mmapfs: ${death}; starting another`);
-      cause = await started.then((line) => line ? "" : "it could not start", (error: Error) => error.message);
+      cause = await started.then((isUp) => isUp ? "" : "it could not start", (error: Error) => error.message);
       if (!cause) failedStarts = 0;
     }
   }

@@ -1,0 +1,59 @@
+import { mayMount, openDevice } from "../fs/mounting/attach.ts";
+import { SystemError } from "../sys/errno.ts";
+import { inInitialUserNamespace } from "../sys/identity.ts";
+import { close, readText } from "../sys/io.ts";
+import { findProgram } from "../sys/processes.ts";
+import { Arguments } from "./support/arguments.ts";
+import { COMPILER_CURE, findCompiler } from "./support/c_library.ts";
+import { print, table, toJson } from "./support/output.ts";
+import { userNamespaceProblem } from "./support/user_namespace.ts";
+
+export const help = `Usage: mmapfs doctor [--json]
+
+Checks this machine, and says which mode a mount will get and how to get a better one. It exits with 1 if none.`;
+
+interface Check {
+  readonly name: string;
+  readonly ok: boolean;
+  readonly detail: string;
+}
+
+const check = (name: string, problem: string | undefined, good: string): Check => ({ name, ok: !problem, detail: problem ?? good });
+
+function deviceProblem(): string | undefined {
+  try {
+    return void close(openDevice());
+  } catch (error) {
+    if (!(error instanceof SystemError)) throw error;
+    return error.message.replace(/^Cannot [^:]*: /, "");
+  }
+}
+
+export function run(given: string[]): number {
+  const args = new Arguments("doctor", given, { switches: ["--json"] }).limit(0);
+  const release = readText("/proc/sys/kernel/osrelease").trim();
+  const [major = 0, minor = 0] = release.split(".").map((part) => parseInt(part));
+  const [privileged, helper, compiler] = [mayMount(), findProgram("fusermount3"), findCompiler()];
+  const isOld = major < 6 || (major === 6 && minor < 9);
+  const noRoot = privileged ? "root only in a user namespace, where passthrough is refused" : "not root, which passthrough needs";
+  const checks = [
+    check("kernel", isOld ? `${release} has no FUSE passthrough; that came in 6.9` : undefined, `${release}, new enough for passthrough`),
+    check("/dev/fuse", deviceProblem(), "can be opened"),
+    check("privileges", privileged && inInitialUserNamespace() ? undefined : noRoot, "CAP_SYS_ADMIN"),
+    check("fusermount3", helper ? undefined : "missing, and a mount without root needs it; install fuse3", helper ?? ""),
+    check("user namespaces", userNamespaceProblem(), "available, for `run` without root"),
+    check("cc", compiler ? undefined : `missing, and \`run\` and \`cflags\` need it; ${COMPILER_CURE}`, compiler?.join(" ") ?? ""),
+  ] as const;
+  const [kernel, device, privileges] = checks;
+  const mode = !device.ok || !(privileged || helper) ? "none" : kernel.ok && privileges.ok ? "passthrough" : "page-cache";
+  const better = [!kernel.ok && "on Linux 6.9 or later", !privileges.ok && "as root"].filter(Boolean).join(" and ");
+  const advice = {
+    "none": `You cannot mount yet. Mend ${device.ok ? "fusermount3" : "/dev/fuse"} as said above.`,
+    "passthrough": "You will get passthrough mode, the best: mappings run at tmpfs speed.",
+    "page-cache": `You will get page-cache mode, where large mappings are slow to write. For passthrough, mount ${better}.\n` +
+      "Or use `mmapfs run`, whose programs map the memory directly.",
+  }[mode];
+  const rows = checks.map(({ name, ok, detail }) => [name, ok ? ["green", "ok"] as const : ["yellow", "no"] as const, detail]);
+  print(args.has("--json") ? toJson({ mode, advice, checks }) : [...table(["CHECK", "", "DETAIL"], rows), "", advice].join("\n"));
+  return mode === "none" ? 1 : 0;
+}

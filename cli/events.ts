@@ -1,0 +1,41 @@
+import { ControlClient } from "../fs/control/control_client.ts";
+import type { MountEvent } from "../fs/events.ts";
+import { LIMITS } from "../fs/limits.ts";
+import { attempt } from "../sys/errno.ts";
+import { printError, sleep } from "../sys/io.ts";
+import { Arguments } from "./support/arguments.ts";
+import { escapeControls, paint, print, toJson } from "./support/output.ts";
+
+export const help = `Usage: mmapfs events DIR [--json] [--once]
+
+Prints the latest refusals, and then each new one, until the mount ends. You see your own; its owner sees all.
+
+  --json               one object a line: {sequence, time, pid, command, uid, object, call, errno, rule, manual, reason}
+  --once               stop after the latest`;
+
+const POLL_MILLISECONDS = 100;
+
+function describe({ time, command, pid, object, call, errno, rule, reason }: MountEvent): string {
+  const clock = new Date(time).toTimeString().slice(0, 8);
+  const what = escapeControls(`${command}[${pid}] ${object}: ${call}`);
+  return `${paint("dim", clock)} ${what}: ${errno ? `${paint("red", errno)}, ` : ""}${escapeControls(reason)} (${paint("yellow", rule)})`;
+}
+
+export function run(given: string[]): number {
+  const args = new Arguments("events", given, { switches: ["--json", "--once"] });
+  const control = new ControlClient(args.limit(1).directory());
+  let [seen, latest]: [number, number | undefined] = [0, control.lastEvent()];
+  for (let first = true; latest !== undefined; first = false) {
+    if (latest > seen) {
+      const events = (attempt(() => control.events()) ?? []).filter(({ sequence }) => sequence > seen);
+      const missed = latest - seen - LIMITS.events;
+      if (missed > 0 && !first) printError(`mmapfs: ${missed} events came too fast to be shown`);
+      if (events.length > 0) print(events.map(args.has("--json") ? toJson : describe).join("\n"));
+      seen = Math.max(latest, events.at(-1)?.sequence ?? 0);
+    }
+    if (args.has("--once")) break;
+    sleep(POLL_MILLISECONDS);
+    latest = attempt(() => control.lastEvent(), "ENOENT", "ENOTCONN", "ECONNABORTED");
+  }
+  return 0;
+}

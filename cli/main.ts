@@ -1,0 +1,37 @@
+#!/usr/bin/env node
+import { suggest } from "../fs/options/suggest.ts";
+import { hasCode, SystemError } from "../sys/errno.ts";
+import { printError } from "../sys/io.ts";
+import { packageUrl, runtime } from "../sys/runtime.ts";
+import { type Command, UsageError } from "./support/arguments.ts";
+import { escapeControls, print } from "./support/output.ts";
+import { COMMANDS, overview, VERSION } from "./support/overview.ts";
+
+/** mount(8) runs a helper as `mmapfs SOURCE DIR -o OPTIONS`, perhaps with flags that mean nothing here. */
+function fromMountHelper(args: string[]): string[] | undefined {
+  if (!args[1]?.startsWith("/") || !args.includes("-o") || args[0]!.startsWith("-")) return undefined;
+  return ["mount", "--background", "--quiet", ...args.slice(1).filter((arg) => !/^-[snv]+$/.test(arg))];
+}
+
+async function main(given: string[]): Promise<number> {
+  const isCommand = (word: string | undefined) => word !== undefined && Object.hasOwn(COMMANDS, word);
+  const [name, ...args] = isCommand(given[0]) ? given : fromMountHelper(given) ?? given;
+  if (name === "help" && isCommand(args[0])) return main([args[0]!, "--help"]);
+  if (name === undefined) return (printError(overview()), 2);
+  if (["help", "--help", "-h"].includes(name)) return (print(overview()), 0);
+  if (["--version", "-V"].includes(name)) return (print(`mmapfs ${VERSION}`), 0);
+  if (name === "umount") return main(["unmount", ...args]);
+  if (!isCommand(name)) throw new UsageError(`Unknown command "${name}"; ${suggest(name, Object.keys(COMMANDS))}`);
+  // Only the command in use is loaded, which `run` needs to start quickly.
+  const command: Command = await import(packageUrl(`cli/${name}.ts`).href);
+  const own = args.includes("--") ? args.slice(0, args.indexOf("--")) : args;
+  if (own[0] === "-h" || own.includes("--help")) return (print(command.help), 0);
+  return await command.run(args);
+}
+
+main(runtime.args()).then(runtime.exit, (error) => {
+  if (hasCode(error, "EPIPE")) return runtime.exit(0);
+  if (!(error instanceof SystemError)) throw error;
+  printError(`mmapfs: ${escapeControls(error.message)}`);
+  runtime.exit(error instanceof UsageError ? 2 : 1);
+});

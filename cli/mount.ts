@@ -1,0 +1,28 @@
+import { startDaemon } from "../fs/mounting/daemon.ts";
+import { startStoppable } from "../fs/mounting/supervisor.ts";
+import { attempt } from "../sys/errno.ts";
+import { Arguments } from "./support/arguments.ts";
+import { MOUNT_SWITCHES, MOUNT_VALUED, OPTIONS_HELP, optionsFrom } from "./support/mount_flags.ts";
+import { escapeControls, print } from "./support/output.ts";
+
+export const help = `Usage: mmapfs mount DIR [OPTIONS] [--background]
+
+Mounts mmapfs on DIR, and serves it until Ctrl-C, SIGTERM or \`mmapfs unmount DIR\`.
+
+  --background         exit with 0 once the mount answers, and leave it running
+  --quiet              leave out the start-up line
+${OPTIONS_HELP}`;
+
+export async function run(given: string[]): Promise<number> {
+  const args = new Arguments("mount", given, { switches: ["--background", "--quiet", ...MOUNT_SWITCHES], valued: MOUNT_VALUED });
+  const [directory, options] = [args.limit(1).directory(), optionsFrom(args)];
+  const announce = (line: string) => args.has("--quiet") || attempt(() => print(`mmapfs: ${escapeControls(line)}`));
+  if (args.has("--background")) {
+    announce((await startDaemon({ directory, options, followsStarter: false })).startupLine);
+  } else {
+    const supervisor = await startStoppable(directory, options);
+    announce(supervisor.started.line);
+    await supervisor.finished;
+  }
+  return 0;
+}

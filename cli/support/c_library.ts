@@ -1,0 +1,117 @@
+/** Builds preload/ with the user's compiler, once for each version of its sources. */
+import { chmod } from "../../sys/attributes.ts";
+import { AT, O, S } from "../../sys/constants.ts";
+import { attempt, SystemError } from "../../sys/errno.ts";
+import { randomToken, self } from "../../sys/identity.ts";
+import { open, readAll, withFd, writeFile } from "../../sys/io.ts";
+import { listAt, mkdirAt, realPath, removeTreeAt, renameAt } from "../../sys/names.ts";
+import { capture, findProgram } from "../../sys/processes.ts";
+import { packageFile, runtime } from "../../sys/runtime.ts";
+import { lstat } from "../../sys/stat.ts";
+
+export const LIBRARY = "libmmapfs.so";
+export const LAUNCHER = "launcher.so";
+const HEADERS = ["include/errno.h", "include/bits/posix_opt.h", "include/sys/mman.h"];
+/** Bound at load, because a lookup must not start inside an allocator. Warnings are for CI, not for users' compilers. */
+const FLAGS = ["-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-Wl,-z,now"];
+const PUBLIC_DIRECTORY = 0o755;
+
+const bytesOf = (path: string) => withFd(open(path, O.RDONLY), readAll);
+const parentOf = (path: string) => path.slice(0, path.lastIndexOf("/")) || "/";
+
+function fingerprint(paths: readonly string[]): string {
+  let [low, high] = [0x811c9dc5, 0x9e3779b9];
+  for (const bytes of paths.map(bytesOf)) {
+    for (let at = 0; at < bytes.length; at++) {
+      low = Math.imul(low ^ bytes[at]!, 0x01000193);
+      high = Math.imul(high ^ low, 0x5bd1e995) ^ high >>> 15;
+    }
+  }
+  return [low, high].map((half) => (half >>> 0).toString(16).padStart(8, "0")).join("");
+}
+
+/** Whatever the umask: COMMAND may switch to another user. */
+function setMode(path: string, mode: number): void {
+  withFd(open(path, O.PATH), (fd) => chmod(fd, mode));
+}
+
+function makeDirectories(path: string): void {
+  if (lstat(path)) return;
+  makeDirectories(parentOf(path));
+  attempt(() => (mkdirAt(AT.FDCWD, path, PUBLIC_DIRECTORY), setMode(path, PUBLIC_DIRECTORY)), "EEXIST");
+}
+
+function copy(from: string, to: string, names: readonly string[]): void {
+  for (const name of names) {
+    makeDirectories(parentOf(`${to}/${name}`));
+    writeFile(`${to}/${name}`, bytesOf(`${from}/${name}`));
+    setMode(`${to}/${name}`, 0o644);
+  }
+}
+
+/** The first of `caches` that is this user's alone, and whose path LD_PRELOAD and `$(...)` can carry. */
+function usableCache(caches: readonly (string | undefined)[]): string {
+  const isUsable = (path: string | undefined) =>
+    path !== undefined && /^\/[^\s:,*?[]*$/.test(path) && attempt(() => {
+      makeDirectories(path);
+      const { uid, mode } = lstat(path)!;
+      return uid === self().uid && (mode & S.IFMT) === S.IFDIR && !(mode & 0o022);
+    });
+  const cache = [...caches, `/tmp/mmapfs-${self().uid}`].find(isUsable);
+  if (!cache) throw new SystemError("EACCES", "Cannot keep the C library: no cache directory is usable; set XDG_CACHE_HOME to one of your own");
+  return cache;
+}
+
+/** Has `fill` make a directory's content, unless it is there. Two processes may do so at once. */
+function provide(directory: string, fill: (draft: string) => void): string {
+  if (lstat(`${directory}/${LIBRARY}`)) return directory;
+  const draft = `${directory}.${randomToken()}`;
+  try {
+    makeDirectories(draft);
+    fill(draft);
+    if (!lstat(`${directory}/${LIBRARY}`)) attempt(() => removeTreeAt(AT.FDCWD, directory));
+    attempt(() => renameAt(AT.FDCWD, draft, AT.FDCWD, directory), "ENOTEMPTY", "EEXIST");
+  } finally {
+    removeTreeAt(AT.FDCWD, draft);
+  }
+  return directory;
+}
+
+/** The compiler's command, from CC or else PATH. */
+export function findCompiler(): string[] | undefined {
+  const named = runtime.environment().CC?.trim();
+  return (named ? [named.split(/\s+/)] : [["cc"], ["gcc"], ["clang"]]).find(([program]) => findProgram(program!));
+}
+
+export const COMPILER_CURE = "install gcc and the libc headers (Debian: apt install gcc libc6-dev), or set CC";
+
+function compile(args: readonly string[], output: string): void {
+  const compiler = findCompiler();
+  if (!compiler) throw new SystemError("ENOENT", `Cannot build the C library: there is no C compiler (cc); ${COMPILER_CURE}`);
+  const { code, output: said } = capture([...compiler, ...FLAGS, ...args, "-o", output]);
+  const cause = said.split("\n").find((line) => /error/.test(line)) ?? said.split("\n")[0];
+  if (code !== 0) throw new SystemError("EIO", `Cannot build the C library: ${compiler[0]} failed (${cause}); ${COMPILER_CURE}`);
+  setMode(output, PUBLIC_DIRECTORY);
+}
+
+function isPublic(path: string): boolean {
+  return (lstat(path)!.mode & 1) !== 0 && (path === "/" || isPublic(parentOf(path)));
+}
+
+/** Gives the directory that holds the library, the launcher and include/. */
+export function builtLibrary(): string {
+  const source = packageFile("preload");
+  const files = listAt(AT.FDCWD, `${source}/library`).sort().map((name) => `${source}/library/${name}`);
+  const version = `${runtime.arch}-${fingerprint([...files, ...["launcher.c", ...HEADERS].map((name) => `${source}/${name}`)])}`;
+  const { XDG_CACHE_HOME, HOME } = runtime.environment();
+  const cache = usableCache([XDG_CACHE_HOME && `${XDG_CACHE_HOME}/mmapfs`, HOME && `${HOME}/.cache/mmapfs`]);
+  const own = provide(`${cache}/${version}`, (draft) => {
+    copy(source, draft, HEADERS);
+    compile([`${source}/launcher.c`], `${draft}/${LAUNCHER}`);
+    const sources = files.filter((path) => path.endsWith(".c"));
+    compile([`-I${source}/include`, `-Wl,-soname,${LIBRARY}`, ...sources, "-pthread", "-ldl"], `${draft}/${LIBRARY}`);
+  });
+  if (self().uid !== 0 || isPublic(realPath(own))) return own;
+  // Root's programs may become another user, who cannot read root's home.
+  return provide(`${usableCache(["/var/cache/mmapfs"])}/${version}`, (draft) => copy(own, draft, [...HEADERS, LAUNCHER, LIBRARY]));
+}

@@ -1,0 +1,56 @@
+import { writeAll } from "../../sys/io.ts";
+import { runtime } from "../../sys/runtime.ts";
+import { terminalSize } from "../../sys/terminal.ts";
+
+export function print(text: string): void {
+  writeAll(1, `${text}\n`);
+}
+
+/** Control and direction characters, and the stand-ins for bytes that are not UTF-8. */
+const UNPRINTABLE = /[\p{Cc}\p{Cs}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
+const hex = (code: number, digits: number) => code.toString(16).padStart(digits, "0");
+
+/** Makes a name safe to show on a terminal. */
+export function escapeControls(text: string): string {
+  return text.replace(UNPRINTABLE, (character) => {
+    const code = character.charCodeAt(0);
+    const named = { "\n": "\\n", "\t": "\\t", "\r": "\\r" }[character];
+    return named ?? (code < 0x80 || (code & 0xff00) === 0xdc00 ? `\\x${hex(code & 0xff, 2)}` : `\\u${hex(code, 4)}`);
+  });
+}
+
+/** One line of JSON, with nothing in it that a terminal would act on. */
+export function toJson(value: unknown): string {
+  return JSON.stringify(value).replace(UNPRINTABLE, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
+}
+
+const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, cyan: 36 } as const;
+export type Style = keyof typeof STYLES;
+
+let usesColour: boolean | undefined;
+
+export function paint(style: Style | undefined, text: string): string {
+  const { NO_COLOR, TERM } = usesColour === undefined ? runtime.environment() : {} as Record<string, string>;
+  usesColour ??= terminalSize(1) !== undefined && !NO_COLOR && TERM !== "dumb";
+  return style && usesColour ? `\x1b[${STYLES[style]}m${text}\x1b[0m` : text;
+}
+
+export type Cell = string | readonly [style: Style | undefined, text: string];
+
+const WIDE = /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Hangul}\p{Emoji_Presentation}]/gu;
+const widthOf = (text: string) => [...text.replace(/\p{M}/gu, "")].length + (text.match(WIDE)?.length ?? 0);
+
+/** Lines up columns. A heading that starts with `>` aligns its column to the right. Every cell is escaped. */
+export function table(headings: readonly string[], rows: readonly (readonly Cell[])[]): string[] {
+  const head = headings.map((heading): Cell => ["bold", heading.replace(">", "")]);
+  const cells = [head, ...rows].map((row) =>
+    row.map((cell) => typeof cell === "string" ? [undefined, escapeControls(cell)] as const : [cell[0], escapeControls(cell[1])] as const)
+  );
+  const widths = headings.map((_, column) => cells.reduce((most, row) => Math.max(most, widthOf(row[column]![1])), 0));
+  return cells.map((row) =>
+    row.map(([style, text], column) => {
+      const padding = " ".repeat(widths[column]! - widthOf(text));
+      return headings[column]!.startsWith(">") ? padding + paint(style, text) : paint(style, text) + padding;
+    }).join("  ").trimEnd()
+  );
+}

@@ -1,0 +1,20 @@
+export const VERSION = "0.1.0";
+
+/** Each has a file of the same name in cli/. */
+export const COMMANDS: Readonly<Record<string, string>> = {
+  mount: "mount a filesystem on a directory",
+  unmount: "take it away",
+  run: "run a command with a private mount as its /dev/shm",
+  ls: "list a mount's objects, who maps them, and its pools",
+  top: "the same, live",
+  events: "stream refusals, each with its process, object and rule",
+  set: "change a live option",
+  explain: "show each system's answer to one call",
+  cflags: "print the compiler flags for typed memory",
+  doctor: "check what this machine can do",
+};
+
+export function overview(): string {
+  const lines = Object.entries(COMMANDS).map(([name, purpose]) => `  ${name.padEnd(9)}${purpose}`);
+  return ["mmapfs: shared memory with rules", "", "Usage: mmapfs COMMAND ...", "", ...lines, "", "`mmapfs COMMAND --help` says more."].join("\n");
+}

@@ -1,0 +1,66 @@
+/** The tables that `ls` and `top` share. */
+import type { MountStats, PoolInfo } from "../../fs/control/documents.ts";
+import { formatSize } from "../../shm/units.ts";
+import { attempt } from "../../sys/errno.ts";
+import { readText } from "../../sys/io.ts";
+import type { Mapper, ObjectEntry } from "./inventory.ts";
+import { escapeControls, paint, table } from "./output.ts";
+
+const BAR_CELLS = 32;
+const SHOWN_MAPPERS = 4;
+
+function userNames(): Map<number, string> {
+  const rows = (attempt(() => readText("/etc/passwd")) ?? "").split("\n").map((line) => line.split(":"));
+  return new Map(rows.reverse().map(([name, , uid]) => [Number(uid), name!]));
+}
+
+function describeMappers(mappers: readonly Mapper[]): string {
+  const access = ({ permissions, shared }: Mapper) => `${permissions.slice(0, 3).replaceAll("-", "") || "none"} ${shared ? "shared" : "private"}`;
+  const all = [...new Set(mappers.map((mapper) => `${mapper.command}[${mapper.pid}] ${access(mapper)}`))];
+  const more = all.length > SHOWN_MAPPERS ? [`and ${all.length - SHOWN_MAPPERS} more`] : [];
+  return [...all.slice(0, SHOWN_MAPPERS), ...more].join(", ") || "-";
+}
+
+export function objectTable(objects: readonly ObjectEntry[]): string[] {
+  if (objects.length === 0) return [paint("dim", "no objects")];
+  const users = userNames();
+  return table(
+    ["NAME", ">SIZE", ">RESIDENT", "OWNER", "MODE", "FROZEN", "MAPPED BY"],
+    objects.map(({ name, size, resident, uid, mode, frozen, mappers }) => [
+      name,
+      formatSize(size),
+      formatSize(resident),
+      users.get(uid) ?? String(uid),
+      mode,
+      frozen ? ["cyan", "yes"] : "no",
+      describeMappers(mappers),
+    ]),
+  );
+}
+
+/** A map of the pool from its start to its end: full, partly used and free stretches. */
+function bar({ size, freeRuns }: PoolInfo): string {
+  const width = size / BAR_CELLS;
+  const cells = Array.from({ length: BAR_CELLS }, (_, cell) => {
+    const overlap = (start: number, end: number) => Math.max(0, Math.min(end, (cell + 1) * width) - Math.max(start, cell * width));
+    const free = freeRuns.reduce((sum, { offset, length }) => sum + overlap(offset, offset + length), 0);
+    return free === 0 ? "█" : free < width ? "▒" : "·";
+  });
+  return `[${cells.join("")}]`;
+}
+
+/** Fragmentation is the share of free memory that lies outside the longest free run. */
+export function poolTable(pools: readonly PoolInfo[]): string[] {
+  if (pools.length === 0) return [];
+  const percent = (part: number, whole: number) => `${whole === 0 ? 0 : Math.round(100 * part / whole)}%`;
+  const rows = pools.map((pool) => {
+    const { name, ports, size, free, largestFreeRun } = pool;
+    const title = ports.length > 0 ? `${name} (${ports.join(", ")})` : name;
+    return [title, formatSize(size), percent(size - free, size), formatSize(largestFreeRun), percent(free - largestFreeRun, free), ["green", bar(pool)] as const];
+  });
+  return ["", ...table(["POOL", ">SIZE", ">USED", ">LARGEST", ">FRAG", "MAP"], rows)];
+}
+
+export function summary(directory: string, { used, size, mode }: MountStats, objects: number): string {
+  return `${escapeControls(directory)}: ${objects} object${objects === 1 ? "" : "s"}, ${formatSize(used)} of ${formatSize(size)} used, ${mode} mode`;
+}

@@ -1,0 +1,91 @@
+import { ControlClient } from "../fs/control/control_client.ts";
+import type { MountStats } from "../fs/control/documents.ts";
+import { parseDuration } from "../shm/units.ts";
+import { readSome, waitReadable, writeAll } from "../sys/io.ts";
+import { runtime } from "../sys/runtime.ts";
+import { readKeys, terminalSize } from "../sys/terminal.ts";
+import { decode } from "../sys/text.ts";
+import { Arguments } from "./support/arguments.ts";
+import { listObjects } from "./support/inventory.ts";
+import { paint, print, toJson } from "./support/output.ts";
+import { objectTable, poolTable, summary } from "./support/views.ts";
+
+export const help = `Usage: mmapfs top DIR [--interval 1s] [--json] [--once]
+
+Shows a mount live, with the objects that hold the most memory first. q quits.
+When the output is not a terminal, it prints one view and ends.
+
+  --interval TIME      between views
+  --json               one line a view, until stopped: {stats, objects, pools}
+  --once               only one view`;
+
+const KEY_MILLISECONDS = 50;
+/** Enter and leave the alternate screen, with the cursor hidden and long lines cut. */
+const SCREEN = { enter: "\x1b[?1049h\x1b[?25l\x1b[?7l", leave: "\x1b[?7h\x1b[?25h\x1b[?1049l", home: "\x1b[H", clearLine: "\x1b[2K", clearRest: "\x1b[J" };
+
+class Viewer {
+  readonly #control: ControlClient;
+  #before: { stats: MountStats; time: number } | undefined;
+
+  constructor(control: ControlClient) {
+    this.#control = control;
+  }
+
+  read() {
+    const stats = this.#control.stats();
+    const objects = listObjects(this.#control, stats).sort((a, b) => b.resident - a.resident || b.size - a.size);
+    return { stats, objects, pools: this.#control.pools() };
+  }
+
+  /** At most `rows` lines. */
+  lines(rows: number): string[] {
+    const { stats, objects, pools } = this.read();
+    const [before, time] = [this.#before, performance.now()];
+    const work = ({ counters }: MountStats) => counters.create + counters.open + counters.setattr + counters.read + counters.write + counters.unlink;
+    const rate = before ? `${Math.round((work(stats) - work(before.stats)) * 1000 / (time - before.time))} calls/s, ` : "";
+    this.#before = { stats, time };
+    const { refusals, starts } = stats.counters;
+    const head = [
+      paint("bold", summary(this.#control.directory, stats, objects.length)),
+      `${rate}${stats.openFiles - 1} open, ${paint(refusals ? "yellow" : undefined, `${refusals} refused`)}, ${starts - 1} restarts`,
+      ...poolTable(pools),
+      "",
+    ];
+    const room = Math.max(0, rows - head.length - 2);
+    const more = objects.length > room ? [paint("dim", `and ${objects.length - room} more`)] : [];
+    return [...head, ...objectTable(objects.slice(0, room)), ...more].slice(0, rows);
+  }
+}
+
+const pause = (milliseconds: number) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+async function showLive(viewer: Viewer, interval: number): Promise<void> {
+  let stopped = false;
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) runtime.onSignal(signal, () => stopped = true);
+  const restoreKeys = readKeys(0);
+  writeAll(1, SCREEN.enter);
+  try {
+    for (let due = 0; !stopped; await pause(KEY_MILLISECONDS)) {
+      if (restoreKeys && waitReadable(0, 0) && /q/i.test(decode(readSome(0)))) return;
+      if (performance.now() < due) continue;
+      const lines = viewer.lines(terminalSize(1)?.rows ?? 0).map((line) => SCREEN.clearLine + line);
+      writeAll(1, SCREEN.home + lines.join("\n") + SCREEN.clearRest);
+      due = performance.now() + interval;
+    }
+  } finally {
+    restoreKeys?.();
+    writeAll(1, SCREEN.leave);
+  }
+}
+
+export async function run(given: string[]): Promise<number> {
+  const args = new Arguments("top", given, { switches: ["--json", "--once"], valued: ["--interval"] });
+  const viewer = new Viewer(new ControlClient(args.limit(1).directory()));
+  const interval = parseDuration(args.value("--interval") ?? "1s");
+  if (!interval) throw args.mistake("--interval needs a time above 0, like 500ms or 2s");
+  if (args.has("--json")) {
+    for (print(toJson(viewer.read())); !args.has("--once"); print(toJson(viewer.read()))) await pause(interval);
+  } else if (args.has("--once") || !terminalSize(1)) print(viewer.lines(Infinity).join("\n"));
+  else await showLive(viewer, interval);
+  return 0;
+}

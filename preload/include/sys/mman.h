@@ -1,0 +1,77 @@
+/* The system's <sys/mman.h>, with POSIX typed memory and the extensions that QNX and Darwin programs expect. */
+#ifndef MMAPFS_SYS_MMAN_H
+#define MMAPFS_SYS_MMAN_H
+#pragma GCC system_header
+
+#include_next <sys/mman.h>
+#include <bits/posix_opt.h>
+
+#define POSIX_TYPED_MEM_ALLOCATE 1
+#define POSIX_TYPED_MEM_ALLOCATE_CONTIG 2
+#define POSIX_TYPED_MEM_MAP_ALLOCATABLE 4
+
+#define NOFD (-1)
+#ifndef EOK
+#define EOK 0
+#endif
+
+/* The same values as in vm/constants.ts: bits that Linux leaves free. */
+#define PROT_NOCACHE 0x800
+#ifndef MAP_ANON
+#define MAP_ANON 0x20
+#endif
+#ifndef MAP_FILE
+#define MAP_FILE 0
+#endif
+#ifndef MAP_NORESERVE
+#define MAP_NORESERVE 0x4000
+#endif
+#ifndef MAP_STACK
+#define MAP_STACK 0x20000
+#endif
+#ifndef MAP_TYPE
+#define MAP_TYPE 0xf
+#endif
+#define MAP_PRIVATEANON 0x22
+#define MAP_HASSEMAPHORE 0x200
+#define MAP_RENAME 0x400
+#define MAP_BELOW 0x200000
+#define MAP_BELOW16M 0x400000
+#define MAP_ELF 0x800000
+#define MAP_LAZY 0x1000000
+#define MAP_NOSYNCFILE 0x2000000
+#define MAP_NOINIT 0x4000000
+#define MAP_NOX64K 0x8000000
+#define MAP_PHYS 0x10000000
+#define MAP_SYSRAM 0x20000000
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+struct posix_typed_mem_info {
+  size_t posix_tmi_length;
+};
+
+struct posix_typed_mem_info64 {
+  size_t posix_tmi_length;
+};
+
+/* These give a descriptor, or -1 and errno. */
+int posix_typed_mem_open(const char *, int, int);
+int posix_typed_mem_open64(const char *, int, int);
+
+/* These give 0 or the error number. */
+int posix_typed_mem_get_info(int, struct posix_typed_mem_info *);
+int posix_typed_mem_get_info64(int, struct posix_typed_mem_info64 *);
+int posix_mem_offset(const void *, size_t, off_t *, size_t *, int *);
+int posix_mem_offset64(const void *, size_t, __off64_t *, size_t *, int *);
+
+/* These give 0, or -1 and errno. With NOFD the offset is the address in the space that pools lie in. */
+int mem_offset(const void *, int, size_t, off_t *, size_t *);
+int mem_offset64(const void *, int, size_t, __off64_t *, size_t *);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

@@ -1,0 +1,52 @@
+/* The one lock. It is held across fork, so that a child finds every table whole. */
+#include "library.h"
+
+#include <pthread.h>
+#include <signal.h>
+
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+static sigset_t signals_before;
+static pid_t own_pid;
+
+/* Another library's fork handler may map while this thread holds the lock for the fork. */
+enum { MAX_DEPTH = 4 };
+static __thread unsigned depth __attribute__((tls_model("initial-exec")));
+static int errno_before[MAX_DEPTH];
+
+void lock(void) {
+  int saved = errno;
+  if (depth == 0) {
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_BLOCK, &all, &before);
+    pthread_mutex_lock(&mutex);
+    signals_before = before;
+  }
+  errno_before[depth++ % MAX_DEPTH] = saved;
+}
+
+long unlock(long result) {
+  int error = errno_before[--depth % MAX_DEPTH];
+  if (depth == 0) {
+    sigset_t before = signals_before;
+    pthread_mutex_unlock(&mutex);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+  }
+  errno = result < 0 ? (int)-result : error;
+  return result < 0 ? -1 : result;
+}
+
+/* Such a child shares this memory, and has descriptors of its own. */
+bool is_vfork_child(void) { return own_pid != 0 && getpid() != own_pid; }
+
+static void after_fork(void) { unlock(0); }
+
+static void in_child(void) {
+  own_pid = getpid();
+  unlock(0);
+}
+
+__attribute__((constructor)) static void watch_forks(void) {
+  own_pid = getpid();
+  pthread_atfork(lock, after_fork, in_child);
+}

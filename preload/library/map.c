@@ -1,0 +1,171 @@
+/* mmap. */
+#include "library.h"
+
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23
+#endif
+
+/* One call in progress. */
+struct mapping {
+  int fd, anchor;
+  struct question question;
+  struct answer answer;
+};
+
+/* Takes a private copy of every page now. */
+static void copy_pages(uintptr_t start, size_t length, int prot) {
+  if (SYS(madvise, start, length, MADV_POPULATE_WRITE) == -EINVAL) {
+    for (size_t at = 0; at < length; at += getpagesize()) *(volatile char *)(start + at) = *(volatile char *)(start + at);
+  }
+  SYS(mprotect, start, length, prot);
+}
+
+static long map_piece(const struct answer *answer, uintptr_t addr, size_t length, int flags, int fd, off_t offset) {
+  bool copies = answer->rights & RIGHT_COPIES;
+  long start = map_directly(addr, length, answer->prot | (copies ? PROT_READ | PROT_WRITE : 0), flags, fd, offset);
+  if (start >= 0 && copies) copy_pages(start, length, answer->prot);
+  return start;
+}
+
+/* The route can go stale when another process opens the object just then. The kernel then refuses, and it is asked anew. */
+static long map_routed(const struct answer *answer, uintptr_t addr, size_t length, int flags, int fd, off_t offset) {
+  enum { TRIES = 4 };
+  long start = -ENODEV;
+  for (int try = 0; try < TRIES && start == -ENODEV; try++) {
+    long routed = routed_descriptor(fd, flags);
+    if (routed < 0) return routed;
+    start = map_piece(answer, addr, length, flags, routed, offset);
+    if (routed != fd) SYS(close, routed);
+  }
+  return start;
+}
+
+static long map_object(void *argument) {
+  struct mapping *mapping = argument;
+  const struct answer *answer = &mapping->answer;
+  return map_routed(answer, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
+}
+
+static long map_extent(const struct mapping *mapping, const struct extent *extent, uintptr_t addr, int flags) {
+  const struct answer *answer = &mapping->answer;
+  if (extent->file < 0) return map_routed(answer, addr, extent->length, flags, mapping->fd, extent->offset);
+  char name[] = {'#', '0' + extent->file / 100, '0' + extent->file / 10 % 10, '0' + extent->file % 10, '\0'};
+  long access = SYS(fcntl, mapping->fd, F_GETFL) & (O_ACCMODE | O_ASYNC);
+  long fd = open_in_mount(TYPED_DIRECTORY, name, access | O_CLOEXEC);
+  if (fd < 0) return fd;
+  long start = map_routed(answer, addr, extent->length, flags, fd, extent->offset);
+  SYS(close, fd);
+  return start;
+}
+
+/* Gives the extent `index`, which must come in turn. */
+static const struct extent *next_extent(const struct mapping *mapping, struct answer *batch, int64_t index) {
+  struct question question = mapping->question;
+  question.op = OP_EXTENTS;
+  question.offset = index;
+  if (index == 0) *batch = mapping->answer;
+  else if (index % EXTENTS_PER_ANSWER == 0 && ask(mapping->fd, &question, batch) < 0) return NULL;
+  return &batch->extents[index % EXTENTS_PER_ANSWER];
+}
+
+/* Lays a pool's extents side by side, over addresses that are taken first. */
+static long map_pool(void *argument) {
+  struct mapping *mapping = argument;
+  const struct answer *answer = &mapping->answer;
+  struct answer batch;
+  int flags = (answer->flags & ~MAP_FIXED_NOREPLACE) | MAP_FIXED;
+  long start = answer->addr;
+  if (!(answer->flags & MAP_FIXED)) start = map_zeroes(start, answer->length, PROT_NONE, answer->flags & MAP_FIXED_NOREPLACE);
+  long result = start;
+  for (int64_t index = 0, done = 0; index < answer->total && result >= 0; index++) {
+    const struct extent *extent = next_extent(mapping, &batch, index);
+    result = extent == NULL ? -EIO : map_extent(mapping, extent, start + done, flags);
+    if (result >= 0) done += extent->length;
+    else if (done > 0 || !(answer->flags & MAP_FIXED)) SYS(munmap, start, answer->length);
+  }
+  return result < 0 ? result : start;
+}
+
+static void record(const struct mapping *mapping, uintptr_t start) {
+  const struct answer *answer = &mapping->answer;
+  struct region region = {
+      .start = start,
+      .end = end_of(start, answer->length),
+      .offset = answer->offset,
+      .ino = answer->ino,
+      .rights = answer->rights,
+      .fd = mapping->fd,
+      .fd_use = note_mapped(mapping->fd, answer->ino, answer->rights & RIGHT_OVERLAYS),
+      .anchor = mapping->anchor,
+  };
+  if (mapping->anchor == 0) add_region(&region);
+  struct answer batch;
+  for (int64_t index = 0; index < answer->total; index++, region.start = region.end) {
+    const struct extent *extent = next_extent(mapping, &batch, index);
+    if (extent == NULL) {
+      /* Its pages are mapped and cannot be told apart, so they stay held for the life of the process. */
+      retain_anchor(mapping->anchor);
+      return;
+    }
+    region.end = region.start + extent->length;
+    region.offset = extent->pool_offset;
+    region.physical = extent->physical;
+    add_region(&region);
+  }
+}
+
+static long carry_out(struct mapping *mapping) {
+  const struct answer *answer = &mapping->answer;
+  long start = reserve_regions(answer->total + 2);
+  if (start < 0) return start;
+  if (mapping->anchor != 0) start = apart(map_pool, mapping, mapping->fd);
+  else if (answer->via != VIA_SELF) start = apart(map_object, mapping, mapping->fd);
+  else start = map_piece(answer, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
+  if (start < 0) return start;
+  forget_regions(start, end_of(start, answer->length));
+  if (mapping->fd >= 0) record(mapping, start);
+  return answer->rights & RIGHT_OVERLAYS ? 0 : start + answer->lead;
+}
+
+/* ENOTTY if there is no server to ask. */
+static long map_by_rules(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t offset, int asked_fd) {
+  struct mapping mapping = {
+      .fd = asked_fd,
+      .question = {.op = OP_MAP, .addr = addr, .length = length, .prot = prot, .flags = flags, .fd = fd, .offset = offset},
+  };
+  if (asked_fd >= 0) {
+    mapping.question.position = SYS(lseek, fd, 0L, SEEK_CUR);
+    mapping.question.facts = has_other_device(fd) ? FACT_OTHER_DEVICE : 0;
+  }
+  long result = consult(asked_fd, &mapping.question, &mapping.answer);
+  if (result >= 0 && mapping.answer.status == STATUS_NEEDS_HOLD && (result = new_anchor(&mapping.question)) >= 0) {
+    mapping.anchor = result;
+    result = consult(asked_fd, &mapping.question, &mapping.answer);
+  }
+  if (result >= 0) result = carry_out(&mapping);
+  trim_anchor(mapping.anchor, 0, 0);
+  return result;
+}
+
+/* Not inlined, so that the usual call pays for none of its stack. */
+__attribute__((noinline)) static void *map_slowly(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t offset, bool on_mount) {
+  lock();
+  long result = -ENOTTY;
+  if (on_mount || (flags & MAP_PHYS && find_mount())) result = map_by_rules(addr, length, prot, flags, fd, offset, on_mount ? fd : -1);
+  if (result == -ENOTTY && (result = reserve_regions(1)) >= 0 && (result = map_directly(addr, length, prot, flags, fd, offset)) >= 0) {
+    forget_regions(result, end_of(result, length));
+  }
+  return (void *)unlock(result);
+}
+
+EXPORT void *mmap(void *addr, size_t length, int prot, int flags, int fd, off_t offset) {
+  bool on_mount = fd >= 0 && !(flags & MAP_ANONYMOUS) && !is_known_foreign(fd) && is_on_mount(fd);
+  /* With MAP_HUGETLB, that bit is part of a page size. */
+  bool is_physical = (flags & (MAP_PHYS | MAP_HUGETLB)) == MAP_PHYS;
+  if (on_mount || is_physical || (flags & MAP_FIXED && concerns_regions(addr, length))) {
+    return map_slowly((uintptr_t)addr, length, prot, flags, fd, offset, on_mount);
+  }
+  return (void *)syscall(SYS_mmap, addr, length, (long)prot, (long)flags, (long)fd, offset);
+}
+
+void *mmap64(void *, size_t, int, int, int, off64_t) ALIAS(mmap);

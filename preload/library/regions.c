@@ -1,0 +1,101 @@
+/* This process's mappings of the mount, in order of address. A fork copies the table with the mappings. */
+#include "library.h"
+
+#include <sched.h>
+
+/* Above the kernel's default limit on mappings. The spare entries are for cutting ranges apart. */
+enum { MAX_REGIONS = 65536, SPARE = 8 };
+
+static struct region *regions;
+static _Atomic size_t count;
+/* Odd while the table changes, so that it can be searched without the lock. */
+static _Atomic unsigned version;
+
+static size_t index_from(uintptr_t addr, size_t high) {
+  size_t low = 0;
+  while (low < high) {
+    size_t middle = (low + high) / 2;
+    if (regions[middle].end <= addr) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
+struct region *region_from(uintptr_t addr, uintptr_t end) {
+  size_t known = count, index = index_from(addr, known);
+  return index < known && regions[index].start < end ? &regions[index] : NULL;
+}
+
+bool concerns_regions(const void *addr, size_t length) {
+  while (count > 0) {
+    unsigned before = version;
+    bool found = before % 2 == 0 && region_from((uintptr_t)addr, end_of((uintptr_t)addr, length ? length : 1)) != NULL;
+    atomic_thread_fence(memory_order_acquire);
+    if (before % 2 == 0 && version == before) return found;
+    sched_yield();
+  }
+  return false;
+}
+
+size_t region_count(void) { return count; }
+
+long reserve_regions(size_t more) {
+  if (regions == NULL) {
+    long memory = map_zeroes(0, (MAX_REGIONS + SPARE) * sizeof *regions, PROT_READ | PROT_WRITE, 0);
+    if (memory < 0) return memory;
+    regions = (struct region *)memory;
+  }
+  return count + more > MAX_REGIONS ? -ENOMEM : 0;
+}
+
+/* Puts `added` regions in place of `removed` ones. */
+static void splice_regions(size_t index, size_t removed, const struct region *entries, size_t added) {
+  version++;
+  memmove(&regions[index + added], &regions[index + removed], (count - index - removed) * sizeof *regions);
+  for (size_t i = 0; i < added; i++) regions[index + i] = entries[i];
+  count += added - removed;
+  version++;
+}
+
+void add_region(const struct region *region) {
+  splice_regions(index_from(region->start, count), 0, region, 1);
+  retain_anchor(region->anchor);
+}
+
+/* Makes addr a boundary, and gives the index of the first region from there. */
+static size_t cut_at(uintptr_t addr) {
+  size_t index = index_from(addr, count);
+  if (index == count || regions[index].start >= addr) return index;
+  struct region halves[2] = {regions[index], regions[index]};
+  halves[1].offset += addr - halves[0].start;
+  halves[1].physical += addr - halves[0].start;
+  halves[0].end = halves[1].start = addr;
+  splice_regions(index, 1, halves, 2);
+  retain_anchor(halves[1].anchor);
+  return index + 1;
+}
+
+void forget_regions(uintptr_t start, uintptr_t end) {
+  if (start >= end || region_from(start, end) == NULL) return;
+  size_t first = cut_at(start), last = cut_at(end);
+  for (size_t i = first; i < last; i++) release_anchor(regions[i].anchor);
+  for (size_t i = first; i < last; i++) {
+    trim_anchor(regions[i].anchor, regions[i].physical, regions[i].end - regions[i].start);
+  }
+  splice_regions(first, last - first, NULL, 0);
+}
+
+/* Follows an mremap. Both lengths are whole pages, and the first is not the larger. */
+void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length, bool keeps_original) {
+  forget_regions(to == from ? to + length : to, to + new_length);
+  for (uintptr_t at = from; region_from(at, from + length) != NULL && count < MAX_REGIONS + SPARE - 2;) {
+    cut_at(from + length);
+    size_t index = cut_at(at);
+    struct region moved = regions[index];
+    at = moved.end;
+    moved.start += to - from;
+    moved.end = at == from + length ? to + new_length : at + (to - from);
+    if (!keeps_original) splice_regions(index, 1, NULL, 0);
+    splice_regions(index_from(moved.start, count), 0, &moved, 1);
+  }
+}

@@ -1,0 +1,142 @@
+/* Finding the mount, and asking its server. */
+#include "library.h"
+
+#include <limits.h>
+#include <sched.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+
+static char root[PATH_MAX];
+static dev_t mount_device;
+/* Set only under `run`, where the mount is on /dev/shm. */
+static bool is_direct;
+
+/* Read early, because a program may clear its environment, and again whenever it opens a pool. */
+static void read_environment(void) {
+  const char *named = secure_getenv(ROOT_VARIABLE);
+  if (named == NULL || *named == '\0' || strlen(named) >= sizeof root / 2) {
+    if (root[0] == '\0') strcpy(root, DEFAULT_ROOT);
+    return;
+  }
+  bool is_relative = *named != '/' && SYS(getcwd, root, sizeof root / 2 - 1) > 0;
+  strcpy(is_relative ? stpcpy(root + strlen(root), "/") : root, named);
+}
+
+__attribute__((constructor)) static void start(void) {
+  lock();
+  read_environment();
+  is_direct = secure_getenv(DIRECT_VARIABLE) != NULL;
+  unlock(0);
+}
+
+/* Whether to tell the server, by O_ASYNC, that a mapping of this file will be asked for first. */
+bool opens_directly(const char *path) {
+  return is_direct && path != NULL && strncmp(path, DEFAULT_ROOT "/", sizeof DEFAULT_ROOT) == 0;
+}
+
+static const char *path_in_mount(const char *directory, const char *name) {
+  static char path[sizeof root + 2 * NAME_MAX];
+  strcpy(stpcpy(stpcpy(path, root), directory), name);
+  return path;
+}
+
+long open_in_mount(const char *directory, const char *name, int flags) {
+  return SYS(openat, AT_FDCWD, path_in_mount(directory, name), flags, 0);
+}
+
+/* It asks the filesystem nothing. */
+static dev_t device_of(int fd, const char *path) {
+  struct statx status;
+  if (SYS(statx, fd, path, AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &status) < 0) return 0;
+  return makedev(status.stx_dev_major, status.stx_dev_minor);
+}
+
+bool find_mount(void) {
+  read_environment();
+  mount_device = device_of(AT_FDCWD, path_in_mount(CALL_FILE, ""));
+  return mount_device != 0;
+}
+
+bool is_on_mount(int fd) {
+  int saved = errno;
+  dev_t device = device_of(fd, "");
+  if (device != 0 && major(device) == 0 && mount_device == 0) {
+    lock();
+    find_mount();
+    unlock(0);
+  }
+  if (device != 0 && device != mount_device) note_foreign(fd);
+  errno = saved;
+  return device != 0 && device == mount_device;
+}
+
+long ask(int fd, const struct question *question, struct answer *answer) {
+  static union message message;
+  memset(&message, 0, sizeof message);
+  message.question = *question;
+  message.question.version = PROTOCOL_VERSION;
+  long result = SYS(ioctl, fd, CALL_IOCTL, &message);
+  if (result < 0) return result;
+  *answer = message.answer;
+  return answer->status == STATUS_REFUSED ? -answer->error : 0;
+}
+
+struct exchange {
+  const struct question *question;
+  struct answer *answer;
+};
+
+static long ask_call_file(void *argument) {
+  struct exchange *exchange = argument;
+  long fd = open_in_mount(CALL_FILE, "", O_RDONLY | O_CLOEXEC);
+  if (fd < 0) return -ENOTTY;
+  long result = ask(fd, exchange->question, exchange->answer);
+  SYS(close, fd);
+  return result;
+}
+
+long consult(int fd, struct question *question, struct answer *answer) {
+  question->regions = region_count();
+  for (;;) {
+    long result = fd >= 0 ? ask(fd, question, answer) : apart(ask_call_file, &(struct exchange){question, answer}, -1);
+    if (result < 0 || answer->status != STATUS_NEEDS_SURVEY) return result;
+    if ((result = apart(survey, question, -1)) < 0) return result;
+  }
+}
+
+struct errand {
+  long (*work)(void *);
+  void *argument;
+  int fd;
+  long result;
+};
+
+static void close_between(unsigned first, unsigned last) {
+#ifdef SYS_close_range
+  SYS(close_range, first, last, 0);
+#else
+  (void)first, (void)last;
+#endif
+}
+
+static int run_errand(void *argument) {
+  struct errand *errand = argument;
+  if (errand->fd > 0) close_between(0, errand->fd - 1);
+  close_between(errand->fd + 1, ~0U);
+  errand->result = errand->work(errand->argument);
+  if (errand->fd >= 0) SYS(close, errand->fd);
+  return 0;
+}
+
+/*
+ * Runs `work` with a descriptor table of its own, which holds only `fd`, while this thread waits. What it opens then
+ * takes no number from the program, even at the limit, and what it closes drops none of the program's fcntl locks.
+ */
+long apart(long (*work)(void *), void *argument, int fd) {
+  static char stack[65536] __attribute__((aligned(16)));
+  struct errand errand = {work, argument, fd, 0};
+  int flags = CLONE_VM | CLONE_FS | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_VFORK;
+  /* A process that may not have another thread does the work itself. */
+  return clone(run_errand, stack + sizeof stack, flags, &errand) < 0 ? work(argument) : errand.result;
+}

@@ -1,0 +1,98 @@
+/* POSIX typed memory, and QNX's mem_offset. */
+#include "library.h"
+
+#include <limits.h>
+
+static long open_typed(const char *name, int oflag, int tflag) {
+  char component[NAME_MAX + 1];
+  size_t length = strnlen(name, sizeof component);
+  if (length > NAME_MAX) return -ENAMETOOLONG;
+  if ((oflag & O_ACCMODE) == O_ACCMODE) return -EINVAL;
+  if (length == 0 || name[0] == '.' || name[0] == '#' || !find_mount()) return -ENOENT;
+  for (size_t i = 0; i <= length; i++) component[i] = name[i] == '/' ? ',' : name[i];
+  if (strchr(name, ',') != NULL) return -ENOENT;
+  int marker = opens_directly(DEFAULT_ROOT "/") ? O_ASYNC : 0;
+  long fd = open_in_mount(TYPED_DIRECTORY, component, (oflag & (O_ACCMODE | O_CLOEXEC)) | marker);
+  if (fd < 0) return fd;
+  note_opened(fd);
+  struct answer answer;
+  long result = ask(fd, &(struct question){.op = OP_TYPED_OPEN, .flags = tflag}, &answer);
+  if (result < 0) SYS(close, fd);
+  return result < 0 ? result : fd;
+}
+
+EXPORT int posix_typed_mem_open(const char *name, int oflag, int tflag) {
+  lock();
+  return unlock(open_typed(name, oflag, tflag));
+}
+
+EXPORT int posix_typed_mem_get_info(int fd, struct posix_typed_mem_info *info) {
+  struct answer answer;
+  lock();
+  long result = SYS(fcntl, fd, F_GETFD);
+  if (result >= 0) result = is_on_mount(fd) ? ask(fd, &(struct question){.op = OP_TYPED_INFO}, &answer) : -ENODEV;
+  unlock(0);
+  if (result >= 0) info->posix_tmi_length = answer.length;
+  return result == -ENOTTY ? ENODEV : (int)-result;
+}
+
+EXPORT int posix_typed_mem_get_info64(int fd, struct posix_typed_mem_info64 *info) {
+  struct posix_typed_mem_info narrow;
+  int error = posix_typed_mem_get_info(fd, &narrow);
+  if (error == 0) info->posix_tmi_length = narrow.posix_tmi_length;
+  return error;
+}
+
+static bool continues(const struct region *lower, const struct region *upper) {
+  int64_t length = lower->end - lower->start;
+  if (upper == NULL || upper->start != lower->end || upper->ino != lower->ino) return false;
+  return lower->rights & RIGHT_POOL ? upper->physical == lower->physical + length : upper->offset == lower->offset + length;
+}
+
+/* Describes the memory at addr, as a region that starts there and ends where it stops being contiguous. */
+static bool locate(const void *pointer, size_t length, struct region *found) {
+  uintptr_t addr = (uintptr_t)pointer;
+  lock();
+  const struct region *region = region_from(addr, addr + 1);
+  if (region != NULL) {
+    *found = *region;
+    found->offset += addr - region->start;
+    found->physical += addr - region->start;
+    found->fd = is_still_open(region->fd, region->fd_use) ? region->fd : -1;
+    while (region->end - addr < length && continues(region, region_from(region->end, UINTPTR_MAX))) region++;
+    found->start = addr;
+    found->end = region->end - addr < length ? region->end : addr + length;
+  }
+  unlock(0);
+  return region != NULL;
+}
+
+EXPORT int posix_mem_offset(const void *addr, size_t length, off_t *offset, size_t *contiguous, int *fd) {
+  struct region found;
+  if (!locate(addr, length, &found)) return EACCES;
+  if (offset != NULL) *offset = found.offset;
+  if (contiguous != NULL) *contiguous = found.end - found.start;
+  if (fd != NULL) *fd = found.fd;
+  return 0;
+}
+
+EXPORT int mem_offset(const void *addr, int fd, size_t length, off_t *offset, size_t *contiguous) {
+  struct region found;
+  if (fd != NOFD && syscall(SYS_fcntl, fd, F_GETFD) < 0) return -1;
+  if (!locate(addr, length, &found) || (fd == NOFD && !(found.rights & RIGHT_POOL))) {
+    errno = EACCES;
+    return -1;
+  }
+  if (offset != NULL) *offset = fd == NOFD ? found.physical : found.offset;
+  if (contiguous != NULL) *contiguous = found.end - found.start;
+  return 0;
+}
+
+int posix_typed_mem_open64(const char *, int, int) ALIAS(posix_typed_mem_open);
+int posix_mem_offset64(const void *, size_t, off64_t *, size_t *, int *) ALIAS(posix_mem_offset);
+int mem_offset64(const void *, int, size_t, off64_t *, size_t *) ALIAS(mem_offset);
+
+/* glibc's own name for it, which needs no dlsym: allocators call sysconf before anything is set up. */
+extern long __sysconf(int name);
+
+EXPORT long sysconf(int name) { return name == _SC_TYPED_MEMORY_OBJECTS ? _POSIX_TYPED_MEMORY_OBJECTS : __sysconf(name); }

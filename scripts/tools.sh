@@ -1,0 +1,83 @@
+# Sourced by the other scripts, with $root set to the checkout. Each function installs what it needs at first use.
+
+fail() {
+  echo "mmapfs: $1" >&2
+  exit 1
+}
+
+# Runs an npm command in the checkout. One runs at a time, and its output is shown only if it fails.
+quiet_npm() {
+  what=$1
+  shift
+  command -v npm >/dev/null || fail "Cannot install $what: there is no npm; install Node 20 or later"
+  mkdir -p "$root/.tools" 2>/dev/null && [ -w "$root/.tools" ] ||
+    fail "Cannot install $what: $root cannot be written; run this once as its owner"
+  echo "mmapfs: installing $what (first use only)" >&2
+  said=$(cd "$root" && npm "$@" --ignore-scripts --no-audit --no-fund --loglevel=error 2>&1 </dev/null) ||
+    fail "Cannot install $what: npm says: $(echo "$said" | head -n 3 | tr '\n' ' ')"
+}
+
+# Runs a function in a subshell, under a lock if the checkout can be written.
+locked() {
+  if mkdir -p "$root/.tools" 2>/dev/null && [ -w "$root/.tools" ] && command -v flock >/dev/null; then
+    (flock 9 && "$@") 9<"$root/.tools" || exit
+  else
+    ("$@") || exit
+  fi
+}
+
+# Sets $deno to the checkout's own Deno, if it has one.
+own_deno() {
+  for deno in "$root"/.tools/deno "$root"/node_modules/@deno/linux-*/deno; do
+    [ -x "$deno" ] && return
+  done
+  return 1
+}
+
+# Deno alone installs in a few seconds, where every development package takes half a minute.
+install_deno() {
+  own_deno && return
+  version=$(sed -n 's/.*"deno": "\(.*\)".*/\1/p' "$root/package.json")
+  quiet_npm "Deno $version" install --prefix .tools/download --no-save "deno@$version"
+  mv "$root"/.tools/download/node_modules/@deno/linux-*/deno "$root/.tools/deno" 2>/dev/null ||
+    fail "Cannot install Deno: npm has none for this machine; mmapfs needs Linux with glibc"
+  chmod 755 "$root/.tools/deno"
+  rm -rf "$root/.tools/download"
+}
+
+# Sets $deno: the checkout's, the machine's if it is Deno 2 or later, or a new one from npm.
+find_deno() {
+  own_deno && return
+  deno=$(command -v deno) && case $("$deno" -V) in "deno "[01].*) ;; *) return ;; esac
+  locked install_deno
+  own_deno
+}
+
+install_packages() {
+  [ -e "$root/node_modules/typescript" ] && [ -e "$root/node_modules/tap" ] &&
+    [ ! "$root/package-lock.json" -nt "$root/node_modules/.package-lock.json" ] && return
+  quiet_npm "the development packages" ci --include=dev --include=optional --global=false --dry-run=false
+}
+
+# Installs Debian packages that are missing. Each argument is PACKAGE:COMMAND.
+need_system() {
+  missing=
+  for pair; do command -v "${pair#*:}" >/dev/null || missing="$missing ${pair%%:*}"; done
+  [ -z "$missing" ] && return
+  if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
+    echo "mmapfs: installing$missing" >&2
+    # shellcheck disable=SC2086
+    said=$({ apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $missing; } 2>&1 </dev/null) ||
+      fail "Cannot install$missing: $(echo "$said" | tail -n 1)"
+  else
+    echo "mmapfs: what needs these is skipped; as root, run: apt-get install$missing" >&2
+  fi
+}
+
+# Installs a release of Node from npm as .tools/node-NAME, for the tests of the library. The arguments are NAME and a version.
+install_node() {
+  [ -x "$root/.tools/node-$1" ] && return
+  quiet_npm "Node $2" install --prefix .tools/download --no-save "node-linux-$(node -p process.arch)@$2"
+  mv "$root"/.tools/download/node_modules/node-linux-*/bin/node "$root/.tools/node-$1"
+  rm -rf "$root/.tools/download"
+}

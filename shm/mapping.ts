@@ -1,0 +1,172 @@
+import { explained, SystemError } from "../sys/errno.ts";
+import { futexWait, futexWake, type WaitResult } from "../sys/futex.ts";
+import { madvise, msync } from "../sys/memory.ts";
+import { runtime } from "../sys/runtime.ts";
+import type { Area } from "./area.ts";
+import { byteCount, closedError } from "./checks.ts";
+import { Waits } from "./waits.ts";
+
+/** What {@linkcode Mapping.advise} can tell the kernel. */
+export type Advice = "normal" | "random" | "sequential" | "willneed" | "dontneed";
+
+/** The constructor of a typed array, such as `Float64Array`. */
+export interface ViewConstructor<View> {
+  new (buffer: ArrayBuffer, byteOffset: number, length: number): View;
+  readonly BYTES_PER_ELEMENT: number;
+}
+
+/** How long to wait, and what may end the wait early. */
+export interface WaitOptions {
+  /** In milliseconds. Default: no limit. */
+  timeout?: number;
+  /** Rejects the wait with its reason. */
+  signal?: AbortSignal;
+}
+
+/** In the order of their MADV_* numbers. */
+const ADVICE: readonly Advice[] = ["normal", "random", "sequential", "willneed", "dontneed"];
+
+/**
+ * Keyed on the buffer, not on the Mapping, so that any view keeps the memory. The buffer may have been transferred to
+ * one that lives on, so the addresses are not given up.
+ */
+const abandoned = new FinalizationRegistry<Area>((area) => area.release(true));
+
+function checkedTimeout(timeout: number): number {
+  if (typeof timeout !== "number" || Number.isNaN(timeout)) throw new SystemError("EINVAL", "the time-out is not a number");
+  return Math.max(0, timeout);
+}
+
+/**
+ * A window on shared memory. After `close`, every view of it is empty.
+ *
+ * @example
+ * ```ts
+ * import assert from "node:assert";
+ * import { SharedMemory } from "mmapfs";
+ *
+ * using shm = SharedMemory.create("/mapping-example", 4096);
+ * shm.unlink();
+ * using map = shm.map();
+ * const words = map.view(Int32Array);
+ * const woken = map.waitAsync(0, 0, 1000);
+ * Atomics.store(words, 0, 1);
+ * map.notify(0);
+ * assert.equal(await woken, "ok");
+ * ```
+ */
+export class Mapping {
+  /** The memory itself. In a read-only mapping, a store changes only this process's copy of its page. */
+  readonly bytes: Uint8Array<ArrayBuffer>;
+  /** Where it starts in its object or pool. */
+  readonly offset: number;
+  /** In bytes. */
+  readonly length: number;
+  readonly #name: string;
+  readonly #buffer: ArrayBuffer;
+  readonly #lead: number;
+  #area: Area | undefined;
+  #waits: Waits | undefined;
+
+  /** @internal */
+  constructor(name: string, area: Area, offset: number, lead: number) {
+    this.#name = name;
+    this.#area = area;
+    this.#lead = lead;
+    this.offset = offset;
+    this.length = area.length - lead;
+    this.#buffer = runtime.view(area.start + lead, this.length);
+    this.bytes = new Uint8Array(this.#buffer);
+    abandoned.register(this.#buffer, area, area);
+  }
+
+  /** Whether `close` has been called. */
+  get closed(): boolean {
+    return this.#area === undefined;
+  }
+
+  #using<T>(action: string, work: (area: Area) => T): T {
+    return explained(`${action} the mapping of ${this.#name}`, () => {
+      if (!this.#area) throw closedError();
+      return work(this.#area);
+    });
+  }
+
+  #checkRange(byteOffset: number, size: number, alignment: number): void {
+    if (byteCount("offset", byteOffset) + size > this.length) {
+      throw new SystemError("EINVAL", `${size} bytes at offset ${byteOffset} are outside its ${this.length} bytes`);
+    }
+    if (byteOffset % alignment !== 0 || this.#lead % alignment !== 0) {
+      throw new SystemError("EINVAL", `the offset, and that of the mapping, must be multiples of ${alignment}`);
+    }
+  }
+
+  /** A typed array on the memory, which `Atomics` works on across processes. `length` counts elements. */
+  view<View>(type: ViewConstructor<View>, byteOffset = 0, length?: number): View {
+    return this.#using("view", () => {
+      const width = type.BYTES_PER_ELEMENT ?? 1;
+      const count = byteCount("length", length ?? Math.max(0, Math.floor((this.length - byteOffset) / width)));
+      this.#checkRange(byteOffset, count * width, width);
+      return new type(this.#buffer, byteOffset, count);
+    });
+  }
+
+  #word(area: Area, byteOffset: number): number {
+    this.#checkRange(byteOffset, 4, 4);
+    return area.futexStart + this.#lead + byteOffset;
+  }
+
+  /** Blocks while the int32 at `byteOffset` is `expected`, until any process notifies it or `timeout` ms pass. */
+  wait(byteOffset: number, expected: number, timeout: number = Infinity): WaitResult {
+    return this.#using("wait on", (area) => futexWait(this.#word(area, byteOffset), expected, checkedTimeout(timeout)));
+  }
+
+  /** `wait` as a promise. It rejects with the signal's reason if aborted, and with EBADF if the mapping is closed. */
+  waitAsync(byteOffset: number, expected: number, timeout?: number | WaitOptions, options?: WaitOptions): Promise<WaitResult> {
+    const given = { ...options, ...(typeof timeout === "object" ? timeout : timeout === undefined ? {} : { timeout }) };
+    try {
+      return this.#using("wait on", (area) =>
+        (this.#waits ??= new Waits()).start(this.#word(area, byteOffset), expected, checkedTimeout(given.timeout ?? Infinity), given.signal));
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /** Wakes up to `count` waiters on the int32 at `byteOffset`, in any process. Gives how many it woke. */
+  notify(byteOffset: number, count: number = Infinity): number {
+    return this.#using("notify", (area) => futexWake(this.#word(area, byteOffset), count || 0));
+  }
+
+  /** Writes stores back to the object (msync). A read-only mapping drops its stray stores instead. */
+  sync(): void {
+    this.#using("sync", ({ start, length, sharing }) => {
+      if (sharing === "read-only") madvise(start, length, ADVICE.indexOf("dontneed"));
+      else msync(start, length);
+    });
+  }
+
+  /** Says how the memory will be used (madvise). `dontneed` drops a private mapping's changes. */
+  advise(advice: Advice): void {
+    this.#using("advise on", ({ start, length }) => {
+      if (!ADVICE.includes(advice)) throw new SystemError("EINVAL", `the advice is not one of ${ADVICE.join(", ")}`);
+      madvise(start, length, ADVICE.indexOf(advice));
+    });
+  }
+
+  /** Unmaps. A second call does nothing. */
+  close(): void {
+    const area = this.#area;
+    if (!area) return;
+    this.#area = undefined;
+    this.#waits?.abandonAll(() => new SystemError("EBADF", `Cannot wait on the mapping of ${this.#name}: it was closed`));
+    abandoned.unregister(area);
+    const wasTransferred = this.#buffer.byteLength === 0;
+    if (!wasTransferred) runtime.detach(this.#buffer);
+    area.release(wasTransferred || this.#buffer.byteLength !== 0);
+  }
+
+  /** What `using` calls. */
+  [Symbol.dispose](): void {
+    this.close();
+  }
+}

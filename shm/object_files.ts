@@ -1,0 +1,74 @@
+/** Making, sizing and mapping the file behind a SharedMemory. */
+import { chmod } from "../sys/attributes.ts";
+import { AT, O, S } from "../sys/constants.ts";
+import { attempt, SystemError } from "../sys/errno.ts";
+import { randomToken } from "../sys/identity.ts";
+import { duplicate, fallocate, ftruncate, open, withFd } from "../sys/io.ts";
+import { madvise, pageSize } from "../sys/memory.ts";
+import { linkFd, unlinkAt } from "../sys/names.ts";
+import { fileMappings } from "../sys/proc.ts";
+import { fstat, lstat } from "../sys/stat.ts";
+import { Area, type Sharing } from "./area.ts";
+import { viewLength } from "./checks.ts";
+import { askIfMounted, withRoute } from "./client.ts";
+import { Mapping } from "./mapping.ts";
+import { ASKS_BEFORE_MAPPING, OP, RIGHT } from "./messages.ts";
+
+const MADV_POPULATE_WRITE = 23;
+
+export function openObject(path: string, readOnly: boolean): number {
+  return open(path, (readOnly ? O.RDONLY : O.RDWR) | O.NOFOLLOW | O.NONBLOCK | ASKS_BEFORE_MAPPING);
+}
+
+/** A mount reserves by its own options. Elsewhere the pages are taken now, so that no store can end in SIGBUS. */
+export function resizeObject(fd: number, size: number): void {
+  const stat = fstat(fd);
+  const answer = askIfMounted(fd, stat, { op: OP.RESIZE, length: size });
+  if (size < stat.size) {
+    // /proc knows the mappings of every worker too.
+    const isCut = fileMappings("self").some(({ device, ino, offset, length }) =>
+      ino === stat.ino && (device === stat.dev || device === answer?.device) && offset + length > size
+    );
+    if (isCut) throw new SystemError("EBUSY", "this process has that part mapped; close those mappings first");
+  }
+  if (!answer && size > stat.size) attempt(() => fallocate(fd, 0, 0, size), "ENOTSUP");
+  ftruncate(fd, size);
+}
+
+/** The object is made whole with no name, or with a passing one where O_TMPFILE is missing, and is then linked. */
+export function createObject(root: string, path: string, size: number, mode: number): number {
+  if (lstat(path)) throw new SystemError("EEXIST");
+  const unnamed = attempt(() => open(root, O.TMPFILE | O.RDWR | ASKS_BEFORE_MAPPING, 0o600), "ENOTSUP");
+  const draft = `${root}/.draft-${randomToken()}`;
+  return withFd(unnamed ?? open(draft, O.RDWR | O.CREAT | O.EXCL, 0o600), (fd) => {
+    try {
+      resizeObject(fd, size);
+      chmod(fd, mode);
+      linkFd(fd, AT.FDCWD, path);
+    } finally {
+      if (unnamed === undefined) unlinkAt(AT.FDCWD, draft);
+    }
+    // Opened again, so that /proc shows it by its name, unless the name has already gone to another.
+    const named = attempt(() => openObject(path, false));
+    return named === undefined ? duplicate(fd) : withFd(named, () => duplicate(fstat(named).ino === fstat(fd).ino ? named : fd));
+  });
+}
+
+export function mapObject(name: string, fd: number, offset: number, wanted: number | bigint | undefined, sharing: Sharing): Mapping {
+  const stat = fstat(fd);
+  if ((stat.mode & S.IFMT) !== S.IFREG) throw new SystemError("ENODEV", "it is not a shared-memory object");
+  if (wanted === undefined && offset >= stat.size) throw new SystemError("ENXIO", `it has ${stat.size} bytes, so there are none from offset ${offset}`);
+  const length = viewLength(wanted ?? stat.size - offset);
+  if (offset + length > stat.size) throw new SystemError("ENXIO", `${length} bytes at offset ${offset} run past its ${stat.size} bytes`);
+  const lead = offset % pageSize();
+  const area = new Area(lead + length, sharing);
+  const { prot, flags } = Area.request(sharing);
+  const answer = askIfMounted(fd, stat, { op: OP.MAP, prot, flags, offset: offset - lead, length: area.length });
+  return area.building(() => {
+    const place = (routed: number) => area.place(0, area.length, routed, offset - lead);
+    if (answer) withRoute(fd, flags, answer.via, place);
+    else place(fd);
+    if (answer && answer.rights & RIGHT.COPIES) madvise(area.start, area.length, MADV_POPULATE_WRITE);
+    return new Mapping(name, area, offset, lead);
+  });
+}

@@ -1,0 +1,225 @@
+import { AT, BLOCK_SIZE, S } from "../sys/constants.ts";
+import { explained, hasCode, SystemError } from "../sys/errno.ts";
+import { listAt, unlinkAt } from "../sys/names.ts";
+import { fstat, lstat, type Stat } from "../sys/stat.ts";
+import { byteCount, fileName } from "./checks.ts";
+import { DEFAULT_ROOT } from "./layout.ts";
+import type { Mapping, WaitOptions } from "./mapping.ts";
+import { createObject, mapObject, openObject, resizeObject } from "./object_files.ts";
+import { OwnedFd } from "./owned_fd.ts";
+import { formatSize } from "./units.ts";
+
+/** Where objects live. */
+export interface RootOptions {
+  /** A directory, such as an mmapfs mount. Default `/dev/shm`. */
+  root?: string;
+}
+
+/** How to create an object. */
+export interface CreateOptions extends RootOptions {
+  /** Its permissions, exactly: the umask does not apply. Default `0o600`. */
+  mode?: number;
+}
+
+/** How to open an object. */
+export interface OpenOptions extends RootOptions {
+  /** Its mappings are then read-only, unless they are private. */
+  readOnly?: boolean;
+}
+
+/** Which part of an object to map, and how. */
+export interface MapOptions {
+  /** In bytes, at any alignment. Default 0. */
+  offset?: number | bigint;
+  /** Default: to the end. */
+  length?: number | bigint;
+  /** Stores stay in this mapping. */
+  private?: boolean;
+  /** Stores never reach the object. */
+  readOnly?: boolean;
+}
+
+/** An object's status. */
+export interface SharedMemoryStat {
+  /** With its slash, as in `/frames`. */
+  readonly name: string;
+  readonly size: number;
+  /** The bytes of memory that it takes. */
+  readonly resident: number;
+  readonly mode: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly modified: Date;
+}
+
+const CAUSES = {
+  ENOENT: "there is no such object",
+  EEXIST: "it exists already; open it, or use openOrCreate",
+  ELOOP: "it is a symbolic link",
+};
+const LONGEST_PAUSE_MILLISECONDS = 20;
+
+const pathOf = (name: string, { root = DEFAULT_ROOT }: RootOptions) => `${root}/${fileName(name)}`;
+
+function describe(name: string, { size, blocks, mode, uid, gid, mtime }: Stat): SharedMemoryStat {
+  const modified = new Date(mtime.sec * 1000 + mtime.nsec / 1e6);
+  return { name: `/${fileName(name)}`, size, resident: blocks * BLOCK_SIZE, mode: mode & S.PERMISSIONS, uid, gid, modified };
+}
+
+/**
+ * A POSIX shared-memory object: the same one that `shm_open` gives C and Python, holding your bytes only.
+ * It needs no mount and no root. On an mmapfs mount it gets that mount's rules. A failure throws a
+ * {@linkcode SystemError}. On Deno it needs `--allow-ffi`.
+ *
+ * @example
+ * ```ts
+ * import assert from "node:assert";
+ * import { SharedMemory } from "mmapfs";
+ *
+ * using shm = SharedMemory.create("/frames-example", 1 << 20);
+ * using map = shm.map();
+ * map.bytes[0] = 42;
+ *
+ * using same = SharedMemory.open("/frames-example", { readOnly: true });
+ * using view = same.map({ length: 1 });
+ * assert.equal(view.bytes[0], 42);
+ * SharedMemory.unlink("/frames-example");
+ * ```
+ */
+export class SharedMemory {
+  /** As it was given. */
+  readonly name: string;
+  /** Whether it was opened for reading only. */
+  readonly readOnly: boolean;
+  readonly #root: string | undefined;
+  readonly #file: OwnedFd;
+
+  private constructor(name: string, fd: number, { root, readOnly = false }: OpenOptions) {
+    this.name = name;
+    this.readOnly = readOnly;
+    this.#root = root;
+    this.#file = new OwnedFd(fd);
+  }
+
+  /** Makes a zeroed object with its space reserved. The name appears only once it has its size. EEXIST if it is taken. */
+  static create(name: string, size: number | bigint, { root = DEFAULT_ROOT, mode = 0o600 }: CreateOptions = {}): SharedMemory {
+    const create = () => createObject(root, pathOf(name, { root }), byteCount("size", size, 1), byteCount("mode", mode) & S.PERMISSIONS);
+    return new SharedMemory(name, explained(`create ${name}`, create, { ...CAUSES, ENOENT: `there is no directory ${root}` }), { root });
+  }
+
+  /** Opens an object. ENOENT if there is none. */
+  static open(name: string, options: OpenOptions = {}): SharedMemory {
+    const open = () => openObject(pathOf(name, options), options.readOnly ?? false);
+    return new SharedMemory(name, explained(`open ${name}`, open, CAUSES), options);
+  }
+
+  /** Opens an object, or creates it. EINVAL if it exists with another size. */
+  static openOrCreate(name: string, size: number | bigint, options: CreateOptions = {}): SharedMemory {
+    for (;;) {
+      try {
+        return SharedMemory.create(name, size, options);
+      } catch (error) {
+        if (!hasCode(error, "EEXIST")) throw error;
+      }
+      const found = SharedMemory.#openIfThere(name, options);
+      if (!found) continue;
+      const actual = found.size;
+      if (actual === Number(size)) return found;
+      found.close();
+      throw new SystemError("EINVAL", `Cannot open ${name} with ${size} bytes: it exists with ${actual}; open it as it is, or unlink it`);
+    }
+  }
+
+  static #openIfThere(name: string, options: OpenOptions): SharedMemory | undefined {
+    try {
+      return SharedMemory.open(name, options);
+    } catch (error) {
+      if (hasCode(error, "ENOENT")) return undefined;
+      throw error;
+    }
+  }
+
+  /** Opens an object once it exists and has a size. ETIMEDOUT if `timeout` passes first. */
+  static async waitFor(name: string, { timeout = Infinity, signal, ...options }: OpenOptions & WaitOptions = {}): Promise<SharedMemory> {
+    const deadline = performance.now() + timeout;
+    for (let pause = 1;; pause = Math.min(2 * pause, LONGEST_PAUSE_MILLISECONDS)) {
+      signal?.throwIfAborted();
+      const found = SharedMemory.#openIfThere(name, options);
+      if (found && found.size > 0) return found;
+      found?.close();
+      if (!(performance.now() < deadline)) throw new SystemError("ETIMEDOUT", `Cannot open ${name}: it did not appear within ${timeout} ms`);
+      await new Promise((resolve) => setTimeout(resolve, pause));
+    }
+  }
+
+  /** Removes a name. The memory lasts until its last mapping is closed. */
+  static unlink(name: string, options: RootOptions = {}): void {
+    explained(`unlink ${name}`, () => unlinkAt(AT.FDCWD, pathOf(name, options)), CAUSES);
+  }
+
+  /** An object's status, by name. */
+  static stat(name: string, options: RootOptions = {}): SharedMemoryStat {
+    return explained(`stat ${name}`, () => {
+      const stat = lstat(pathOf(name, options));
+      if (!stat) throw new SystemError("ENOENT");
+      return describe(name, stat);
+    }, CAUSES);
+  }
+
+  /** Every object, in order of name. */
+  static list({ root = DEFAULT_ROOT }: RootOptions = {}): SharedMemoryStat[] {
+    return explained(`list ${root}`, () =>
+      listAt(AT.FDCWD, root).sort().flatMap((name) => {
+        const stat = lstat(`${root}/${name}`);
+        return stat && (stat.mode & S.IFMT) === S.IFREG ? [describe(name, stat)] : [];
+      }));
+  }
+
+  /** Its size now, in bytes. */
+  get size(): number {
+    return this.stat().size;
+  }
+
+  /** Whether `close` has been called. */
+  get closed(): boolean {
+    return this.#file.closed;
+  }
+
+  /** Its status now. */
+  stat(): SharedMemoryStat {
+    return explained(`stat ${this.name}`, () => describe(this.name, fstat(this.#file.fd)));
+  }
+
+  /** Sets its size, and reserves what it gains. EBUSY if that would cut a mapping of this process. */
+  resize(size: number | bigint): void {
+    const bytes = explained(`resize ${this.name}`, () => byteCount("size", size));
+    explained(`resize ${this.name} to ${formatSize(bytes)}`, () => {
+      if (this.readOnly) throw new SystemError("EINVAL", "it was opened read-only");
+      resizeObject(this.#file.fd, bytes);
+    });
+  }
+
+  /** Maps it, or a window of it. ENXIO if that runs past its end. The mapping outlives `close`. */
+  map({ offset = 0, length, private: isPrivate = false, readOnly = this.readOnly && !isPrivate }: MapOptions = {}): Mapping {
+    return explained(`map ${this.name}`, () => {
+      const sharing = isPrivate ? "private" : readOnly ? "read-only" : "shared";
+      if (sharing === "shared" && this.readOnly) throw new SystemError("EACCES", "it was opened read-only");
+      return mapObject(this.name, this.#file.fd, byteCount("offset", offset), length, sharing);
+    });
+  }
+
+  /** Removes its name. */
+  unlink(): void {
+    SharedMemory.unlink(this.name, { root: this.#root });
+  }
+
+  /** Closes the descriptor. A second call does nothing. */
+  close(): void {
+    this.#file.close();
+  }
+
+  /** What `using` calls. */
+  [Symbol.dispose](): void {
+    this.close();
+  }
+}

@@ -1,0 +1,150 @@
+import { O } from "../sys/constants.ts";
+import { explained, SystemError } from "../sys/errno.ts";
+import { open, withFd } from "../sys/io.ts";
+import { getenv } from "../sys/libc.ts";
+import { MAP, mmap, pageSize, PROT } from "../sys/memory.ts";
+import { fstat } from "../sys/stat.ts";
+import { TYPED } from "../vm/constants.ts";
+import { Area } from "./area.ts";
+import { byteCount, viewLength } from "./checks.ts";
+import { ask, withRoute } from "./client.ts";
+import { CALL_FILE, CONTROL, DEFAULT_ROOT, ROOT_VARIABLE, TYPED_DIRECTORY, typedName } from "./layout.ts";
+import { Mapping } from "./mapping.ts";
+import { ASKS_BEFORE_MAPPING, type Extent, OP } from "./messages.ts";
+import { OwnedFd } from "./owned_fd.ts";
+
+/** One contiguous run of a block. */
+export interface PoolExtent {
+  /** In the pool: what `posix_mem_offset` gives. */
+  readonly offset: number;
+  /** In the space that pools lie in: what QNX's `mem_offset` gives. */
+  readonly address: number;
+  readonly length: number;
+}
+
+/** A pool's space, in bytes. */
+export interface PoolSpace {
+  readonly size: number;
+  readonly free: number;
+  /** The most that one contiguous allocation could get. */
+  readonly largestFreeRun: number;
+}
+
+/** A mapping of a pool. Its pages cannot be allocated again until every process has unmapped them. */
+export class TypedBlock extends Mapping {
+  /** Its runs of whole pages, in the order they are mapped. A contiguous block has one. */
+  readonly extents: readonly PoolExtent[];
+
+  /** @internal */
+  constructor(name: string, area: Area, lead: number, extents: readonly Extent[]) {
+    super(name, area, extents[0]!.poolOffset + lead, lead);
+    this.extents = extents.map(({ poolOffset, physical, length }) => ({ offset: poolOffset, address: physical, length }));
+  }
+}
+
+/**
+ * A typed-memory pool of an mmapfs mount: the same one that `posix_typed_mem_open` gives C.
+ *
+ * @example
+ * ```ts
+ * import assert from "node:assert";
+ * import { mkdtempSync, rmdirSync } from "node:fs";
+ * import { mount, TypedMemory } from "mmapfs";
+ *
+ * const root = mkdtempSync("/tmp/mmapfs-example-");
+ * {
+ *   await using _mounted = await mount(root, { pools: { ram: "16M", "ram/dma": "1M" } });
+ *   using dma = TypedMemory.open("/ram/dma", { root });
+ *   using block = dma.allocate(65536);
+ *   block.bytes[0] = 7;
+ *   using again = dma.map({ offset: block.offset, length: 65536 });
+ *   assert.equal(again.bytes[0], 7);
+ *   assert.equal(dma.info().free, 2 ** 20 - 65536);
+ * }
+ * rmdirSync(root);
+ * ```
+ */
+export class TypedMemory {
+  /** As it was given. */
+  readonly name: string;
+  /** In bytes. It never changes. */
+  readonly size: number;
+  readonly #control: string;
+  readonly #readOnly: boolean;
+  readonly #file: OwnedFd;
+
+  private constructor(name: string, root: string, readOnly: boolean) {
+    this.name = name;
+    this.#control = `${root}/${CONTROL}`;
+    this.#readOnly = readOnly;
+    if (typeof name !== "string" || /^([.#]|$)/.test(name)) throw new SystemError("ENOENT");
+    this.#file = new OwnedFd(this.#open(typedName(name)));
+    this.size = fstat(this.#file.fd).size;
+  }
+
+  /** Opens a pool by any name that C could use. `root` is the mount: by default MMAPFS_ROOT, or else `/dev/shm`. */
+  static open(name: string, options: { root?: string; readOnly?: boolean } = {}): TypedMemory {
+    const root = options.root ?? (getenv(ROOT_VARIABLE) || DEFAULT_ROOT);
+    return explained(`open pool ${name}`, () => new TypedMemory(name, root, options.readOnly ?? false), {
+      ENOENT: `${root} has no such pool; mount it with --pool`,
+    });
+  }
+
+  #open(component: string): number {
+    return open(`${this.#control}/${TYPED_DIRECTORY}/${component}`, (this.#readOnly ? O.RDONLY : O.RDWR) | ASKS_BEFORE_MAPPING);
+  }
+
+  /** How much is free now. */
+  info(): PoolSpace {
+    const { free, largestRun } = explained(`query pool ${this.name}`, () => ask(this.#file.fd, { op: OP.TYPED_INFO }));
+    return { size: this.size, free, largestFreeRun: largestRun };
+  }
+
+  /** Allocates and maps zeroed memory: one run, or with `contiguous: false` any free pages. ENOMEM if there are too few. */
+  allocate(length: number | bigint, { contiguous = true }: { contiguous?: boolean } = {}): TypedBlock {
+    const tflag = contiguous ? TYPED.ALLOCATE_CONTIG : TYPED.ALLOCATE;
+    return explained(`allocate from pool ${this.name}`, () => this.#map(tflag, 0, viewLength(length)));
+  }
+
+  /** Maps a range, allocated or not. With `allocatable`, which needs privilege, the mapping holds no page. */
+  map({ offset = 0, length, allocatable }: { offset?: number | bigint; length?: number | bigint; allocatable?: boolean } = {}): TypedBlock {
+    return explained(`map pool ${this.name}`, () => {
+      const start = byteCount("offset", offset);
+      return this.#map(allocatable ? TYPED.MAP_ALLOCATABLE : 0, start, viewLength(length ?? Math.max(1, this.size - start)));
+    });
+  }
+
+  #map(tflag: number, offset: number, length: number): TypedBlock {
+    const [fd, lead] = [this.#file.fd, offset % pageSize()];
+    const area = new Area(lead + length, this.#readOnly ? "read-only" : "shared");
+    const { prot, flags } = Area.request(area.sharing);
+    ask(fd, { op: OP.TYPED_OPEN, flags: tflag });
+    return area.building(() => {
+      const { hold, secret } = withFd(open(`${this.#control}/${CALL_FILE}`, O.RDONLY), (holdFd) => {
+        area.anchor = mmap(0, 1, PROT.NONE, MAP.PRIVATE, holdFd, 0);
+        return ask(holdFd, { op: OP.HOLD });
+      });
+      const { extents, total } = ask(fd, { op: OP.MAP, prot, flags, offset: offset - lead, length: area.length, hold, secret });
+      while (extents.length < total) extents.push(...ask(fd, { op: OP.EXTENTS, offset: extents.length, hold, secret }).extents);
+      let at = 0;
+      for (const extent of extents) {
+        const place = (file: number) =>
+          withRoute(file, flags, ask(file, { op: OP.ROUTE, flags }).via, (routed) => area.place(at, extent.length, routed, extent.offset));
+        if (extent.file < 0) place(fd);
+        else withFd(this.#open(`#${extent.file}`), place);
+        at += extent.length;
+      }
+      return new TypedBlock(`pool ${this.name}`, area, lead, extents);
+    });
+  }
+
+  /** Closes the descriptor. That frees nothing: blocks last until they are closed. */
+  close(): void {
+    this.#file.close();
+  }
+
+  /** What `using` calls. */
+  [Symbol.dispose](): void {
+    this.close();
+  }
+}

@@ -1,0 +1,37 @@
+/** Futex waits where there is no io_uring: each on a worker of its own, never on the threads that file I/O needs. */
+import type { Worker } from "node:worker_threads";
+import type { PendingWait, WaitResult } from "./futex.ts";
+import { packageUrl } from "./runtime.ts";
+
+export interface WaitOrder {
+  readonly address: number;
+  readonly expected: number;
+  /** Set to 1 to end the wait. */
+  readonly cancelled: Int32Array;
+}
+
+const MOST_IDLE = 4;
+const idle: Worker[] = [];
+
+function startThread(): Worker {
+  const { Worker } = process.getBuiltinModule("node:worker_threads");
+  return new Worker(packageUrl("sys/futex_worker.ts"), { execArgv: [] });
+}
+
+export function waitOnThread(address: number, expected: number): PendingWait {
+  const cancelled = new Int32Array(new SharedArrayBuffer(4));
+  const result = new Promise<WaitResult>((resolve, reject) => {
+    const thread = idle.pop() ?? startThread();
+    thread.ref();
+    thread.once("error", reject);
+    thread.once("message", (answer: WaitResult) => {
+      thread.removeAllListeners("error");
+      thread.unref();
+      if (idle.length < MOST_IDLE) idle.push(thread);
+      else thread.terminate();
+      resolve(answer);
+    });
+    thread.postMessage({ address, expected, cancelled } satisfies WaitOrder);
+  });
+  return { result, cancel: () => void Atomics.store(cancelled, 0, 1) };
+}

@@ -1,0 +1,20 @@
+/** One of the workers of futex_threads.ts. */
+import { parentPort } from "node:worker_threads";
+import { attempt } from "./errno.ts";
+import { futexWait, type WaitResult } from "./futex.ts";
+import type { WaitOrder } from "./futex_threads.ts";
+
+/** It cannot be woken to cancel without waking the word's other waiters, so it looks this often. */
+const SLICE_MILLISECONDS = 50;
+
+function wait({ address, expected, cancelled }: WaitOrder): WaitResult {
+  while (Atomics.load(cancelled, 0) === 0) {
+    // The word was equal when the wait was ordered, so a change since counts as a wake. It fails once it is unmapped.
+    const result = attempt(() => futexWait(address, expected, SLICE_MILLISECONDS));
+    if (result === undefined) break;
+    if (result !== "timed-out") return "ok";
+  }
+  return "timed-out";
+}
+
+parentPort!.on("message", (order: WaitOrder) => parentPort!.postMessage(wait(order)));

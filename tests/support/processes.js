@@ -1,0 +1,112 @@
+/** Running programs, as root or as another user. */
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import * as fs from "node:fs";
+import { tmpdir } from "node:os";
+import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
+
+export { sleep };
+export const ROOT = fileURLToPath(new URL("../..", import.meta.url)).replace(/\/$/, "");
+export const MMAPFS = `${ROOT}/scripts/mmapfs`;
+export const NODE_MMAPFS = [process.execPath, `${ROOT}/dist/cli/main.js`];
+export const DENO = `${ROOT}/node_modules/@deno/linux-${process.arch}-glibc/deno`;
+/** The system's, because one in root's home cannot be run by another user. */
+export const PYTHON = fs.existsSync("/usr/bin/python3") ? "/usr/bin/python3" : "python3";
+/** Two users that every Linux has: nobody and daemon. */
+export const ALICE = 65534;
+export const BOB = 1;
+
+/** Without what tap and npm add, which would follow into every Node that is started. */
+const BASE_ENVIRONMENT = {
+  ...Object.fromEntries(Object.entries(process.env).filter(([key]) => !/^(NODE_OPTIONS|_?TAP|NODE_V8|npm_|RUST_)/.test(key))),
+  DENO_NO_UPDATE_CHECK: "1",
+  PYTHONDONTWRITEBYTECODE: "1",
+};
+
+const scratchRoot = fs.mkdtempSync(`${tmpdir()}/mmapfs-test-`);
+fs.chmodSync(scratchRoot, 0o755);
+process.on("exit", () => fs.rmSync(scratchRoot, { recursive: true, force: true }));
+
+/** A new directory that goes when this process ends. */
+export function scratch(owner) {
+  const path = fs.mkdtempSync(`${scratchRoot}/d`);
+  fs.chmodSync(path, 0o755);
+  if (owner !== undefined) fs.chownSync(path, owner, owner);
+  return path;
+}
+
+const homes = new Map();
+
+export function start(command, { user, env, ...options } = {}) {
+  if (user !== undefined && !homes.has(user)) homes.set(user, scratch(user));
+  const own = user === undefined ? {} : { HOME: homes.get(user), TMPDIR: homes.get(user), XDG_CACHE_HOME: undefined, PATH: `${process.execPath.replace(/\/node$/, "")}:/usr/bin:/bin` };
+  const become = user === undefined ? [] : ["setpriv", `--reuid=${user}`, `--regid=${user}`, "--clear-groups"];
+  const [program, ...args] = [...become, ...command].flat().map(String);
+  const child = spawn(program, args, { env: { ...BASE_ENVIRONMENT, ...own, ...env }, ...options });
+  child.output = { stdout: "", stderr: "" };
+  for (const name of ["stdout", "stderr"]) child[name]?.setEncoding("utf8").on("data", (text) => child.output[name] += text);
+  child.stdin?.on("error", () => {});
+  child.ended = once(child, "close").then(([code, signal]) => ({ code, signal, ...child.output }));
+  return child;
+}
+
+/** Resolves to { code, signal, stdout, stderr }. */
+export function run(command, { input, ...options } = {}) {
+  const child = start(command, { timeout: 240_000, killSignal: "SIGKILL", ...options });
+  child.stdin.end(input);
+  return child.ended;
+}
+
+/** Resolves to the output of a command that must succeed. */
+export async function output(command, options) {
+  const { code, signal, stdout, stderr } = await run(command, options);
+  if (code !== 0) throw new Error(`${command.flat().join(" ").slice(0, 300)} ended with ${signal ?? code}: ${stderr}${stdout.slice(-2000)}`);
+  return stdout.trim();
+}
+
+export const python = (script, args = [], options) => output([PYTHON, "-c", script, ...args], options);
+
+/** Waits until `condition` gives something true, and gives that. */
+export async function until(condition, what = String(condition), milliseconds = 20_000) {
+  for (const deadline = Date.now() + milliseconds; Date.now() < deadline; await sleep(10)) {
+    const value = await condition();
+    if (value) return value;
+  }
+  throw new Error(`Timed out waiting for ${what}`);
+}
+
+export function isRunning(pid) {
+  try {
+    return !/\) [ZX] /.test(fs.readFileSync(`/proc/${pid}/stat`, "utf8"));
+  } catch {
+    return false;
+  }
+}
+
+/** The errno that `action` fails with, or "ok". */
+export function outcome(action) {
+  try {
+    action();
+    return "ok";
+  } catch (error) {
+    if (!error.code && !error.signal) throw error;
+    return error.code ?? error.signal;
+  }
+}
+
+const built = new Map();
+
+/** Builds a C or C++ file of the checkout: `plain`, `static`, or `typed` with the flags of `mmapfs cflags`. */
+export function compile(source, kind = "plain", extra = []) {
+  const build = async () => {
+    const program = `${scratch()}/${source.replace(/.*\/|\..*/g, "")}`;
+    const flags = kind === "typed" ? (await output([MMAPFS, "cflags"])).split(" ") : kind === "static" ? ["-static"] : [];
+    const compiler = source.endsWith(".cc") ? "c++" : "cc";
+    await output([compiler, "-O2", "-Wall", "-Wextra", "-Werror", "-pthread", `${ROOT}/${source}`, ...flags, ...extra, "-o", program]);
+    return program;
+  };
+  const key = [source, kind, ...extra].join(" ");
+  if (!built.has(key)) built.set(key, build());
+  return built.get(key);
+}
