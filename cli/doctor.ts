@@ -1,7 +1,7 @@
-import { mayMount, openDevice } from "../fs/mounting/attach.ts";
+import { kernelHasPassthrough, kernelRelease, mayMount, openDevice } from "../fs/mounting/attach.ts";
 import { SystemError } from "../sys/errno.ts";
 import { inInitialUserNamespace } from "../sys/identity.ts";
-import { close, readText } from "../sys/io.ts";
+import { close } from "../sys/io.ts";
 import { findProgram } from "../sys/processes.ts";
 import { Arguments } from "./support/arguments.ts";
 import { COMPILER_CURE, findCompiler } from "./support/c_library.ts";
@@ -31,10 +31,8 @@ function deviceProblem(): string | undefined {
 
 export function run(given: string[]): number {
   const args = new Arguments("doctor", given, { switches: ["--json"] }).limit(0);
-  const release = readText("/proc/sys/kernel/osrelease").trim();
-  const [major = 0, minor = 0] = release.split(".").map((part) => parseInt(part));
   const [privileged, helper, compiler] = [mayMount(), findProgram("fusermount3"), findCompiler()];
-  const isOld = major < 6 || (major === 6 && minor < 9);
+  const [release, isOld] = [kernelRelease(), !kernelHasPassthrough()];
   const noRoot = privileged ? "root only in a user namespace, where passthrough is refused" : "not root, which passthrough needs";
   const checks = [
     check("kernel", isOld ? `${release} has no FUSE passthrough; that came in 6.9` : undefined, `${release}, new enough for passthrough`),

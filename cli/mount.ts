@@ -21,7 +21,7 @@ export async function run(given: string[]): Promise<number> {
     announce((await startDaemon({ directory, options, followsStarter: false })).startupLine);
   } else {
     const supervisor = await startStoppable(directory, options);
-    announce(supervisor.started.line);
+    announce(await supervisor.started);
     await supervisor.finished;
   }
   return 0;

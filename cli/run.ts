@@ -1,4 +1,4 @@
-import { mayMount, openDevice } from "../fs/mounting/attach.ts";
+import { kernelHasPassthrough, mayMount, openDevice } from "../fs/mounting/attach.ts";
 import { Supervisor } from "../fs/mounting/supervisor.ts";
 import { readFindings } from "../fs/report.ts";
 import { DEFAULT_ROOT, DIRECT_VARIABLE, ROOT_VARIABLE } from "../shm/layout.ts";
@@ -73,11 +73,14 @@ export async function run(given: string[]): Promise<number> {
   const report = reportPath === undefined ? undefined : explained(`write the report ${reportPath}`, () =>
     open(reportPath, O.WRONLY | O.CREAT | O.TRUNC, 0o666), { ENOENT: "its directory does not exist; create it first" });
   explained("make a mount namespace", enterPrivateMountNamespace);
-  let library = "";
-  const supervisor = await Supervisor.start(DEFAULT_ROOT, options, { reports: report !== undefined }, () => library = builtLibrary());
-  const finished = supervisor.finished.catch((error: Error) => printError(`mmapfs: ${error.message}`));
+  const library = builtLibrary();
+  const mayMapDirectly = options.direct && !(options.passthrough && kernelHasPassthrough() && inInitialUserNamespace());
+  const supervisor = new Supervisor(DEFAULT_ROOT, options, { reports: report !== undefined, mayMapDirectly });
+  // Only these can fail for a reason of the user's. Otherwise COMMAND starts at once, and its first call waits.
+  if (options.pools.length > 0 || (options.backing ?? options.uid ?? options.gid) !== undefined) await supervisor.started;
+  const finished = supervisor.started.then(() => supervisor.finished).catch((error: Error) => printError(`mmapfs: ${error.message}`));
   warnIfBeyondLibrary(command[0]!);
-  const { code, signal } = await launch(command, library, supervisor.started.mode === "direct");
+  const { code, signal } = await launch(command, library, mayMapDirectly);
   await supervisor.stop();
   await finished;
   if (report !== undefined) writeAll(report, (/\.json$/i.test(reportPath!) ? reportAsJson : reportAsText)(readFindings(supervisor.reportFd)));

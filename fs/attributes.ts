@@ -9,12 +9,12 @@ import type { Parts } from "./parts.ts";
 /** In seconds. Stores through a mapping change a file's times and blocks unseen, so its status is kept only briefly. */
 const LIFE = { lasting: 86400, file: 1 } as const;
 
-function shownStat({ volume }: Parts, node: Node): Stat {
+function shownStat({ volume }: Parts, node: Node, known: Stat | undefined): Stat {
   const { tree } = volume;
   if (node.children && node.links.length === 0 && node !== tree.root) {
     return { ...tree.stat(tree.root), ...node.owner, ino: node.ino, mode: S.IFDIR | 0o755, nlink: 0 };
   }
-  const stat = tree.stat(node);
+  const stat = { ...known ?? tree.stat(node) };
   if (volume.limboLink(node)) stat.nlink--;
   if (volume.recordsOwners) Object.assign(stat, node.owner);
   if (node.mark === "watched" && stat.atime.sec === 0) stat.atime = node.atime;
@@ -23,24 +23,25 @@ function shownStat({ volume }: Parts, node: Node): Stat {
 }
 
 /** Nothing of a backing directory is kept, because others change it. Nor is an expression of pools, whose mode follows its parts. */
-export function entryOf(parts: Parts, node: Node): Entry {
+export function entryOf(parts: Parts, node: Node, known?: Stat): Entry {
   parts.watch.awaitSearch(node);
   const keeps = parts.volume.store !== "backing" && (node.pool?.parts.length ?? 1) === 1;
   return {
     id: node.id,
-    stat: shownStat(parts, node),
+    stat: shownStat(parts, node, known),
     nameLife: keeps ? LIFE.lasting : 0,
     statLife: !keeps ? 0 : node.type === S.IFREG ? LIFE.file : LIFE.lasting,
   };
 }
 
-/** The size goes first: if a rule refuses it, nothing has changed. */
-export function changeAttributes({ volume, content, watch }: Parts, node: Node, changes: AttributeChanges, caller: Caller): void {
+/** Gives the new status. The size goes first: if a rule refuses it, nothing has changed. */
+export function changeAttributes({ volume, content, watch }: Parts, node: Node, changes: AttributeChanges, caller: Caller): Stat {
   const { size, mode, uid = -1, gid = -1, atime = TIME_OMIT, mtime = TIME_OMIT } = changes;
   if (size !== undefined) content.truncate(node, size, caller);
   if (uid >= 0 || gid >= 0) volume.setOwner(node, { uid, gid });
   if (mode !== undefined) volume.tree.holding(node, (fd) => chmod(fd, mode & S.PERMISSIONS));
-  if (atime !== TIME_OMIT || mtime !== TIME_OMIT) {
-    volume.tree.holding(node, (fd) => setTimes(fd, watch.divertAccessTime(node, atime), mtime));
-  }
+  const setsTimes = atime !== TIME_OMIT || mtime !== TIME_OMIT;
+  if (setsTimes) volume.tree.holding(node, (fd) => setTimes(fd, watch.divertAccessTime(node, atime), mtime));
+  const onlyResized = size !== undefined && uid < 0 && gid < 0 && mode === undefined && !setsTimes;
+  return onlyResized ? volume.tree.recentStat(node) : volume.tree.stat(node);
 }

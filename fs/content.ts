@@ -29,27 +29,28 @@ export class Content {
   #admit(node: Node, stat: Stat, to: number, caller: Caller, how: string): void {
     const volume = this.#volume;
     if (!Number.isSafeInteger(to)) throw new SystemError("EFBIG");
-    const call = `${how} to ${formatSize(to)}`;
-    const facts = { kind: node.pool ? "typed" : "shm", from: stat.size, to } as const;
-    const reason = refuseResize(volume.profile, { ...facts, freeze: volume.options.freeze, mapped: () => this.#watch.isMapped(node) });
+    const call = () => `${how} to ${formatSize(to)}`;
+    const [kind, from] = [node.pool ? "typed" : "shm", stat.size] as const;
+    const reason = refuseResize(volume.profile, { kind, from, to, freeze: volume.options.freeze, mapped: () => this.#watch.isMapped(node) });
     this.#report?.check(
-      call,
+      call(),
       volume.nameOf(node),
-      (profile) => refuseResize(profile, { ...facts, freeze: profile.freeze, mapped: () => node.mark === "mapped" }),
+      (profile) => refuseResize(profile, { kind, from, to, freeze: profile.freeze, mapped: () => node.mark === "mapped" }),
     );
-    if (reason) throw volume.events.refuse(caller, volume.nameOf(node), call, reason);
+    if (reason) throw volume.events.refuse(caller, volume.nameOf(node), call(), reason);
     if (!node.pool) this.#space.reserve(node, stat, to, caller, call);
   }
 
   /** Gives the descriptor to resize. */
   admitResize(node: Node, size: number, caller: Caller): number {
     this.#volume.descriptors.of(node);
-    this.#admit(node, this.#volume.tree.stat(node), size, caller, "resize");
+    this.#admit(node, this.#volume.tree.recentStat(node), size, caller, "resize");
     return this.#volume.descriptors.of(node);
   }
 
   truncate(node: Node, size: number, caller: Caller): void {
     ftruncate(this.admitResize(node, size, caller), size);
+    this.#volume.tree.stat(node);
   }
 
   /** Checks a write, and gives how many of its bytes belong in the file. */
@@ -59,7 +60,7 @@ export class Content {
     // A page that is written back never makes its file longer.
     const end = forCache ? Math.max(offset, Math.min(offset + length, stat.size)) : offset + length;
     if (end > stat.size && !forCache) this.#admit(node, stat, end, caller, "write");
-    if (!this.#volume.options.reserve && !node.pool) this.#space.fill(node, stat, offset, end, caller, "write");
+    if (!this.#volume.options.reserve && !node.pool) this.#space.fill(node, stat, offset, end, caller, () => "write");
     const setId = S.ISUID | (stat.mode & S.IXGRP ? S.ISGID : 0);
     if (dropsSetId && stat.mode & setId) chmod(this.#volume.descriptors.of(node), stat.mode & S.PERMISSIONS & ~setId);
     return end - offset;
@@ -87,7 +88,7 @@ export class Content {
       if (punches) throw new SystemError("ENOTSUP");
       return;
     }
-    if (!punches) this.#space.fill(node, stat, offset, end, caller, "fallocate");
+    if (!punches) this.#space.fill(node, stat, offset, end, caller, () => "fallocate");
     fallocate(descriptors.of(node), mode, offset, length);
     // The size is still reserved, so in a store that others can fill, the hole gets fresh pages.
     if (punches && options.reserve && store !== "tmpfs" && offset < stat.size) {

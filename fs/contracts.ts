@@ -42,6 +42,9 @@ export class Postpone {
   }
 }
 
+/** Work that a driver may do after its reply, but must do before the next request. */
+export type Remainder = () => void;
+
 export interface Entry {
   readonly id: NodeId;
   readonly stat: Stat;

@@ -3,6 +3,7 @@ import { NAME_MAX, O, S } from "../sys/constants.ts";
 import { SystemError } from "../sys/errno.ts";
 import { fsync } from "../sys/io.ts";
 import { mkdirAt, mknodAt, readlinkAt, symlinkAt } from "../sys/names.ts";
+import type { Stat } from "../sys/stat.ts";
 import { changeAttributes, entryOf } from "./attributes.ts";
 import { answerCall } from "./calls/calls.ts";
 import {
@@ -13,6 +14,7 @@ import {
   type HandleId,
   type NodeId,
   type Opened,
+  type Remainder,
   ROOT_ID,
   type Transfer,
   type Usage,
@@ -65,8 +67,8 @@ export class Filesystem {
     return this.#node(parent);
   }
 
-  #reference(node: Node): Entry {
-    const entry = entryOf(this.parts, node);
+  #reference(node: Node, stat?: Stat): Entry {
+    const entry = entryOf(this.parts, node, stat);
     node.lookups++;
     return entry;
   }
@@ -85,17 +87,17 @@ export class Filesystem {
     const node = this.parts.volume.tree.find(id);
     if (!node) return;
     node.lookups = Math.max(0, node.lookups - count);
-    this.parts.volume.collect(node);
+    this.parts.volume.collectSoon(node);
   }
 
   getAttributes(id: NodeId): Entry {
-    return isControl(id) ? this.control.entry(this.control.get(id)) : entryOf(this.parts, this.#node(id));
+    if (isControl(id)) return this.control.entry(this.control.get(id));
+    return entryOf(this.parts, this.#node(id), id === ROOT_ID ? this.parts.volume.tree.takeRootStat() : undefined);
   }
 
   setAttributes(id: NodeId, changes: AttributeChanges, caller: Caller): Entry {
     if (isControl(id)) return this.control.setAttributes(this.control.get(id), changes);
-    changeAttributes(this.parts, this.#node(id), changes, caller);
-    return this.getAttributes(id);
+    return entryOf(this.parts, this.#node(id), changeAttributes(this.parts, this.#node(id), changes, caller));
   }
 
   readLink(id: NodeId): string {
@@ -127,8 +129,8 @@ export class Filesystem {
     return this.#reference(node);
   }
 
-  remove(place: Place, isDirectory: boolean, caller: Caller): void {
-    this.parts.namespace.remove(this.#changing(place), place.name, isDirectory, caller);
+  remove(place: Place, isDirectory: boolean, caller: Caller): Remainder | undefined {
+    return this.parts.namespace.remove(this.#changing(place), place.name, isDirectory, caller);
   }
 
   rename(from: Place, to: Place, flags: number, caller: Caller): void {
@@ -151,7 +153,7 @@ export class Filesystem {
     }
     try {
       const opened = openFiles.open(node, flags, caller);
-      return [this.#reference(node), opened];
+      return [this.#reference(node, volume.tree.recentStat(node)), opened];
     } finally {
       volume.collect(node);
     }

@@ -4,7 +4,7 @@ import { randomToken } from "../sys/identity.ts";
 import { openAt } from "../sys/io.ts";
 import { linkFd, renameAt, unlinkAt } from "../sys/names.ts";
 import { fstat, statAt } from "../sys/stat.ts";
-import type { Caller } from "./contracts.ts";
+import type { Caller, Remainder } from "./contracts.ts";
 import type { Node } from "./node.ts";
 import type { Space } from "./space.ts";
 import { stale } from "./tree.ts";
@@ -74,17 +74,22 @@ export class Namespace {
     return !node.children && node.links.length === 1;
   }
 
-  remove(parent: Node, name: string, isDirectory: boolean, caller: Caller): void {
+  /** In a store of the mount's own an unlink cannot fail, so it is left to be done while the caller wakes up. */
+  remove(parent: Node, name: string, isDirectory: boolean, caller: Caller): Remainder | undefined {
     const volume = this.#volume;
     const node = volume.tree.child(parent, name);
     if (!node && caller.replayed) return;
     if (!node) throw new SystemError("ENOENT");
-    volume.tree.within(parent, (directory) => {
-      if (!isDirectory && this.#needsLimbo(node)) volume.enterLimbo(node, directory, name, false);
-      else unlinkAt(directory, name, isDirectory ? AT.REMOVEDIR : 0);
-    });
-    volume.tree.detach(parent, name);
-    volume.collect(node);
+    const work = () => {
+      volume.tree.within(parent, (directory) => {
+        if (!isDirectory && this.#needsLimbo(node)) volume.enterLimbo(node, directory, name, false);
+        else unlinkAt(directory, name, isDirectory ? AT.REMOVEDIR : 0);
+      });
+      volume.tree.detach(parent, name);
+      volume.collectSoon(node);
+    };
+    if (volume.store === "tmpfs" && !isDirectory && !node.children) return work;
+    work();
   }
 
   rename(from: Node, fromName: string, to: Node, toName: string, flags: number, caller: Caller): void {

@@ -111,9 +111,9 @@ export class OpenFiles {
       if (flags & O.NOATIME && this.#watch.cares(node) && !this.#watch.isKnownMapped(node)) {
         throw events.refuse(caller, this.#volume.nameOf(node), "open", HIDES_MAPPINGS);
       }
+      this.#watch.start(node);
       if (node.backingId === 0) {
         const backing = this.#mappableAs(node)!;
-        this.#watch.start(node);
         backing.expose();
         node.backingId = kernel.registerBacking(descriptors.of(backing));
       }
@@ -127,11 +127,7 @@ export class OpenFiles {
     const volume = this.#volume;
     volume.handles.remove(handle);
     this.#count(node, handle, -1);
-    if (handle.isPassthrough && node.passthroughOpens === 0) {
-      volume.kernel.unregisterBacking(node.backingId);
-      node.backingId = 0;
-      attempt(() => this.#watch.stop(node), "ESTALE");
-    }
-    volume.collect(node);
+    if (handle.isPassthrough && node.passthroughOpens === 0) attempt(() => this.#watch.stop(node), "ESTALE");
+    volume.collectSoon(node);
   }
 }

@@ -5,7 +5,6 @@ import { setUmask } from "../sys/identity.ts";
 import { dieWithParent, ignoreSignal } from "../sys/processes.ts";
 import { runtime } from "../sys/runtime.ts";
 import { SERVER_FD, type ServerConfig } from "./contracts.ts";
-import { modeOf } from "./control/documents.ts";
 import { reportStart } from "./mounting/status.ts";
 import { NativeDriver } from "./native/driver.ts";
 import { startupLine } from "./startup_line.ts";
@@ -22,6 +21,6 @@ async function start(config: ServerConfig) {
   return driver;
 }
 
-reportStart(SERVER_FD.status, () => start(JSON.parse(runtime.args()[0]!)), ({ fs }) => ({ line: startupLine(fs.parts), mode: modeOf(fs.parts) }))
+reportStart(SERVER_FD.status, () => start(JSON.parse(runtime.args()[0]!)), ({ fs }) => startupLine(fs.parts))
   .then((driver) => driver.run())
   .then(() => runtime.exit(0));

@@ -40,16 +40,16 @@ export class Space {
     this.#scannedAt = performance.now();
   }
 
-  #claim(node: Node, wanted: number, caller: Caller, call: string): void {
+  #claim(node: Node, wanted: number, caller: Caller, call: () => string): void {
     const volume = this.#volume;
     const exceeds = () => exceedsCapacity({ held: node.pages, wanted, used: volume.usedPages, capacity: this.#capacity });
     if (this.#storeCounts || !exceeds()) return;
     this.#reclaim(true);
-    if (exceeds()) throw volume.events.refuse(caller, volume.nameOf(node), call, NO_SPACE);
+    if (exceeds()) throw volume.events.refuse(caller, volume.nameOf(node), call(), NO_SPACE);
   }
 
   /** Makes sure that `node` can grow to `size`. In a store that others can fill, that means taking the pages now. */
-  reserve(node: Node, stat: Stat, size: number, caller: Caller, call: string): void {
+  reserve(node: Node, stat: Stat, size: number, caller: Caller, call: () => string): void {
     const volume = this.#volume;
     if (!volume.options.reserve || size < stat.size) return;
     this.#claim(node, Math.ceil(size / pageSize()), caller, call);
@@ -58,12 +58,12 @@ export class Space {
     try {
       fallocate(volume.descriptors.of(node), FALLOC.KEEP_SIZE, from, size - from);
     } catch (error) {
-      throw hasCode(error, "ENOSPC") ? volume.events.refuse(caller, volume.nameOf(node), call, STORE_FULL) : error;
+      throw hasCode(error, "ENOSPC") ? volume.events.refuse(caller, volume.nameOf(node), call(), STORE_FULL) : error;
     }
   }
 
   /** Makes sure that the holes of a range can be filled, where its size has not paid for them. */
-  fill(node: Node, stat: Stat, start: number, end: number, caller: Caller, call: string): void {
+  fill(node: Node, stat: Stat, start: number, end: number, caller: Caller, call: () => string): void {
     const from = this.#volume.options.reserve ? Math.max(start, stat.size) : start;
     if (this.#storeCounts || from >= end) return;
     const fd = this.#volume.descriptors.of(node);

@@ -41,6 +41,10 @@ export class Tree {
   readonly #byId: (Node | undefined)[] = [];
   readonly #byIno = new Map<number, Node>();
   readonly #anchors = new Set<Node>();
+  #recentNode: Node | undefined;
+  #recentStat: Stat | undefined;
+  #rootStat: Stat | undefined;
+  #rootChanged = false;
 
   constructor(session: Session, rootFd: number, foreign: boolean, events: TreeEvents) {
     this.#session = session;
@@ -119,7 +123,7 @@ export class Tree {
       if (former) this.detach(former.parent, former.name);
     }
     if (!known) this.#events.found(node);
-    this.#events.seen(node, stat);
+    this.#saw(node, stat);
     return node;
   }
 
@@ -129,6 +133,7 @@ export class Tree {
     parent.children!.set(name, node);
     node.links = node.links.length === 0 ? [{ parent, name }] : node.links.concat({ parent, name });
     this.names++;
+    this.#rootChanged ||= parent === this.root;
   }
 
   detach(parent: Node, name: string): void {
@@ -137,6 +142,7 @@ export class Tree {
     parent.children!.delete(name);
     node.links = node.links.filter((link) => link.parent !== parent || link.name !== name);
     this.names--;
+    this.#rootChanged ||= parent === this.root;
     if (node.links.length === 0) this.#events.orphaned(node);
   }
 
@@ -201,7 +207,31 @@ export class Tree {
       const found = statAt(directory, name);
       return found && isSame(node, found) ? found : undefined;
     });
+    this.#saw(node, stat);
+    return stat;
+  }
+
+  #saw(node: Node, stat: Stat): void {
+    if (node === this.root) this.#rootStat = undefined;
+    else [this.#recentNode, this.#recentStat] = [node, stat];
     this.#events.seen(node, stat);
+  }
+
+  /** A status that has the right size, and is as new as the last one read. It saves a system call. */
+  recentStat(node: Node): Stat {
+    return node === this.#recentNode && !this.#foreign ? this.#recentStat! : this.stat(node);
+  }
+
+  /** After each change to the root the kernel asks for its status, so that is read while the caller is waking up. */
+  readRootAhead(): void {
+    if (this.#rootChanged && !this.#foreign) this.#rootStat = fstat(this.root.fd);
+    this.#rootChanged = false;
+  }
+
+  /** What was read ahead, once. */
+  takeRootStat(): Stat | undefined {
+    const stat = this.#rootChanged ? undefined : this.#rootStat;
+    this.#rootStat = undefined;
     return stat;
   }
 

@@ -21,6 +21,7 @@ import type { Options } from "./options/options.ts";
 import { Tree } from "./tree.ts";
 
 const ROOT_MODE = 0o1777;
+const MAX_UNTIDY = 32;
 
 /**
  * One mount's files and how long they live. An unlinked file moves to `limbo` until the last reference has gone, so
@@ -49,6 +50,7 @@ export class Volume {
   /** Unlinked files that the kernel has let go of, and that are still mapped directly. */
   readonly lingering = new Set<Node>();
   readonly #orphaned: Node[] = [];
+  readonly #untidy: Node[] = [];
   readonly #started: number;
 
   constructor(config: ServerConfig, storeFd: number, session: Session, kernel: Kernel) {
@@ -146,9 +148,25 @@ export class Volume {
     this.tree.detach(this.limbo, link.name);
   }
 
+  /** `collect`, when no request is waiting, unless the store's own room could run out meanwhile. */
+  collectSoon(node: Node): void {
+    if (this.store !== "tmpfs" || !this.options.reserve || this.#untidy.length >= MAX_UNTIDY) this.collect(node);
+    else this.#untidy.push(node);
+  }
+
+  tidy(): void {
+    for (let node; (node = this.#untidy.pop());) this.collect(node);
+    this.settle();
+  }
+
   /** Lets go of what a node no longer needs, and of the node itself if it has neither a name nor a reference. */
   collect(node: Node): void {
-    if (!this.tree.has(node) || node.opens > 0 || this.tree.isAnchor(node)) return;
+    if (!this.tree.has(node)) return;
+    if (node.backingId !== 0 && node.passthroughOpens === 0) {
+      this.kernel.unregisterBacking(node.backingId);
+      node.backingId = 0;
+    }
+    if (node.opens > 0 || this.tree.isAnchor(node)) return;
     const isUnlinked = node.links.length === 1 && node.links[0]!.parent === this.limbo;
     if (isUnlinked && node.lookups === 0) {
       if (this.config.mayMapDirectly && this.descriptors.isReferenced(node)) this.lingering.add(node);
@@ -165,6 +183,7 @@ export class Volume {
   settle(): void {
     this.descriptors.settle();
     for (let node; (node = this.#orphaned.pop());) if (node.links.length === 0) this.collect(node);
+    this.tree.readRootAhead();
   }
 
   /** What to call a node in a message. */

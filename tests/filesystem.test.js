@@ -11,7 +11,7 @@ const FUSE_NATIVE_LACKS = {
   "rename flags refuse and exchange": /EINVAL/,
   "hard links share mapped pages": /EBUSY/,
   "an unnamed file can be linked": /ENOTSUP/,
-  "times keep nanoseconds": /is not/,
+  "times are separate and keep nanoseconds": /is not/,
   "names need not be utf8": /EILSEQ/,
   "the sticky bit protects files from other users": /EACCES|is not/,
 };

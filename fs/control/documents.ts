@@ -49,7 +49,7 @@ export interface PoolInfo {
   readonly allocations: (PoolRun & { allocated: boolean; uid?: number; pid?: number })[];
 }
 
-export function modeOf({ volume, openFiles }: Parts): MountMode {
+function modeOf({ volume, openFiles }: Parts): MountMode {
   return volume.kernel.noPassthrough === undefined ? "passthrough" : openFiles.mapsDirectly ? "direct" : "page-cache";
 }
 

@@ -73,6 +73,7 @@ export class FuseNativeDriver implements Kernel {
       this.#operations.caller = { ...this.#operations.caller, resumed };
       result = (this.#operations[name] as Operation)(...args);
       this.fs.settle();
+      volume.tidy();
     } catch (error) {
       const resume = () => this.#serve(name, args, done, true);
       if (error instanceof Postpone) return void error.until.then(resume, resume);

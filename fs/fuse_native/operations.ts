@@ -118,20 +118,20 @@ export class Operations {
 
   unlink(path: string): void {
     const hidden = this.#hidden.get(path);
-    if (hidden === undefined) return this.#fs.remove(this.#place(path), false, this.caller);
+    if (hidden === undefined) return this.#fs.remove(this.#place(path), false, this.caller)?.();
     this.#hidden.delete(path);
     this.#fs.forget(hidden, 1);
   }
 
   rmdir(path: string): void {
-    this.#fs.remove(this.#place(path), true, this.caller);
+    this.#fs.remove(this.#place(path), true, this.caller)?.();
   }
 
   rename(from: string, to: string): void {
     const place = this.#place(from);
     if (HIDDEN.test(to)) {
       this.#hidden.set(to, this.#fs.lookup(place)!.id);
-      this.#fs.remove(place, false, this.caller);
+      this.#fs.remove(place, false, this.caller)?.();
     } else this.#fs.rename(place, this.#place(to), 0, this.caller);
     const move = (path: string) => path === from || path.startsWith(`${from}/`) ? to + path.slice(from.length) : path;
     for (const [handle, path] of this.#openedAs) this.#openedAs.set(handle, move(path));

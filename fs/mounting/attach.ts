@@ -2,7 +2,7 @@
 import { ACCESS, O, S } from "../../sys/constants.ts";
 import { attempt, explained, SystemError } from "../../sys/errno.ts";
 import { CAPABILITY, hasCapability, self } from "../../sys/identity.ts";
-import { close, open, withFd } from "../../sys/io.ts";
+import { close, open, readText, withFd } from "../../sys/io.ts";
 import { mount, MS, unmount } from "../../sys/mounts.ts";
 import { canAccess } from "../../sys/names.ts";
 import { capture, findProgram } from "../../sys/processes.ts";
@@ -14,6 +14,14 @@ const DEVICE = "/dev/fuse";
 const HELPER = "fusermount3";
 
 export const mayMount = (): boolean => hasCapability(CAPABILITY.SYS_ADMIN);
+
+export const kernelRelease = (): string => readText("/proc/sys/kernel/osrelease").trim();
+
+/** By its version. Only a server can tell for sure. */
+export function kernelHasPassthrough(): boolean {
+  const [major = 0, minor = 0] = kernelRelease().split(".").map((part) => parseInt(part));
+  return major > 6 || (major === 6 && minor >= 9);
+}
 
 /** Opens /dev/fuse, or says why not and what to do. */
 export function openDevice(): number {

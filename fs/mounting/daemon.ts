@@ -34,8 +34,8 @@ export async function startDaemon(request: DaemonRequest): Promise<Daemon> {
         const errors = request.followsStarter || request.options.debug ? 2 : nothing;
         return spawn(command, { fds: [nothing, nothing, errors, theirs], newSession: true });
       }));
-    const started = await awaitStart(channel);
-    if (started) return { pid, channel, startupLine: started.line };
+    const startupLine = await awaitStart(channel);
+    if (startupLine) return { pid, channel, startupLine };
     throw new SystemError("EIO", `Cannot mount ${request.directory}: the supervisor died while starting; try again with debug`);
   } catch (error) {
     close(channel);

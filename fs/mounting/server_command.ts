@@ -3,8 +3,9 @@ import { capture, findProgram } from "../../sys/processes.ts";
 import { isSource, packageFile, runtime } from "../../sys/runtime.ts";
 import type { Options } from "../options/options.ts";
 
-/** A server makes little garbage that lasts, so a small young generation costs no time and keeps it small. */
-const V8_FLAGS = ["--max-semi-space-size=2"];
+/** A server makes little garbage that lasts, so a small young generation costs no time and keeps it small.
+ * Collecting that on one thread leaves the other cores to the clients. */
+const V8_FLAGS = ["--max-semi-space-size=2", "--single-threaded-gc"];
 
 /** The command line of a server. fuse-native loads only in Node, for which a checkout has to be built first. */
 export function serverCommand(driver: Options["driver"]): string[] {

@@ -3,22 +3,15 @@ import { type ErrnoName, SystemError } from "../../sys/errno.ts";
 import { readSome, writeAll } from "../../sys/io.ts";
 import { runtime } from "../../sys/runtime.ts";
 import { concat, decode } from "../../sys/text.ts";
-import type { MountMode } from "../control/documents.ts";
 
-/** What a mount says of itself once it is up. */
-export interface Started {
-  readonly line: string;
-  readonly mode: MountMode;
-}
-
-type Status = Started | { code: ErrnoName; message: string };
+type Status = { line: string } | { code: ErrnoName; message: string };
 
 /** Reports how `start` went. If it failed, the process ends. */
-export async function reportStart<T>(fd: number, start: () => Promise<T>, describe: (started: T) => Started): Promise<T> {
+export async function reportStart<T>(fd: number, start: () => Promise<T>, lineOf: (started: T) => string | Promise<string>): Promise<T> {
   const send = (status: Status) => writeAll(fd, `${JSON.stringify(status)}\n`);
   try {
     const started = await start();
-    send(describe(started));
+    send({ line: await lineOf(started) });
     return started;
   } catch (error) {
     if (error instanceof SystemError) send({ code: error.code, message: error.message });
@@ -27,8 +20,8 @@ export async function reportStart<T>(fd: number, start: () => Promise<T>, descri
   }
 }
 
-/** Gives what the mount says of itself, or throws what was reported. Undefined if the process ended without a word. */
-export async function awaitStart(fd: number): Promise<Started | undefined> {
+/** Gives the start-up line, or throws what was reported. Undefined if the process ended without a word. */
+export async function awaitStart(fd: number): Promise<string | undefined> {
   const chunks: Uint8Array[] = [];
   while (chunks.at(-1)?.at(-1) !== "\n".charCodeAt(0)) {
     await runtime.readable(fd);
@@ -36,6 +29,6 @@ export async function awaitStart(fd: number): Promise<Started | undefined> {
     if (chunks.at(-1)!.length === 0) return undefined;
   }
   const status: Status = JSON.parse(decode(concat(chunks)));
-  if ("line" in status) return status;
+  if ("line" in status) return status.line;
   throw new SystemError(status.code, status.message);
 }

@@ -17,7 +17,7 @@ import type { Options } from "../options/options.ts";
 import { attach, checkMayAttach, detach } from "./attach.ts";
 import { isStale, mountAt, resolveMountPoint } from "./mount_point.ts";
 import { serverCommand } from "./server_command.ts";
-import { awaitStart, type Started } from "./status.ts";
+import { awaitStart } from "./status.ts";
 
 /** So many servers in a row may fail to start before the mount is given up. One that was killed does not count. */
 const MAX_FAILED_STARTS = 3;
@@ -26,6 +26,7 @@ const FLUSH_MILLISECONDS = 5000;
 /** What differs for the private mount of `mmapfs run`. */
 export interface RunSettings {
   readonly reports: boolean;
+  readonly mayMapDirectly: boolean;
 }
 
 /** Checks the mount point, and clears it of stale mounts. */
@@ -54,9 +55,11 @@ export class Supervisor {
   readonly directory: string;
   /** Where the server writes the findings of a report. */
   readonly reportFd: number;
-  started!: Started;
+  /** Resolves when the mount answers. Until then its callers wait. If it rejects, nothing is left behind. */
+  readonly started: Promise<string>;
   /** Settles when the mount is gone and all is cleared up. It rejects if that was not by request. */
-  finished: Promise<void> = Promise.resolve();
+  readonly finished: Promise<void>;
+  readonly #isPrivate: boolean;
   readonly #config: ServerConfig;
   readonly #command: string[];
   readonly #store: Store;
@@ -65,10 +68,11 @@ export class Supervisor {
   #server: { pid: number; status: number } | undefined;
   #stopping = false;
 
-  private constructor(path: string, given: Options, run: RunSettings | undefined) {
+  constructor(path: string, given: Options, run?: RunSettings) {
+    this.#isPrivate = run !== undefined;
     const backing = given.backing && (attempt(() => realPath(given.backing!)) ?? given.backing);
     const options = { ...given, backing };
-    this.directory = prepareMountPoint(path, options, run !== undefined);
+    this.directory = prepareMountPoint(path, options, this.#isPrivate);
     this.#command = serverCommand(options.driver);
     this.#store = openStore({ ...options, freezes: options.freeze !== "off" });
     this.#fds[SERVER_FD.store] = this.#store.fd;
@@ -79,35 +83,30 @@ export class Supervisor {
       options,
       store: this.#store.kind,
       supervisor: processId(),
-      mayMapDirectly: run !== undefined && options.direct,
+      mayMapDirectly: run?.mayMapDirectly ?? false,
       reports: run?.reports ?? false,
     };
-  }
-
-  /** Resolves when the mount answers. If it rejects, nothing is left behind. `meanwhile` runs while the server starts. */
-  static async start(path: string, options: Options, run?: RunSettings, meanwhile?: () => void): Promise<Supervisor> {
-    const supervisor = new Supervisor(path, options, run);
     try {
-      await supervisor.#start(meanwhile);
+      if (options.driver === "native") this.#fds[SERVER_FD.fuse] = attach(this.directory, options);
+      this.#device = mountAt(this.directory)?.device;
+      this.started = this.#awaitFirstStart(this.#spawnServer());
     } catch (error) {
-      supervisor.#clearUp(true);
+      this.#clearUp(true);
       throw error;
     }
-    supervisor.finished = supervisor.#supervise().finally(() => supervisor.#clearUp(false));
-    return supervisor;
+    this.finished = this.started.then(() => this.#supervise().finally(() => this.#clearUp(false)), () => {});
   }
 
-  async #start(meanwhile: (() => void) | undefined): Promise<void> {
-    if (this.#config.options.driver === "native") {
-      this.#fds[SERVER_FD.fuse] = attach(this.directory, this.#config.options);
-      this.#device = mountAt(this.directory)?.device;
+  async #awaitFirstStart(status: number): Promise<string> {
+    try {
+      const line = await awaitStart(status);
+      this.#device ??= mountAt(this.directory)?.device;
+      if (line !== undefined || this.#stopping) return line ?? "";
+      throw new SystemError("EIO", `Cannot mount ${this.directory}: the server died while starting; try again with --debug`);
+    } catch (error) {
+      this.#clearUp(true);
+      throw error;
     }
-    const status = this.#spawnServer();
-    meanwhile?.();
-    const started = await awaitStart(status);
-    this.#device ??= mountAt(this.directory)?.device;
-    if (!started) throw new SystemError("EIO", `Cannot mount ${this.directory}: the server died while starting; try again with --debug`);
-    this.started = started;
   }
 
   /** Gives the pipe on which the server reports its start, and which closes when it ends. */
@@ -163,7 +162,7 @@ export class Supervisor {
   async stop(): Promise<void> {
     if (this.#stopping) return;
     this.#stopping = true;
-    const isBusy = this.#isAttached() && !attempt(() => detach(this.directory, false));
+    const isBusy = this.#isPrivate || (this.#isAttached() && !attempt(() => detach(this.directory, false)));
     if (isBusy && this.#store.kind === "backing") await this.#flush();
     if (this.#server) kill(this.#server.pid, SIGNAL.KILL);
   }
@@ -176,7 +175,8 @@ export class Supervisor {
     // Closed first: with no server, anything that asked the mount a question would wait for ever.
     const fuse = this.#fds[SERVER_FD.fuse];
     if (fuse !== undefined) close(fuse);
-    if (this.#isAttached()) attempt(() => detach(this.directory, true));
+    // A private mount stays, dead, so that a program left in its namespace never reaches the host's /dev/shm.
+    if (!this.#isPrivate && this.#isAttached()) attempt(() => detach(this.directory, true));
     attempt(() => this.#store.discard(unused));
   }
 }
@@ -186,7 +186,8 @@ export async function startStoppable(path: string, options: Options): Promise<Su
   let stop = () => {};
   const signalled = new Promise<void>((resolve) => stop = resolve);
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) runtime.onSignal(signal, () => stop());
-  const supervisor = await Supervisor.start(path, options);
+  const supervisor = new Supervisor(path, options);
+  await supervisor.started;
   void signalled.then(() => supervisor.stop());
   return supervisor;
 }

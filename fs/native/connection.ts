@@ -42,7 +42,7 @@ export class Connection implements Kernel {
    * Answers INIT. FUSE_DIRECT_IO_ALLOW_MMAP is never asked for: without it an uncached open cannot be mapped shared,
    * which is how qshrmemctl=0 is enforced, and that option can be set at any time.
    */
-  initialize(request: Request, reply: Reply): void {
+  initialize(request: Request, reply: Reply): undefined {
     const { major, minor, maxReadahead, flags, flags2 } = request.initIn();
     if (major !== abi.KERNEL_VERSION || minor < abi.OLDEST_MINOR_VERSION) return void reply.start().finish(request.unique, -ERRNO.EPROTO);
     const offered = flags & abi.INIT_FLAGS.INIT_EXT && this.#config.options.passthrough ? flags2 & abi.INIT_FLAGS2.PASSTHROUGH : 0;

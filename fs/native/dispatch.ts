@@ -1,6 +1,6 @@
 import { ERRNO, errnoName } from "../../sys/errno.ts";
 import { printError } from "../../sys/io.ts";
-import { Postpone } from "../contracts.ts";
+import { Postpone, type Remainder } from "../contracts.ts";
 import { isControl } from "../control/control_files.ts";
 import { errnoFor } from "../failures.ts";
 import type { Filesystem } from "../filesystem.ts";
@@ -12,15 +12,16 @@ import type { Request } from "./request.ts";
 const NAMES = new Map(Object.entries(OPCODE).map(([name, opcode]) => [opcode as number, name]));
 const nameOf = (opcode: number) => NAMES.get(opcode) ?? `OPCODE_${opcode}`;
 
-/** Carries out a started request. Whatever happens, it leaves at most one reply, or says what the request waits for. */
-export function dispatch(fs: Filesystem, request: Request, reply: Reply): Postpone | undefined {
+/** Carries out a started request. Whatever happens, it leaves at most one reply, or gives what the request waits for. */
+export function dispatch(fs: Filesystem, request: Request, reply: Reply): Postpone | Remainder | undefined {
   const { counters, volume } = fs.parts;
   const handler = HANDLERS[request.opcode];
   let errno = handler ? 0 : ERRNO.ENOSYS;
+  let result: unknown;
   request.trace = volume.options.debug ? [] : undefined;
   reply.start();
   try {
-    handler?.run(fs, request, reply);
+    result = handler?.run(fs, request, reply);
   } catch (error) {
     if (error instanceof Postpone) return error;
     errno = errnoFor(fs.parts, nameOf(request.opcode), error);
@@ -32,5 +33,5 @@ export function dispatch(fs: Filesystem, request: Request, reply: Reply): Postpo
     const head = `${request.unique} ${nameOf(request.opcode)} node=${request.nodeid} pid=${request.pid} uid=${request.uid}`;
     printError(`${[head, ...request.trace.slice(0, 12)].join(" ")} -> ${errno ? errnoName(errno) : "ok"}`);
   }
-  return undefined;
+  return typeof result === "function" ? result as Remainder : undefined;
 }

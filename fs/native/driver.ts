@@ -12,8 +12,8 @@ import { Connection } from "./connection.ts";
 import { dispatch } from "./dispatch.ts";
 import { InFlight } from "./in_flight.ts";
 
-/** After a request, the next is looked for this many times before sleeping: waking costs more than most requests. */
-const SPINS = 60;
+/** After a request, the next is looked for this many times, because waking up costs more than most requests do. */
+const SPINS = { beforeTidying: 6, beforeSleep: 60 } as const;
 /** How many requests are served between looks at the clock, and between turns of the event loop when that has work. */
 const BATCH = { alone: 1024, sharing: 16 } as const;
 /** A request that has been in hand at this many deaths is taken to be their cause. */
@@ -81,11 +81,13 @@ export class NativeDriver {
     request.replayed = replayed;
     request.resumed = resumed;
     this.#session.begin();
-    if (request.opcode === OPCODE.INIT) this.#connection.initialize(request, reply);
-    else {
-      const postponed = dispatch(this.fs, request, reply);
-      if (postponed) this.#postpone(postponed);
-    }
+    const rest = request.opcode === OPCODE.INIT ? this.#connection.initialize(request, reply) : dispatch(this.fs, request, reply);
+    if (typeof rest === "function") {
+      // Not yet marked as answered, so that after a crash the work is done, and the second reply is ignored.
+      this.#connection.send(reply);
+      this.#guard("Finishing a request", rest);
+      reply.start();
+    } else if (rest) this.#postpone(rest);
     this.#inFlight.markAnswered();
     this.#connection.send(reply);
     this.#inFlight.clear();
@@ -119,6 +121,10 @@ export class NativeDriver {
     });
   }
 
+  #tidy(): void {
+    this.#guard("Clearing up", () => this.fs.parts.volume.tidy());
+  }
+
   /** Serves requests until they stop coming, or a batch is done. */
   #drain(): void {
     for (let served = 0, idle = 0; !this.#unmounted;) {
@@ -128,7 +134,8 @@ export class NativeDriver {
         this.#serve(false, false);
         served++;
         idle = 0;
-      } else if (sharing || served === 0 || ++idle > SPINS) return;
+      } else if (sharing || served === 0 || ++idle > SPINS.beforeSleep) return;
+      else if (idle === SPINS.beforeTidying) this.#tidy();
     }
   }
 
@@ -148,6 +155,7 @@ export class NativeDriver {
   async run(): Promise<void> {
     const { reaper } = this.fs.parts;
     for (this.#drain(); !this.#unmounted; this.#drain()) {
+      this.#tidy();
       if (reaper.untilDue() === 0) this.#guard("Reaping", () => reaper.run());
       if (this.#backgroundWork > 0) await this.#yield();
       else waitReadable(SERVER_FD.fuse, reaper.untilDue());

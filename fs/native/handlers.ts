@@ -10,6 +10,7 @@ import type { Request } from "./request.ts";
 
 export interface Handler {
   readonly kind: RequestKind;
+  /** If it gives a function, that is a Remainder. */
   readonly run: (fs: Filesystem, request: Request, reply: Reply) => unknown;
   /** The kernel expects no reply. */
   readonly silent?: boolean;

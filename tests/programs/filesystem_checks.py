@@ -229,21 +229,26 @@ def fifos_and_sockets_carry_data():
 
 
 @check
-def mode_owner_and_times_can_be_set():
-    fd = create("a")
+def mode_and_owner_can_be_set():
+    create("a")
     owner = (12, 34) if os.getuid() == 0 else (os.getuid(), os.getgid())
     os.chown("a", *owner)
     os.chmod("a", 0o4751)
-    os.utime("a", (1000, 2000))
     status = os.stat("a")
     equal((status.st_uid, status.st_gid, stat.S_IMODE(status.st_mode)), (*owner, 0o4751))
-    equal((status.st_atime, status.st_mtime), (1000, 2000))
+
+
+@check
+def times_can_be_set_and_follow_writes():
+    fd = create("a")
+    os.utime("a", (1000, 1000))
+    equal((os.stat("a").st_atime, os.stat("a").st_mtime), (1000, 1000))
     os.write(fd, b"x")
     assert abs(os.stat("a").st_mtime - time.time()) < 60
 
 
 @check
-def times_keep_nanoseconds():
+def times_are_separate_and_keep_nanoseconds():
     create("a")
     os.utime("a", ns=(1_000_000_001, 2_000_000_002))
     equal((os.stat("a").st_atime_ns, os.stat("a").st_mtime_ns), (1_000_000_001, 2_000_000_002))

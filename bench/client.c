@@ -1,0 +1,195 @@
+/* The benchmark's client. Usage: client WORK DIR [COUNT]. It prints the seconds that one unit of the work takes. */
+#define _GNU_SOURCE
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/futex.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <time.h>
+#include <unistd.h>
+
+enum { KIB = 1024, MIB = 1024 * 1024, BIG = 256 * MIB, SMALL = 64 * KIB, PAGE = 4096, REFUSED = 3 };
+
+static const char *directory;
+static char path[4096];
+static char *memory;
+static int fd;
+static size_t piece;
+/* For qshrmemctl=0: objects are mapped through a second, read-only open, and touched by loading. */
+static int only_reads;
+
+static long must(long result, const char *what) {
+  if (result != -1) return result;
+  int refused = errno == ENODEV || errno == EACCES;
+  if (!refused) perror(what);
+  unlink(path);
+  exit(refused ? REFUSED : 1);
+}
+
+static double now(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+static void create(const char *kind, long number, size_t size) {
+  snprintf(path, sizeof path, "%s/%s-%d-%ld", directory, kind, getpid(), number);
+  fd = must(open(path, O_RDWR | O_CREAT | O_EXCL, 0600), "create");
+  if (size > 0) must(ftruncate(fd, size), "ftruncate");
+}
+
+static void reopen_read_only(void) {
+  close(fd);
+  fd = must(open(path, O_RDONLY), "open");
+}
+
+static void map(size_t size, int writes) {
+  memory = (char *)must((long)mmap(NULL, size, PROT_READ | (writes ? PROT_WRITE : 0), MAP_SHARED, fd, 0), "mmap");
+}
+
+static void destroy(size_t size) {
+  munmap(memory, size);
+  close(fd);
+  unlink(path);
+}
+
+static void touch_new(size_t size, size_t touched) {
+  static long number;
+  create("new", number++, size);
+  if (only_reads) reopen_read_only();
+  map(size, !only_reads);
+  for (volatile char *at = memory; at < memory + touched; at += PAGE) {
+    if (only_reads) (void)*at;
+    else *at = 1;
+  }
+}
+
+static void cycle(void) {
+  touch_new(SMALL, 1);
+  destroy(SMALL);
+}
+
+static void rewrite(void) {
+  static int value;
+  memset(memory, ++value, BIG);
+}
+
+static void read_piece(void) {
+  static char buffer[MIB];
+  static size_t at;
+  must(pread(fd, buffer, piece, at), "pread");
+  at = (at + piece) % (16 * MIB);
+}
+
+static void pass_turn(int to) {
+  atomic_store((_Atomic int *)memory, to);
+  syscall(SYS_futex, memory, FUTEX_WAKE, 1);
+}
+
+static int await_turn(int other) {
+  while (atomic_load((_Atomic int *)memory) == other) syscall(SYS_futex, memory, FUTEX_WAIT, other, NULL);
+  return atomic_load((_Atomic int *)memory);
+}
+
+static void ping(void) {
+  pass_turn(1);
+  await_turn(1);
+}
+
+static void map_pair(void) { munmap(mmap(NULL, PAGE, PROT_READ, MAP_PRIVATE | (fd < 0 ? MAP_ANONYMOUS : 0), fd, 0), PAGE); }
+
+static void resize(void) {
+  static int step;
+  must(ftruncate(fd, SMALL + step++ % 2 * PAGE), "ftruncate");
+}
+
+static int ascending(const void *a, const void *b) { return (*(double *)a > *(double *)b) - (*(double *)a < *(double *)b); }
+
+/* The median over batches, taken for a fifth of a second. */
+static double measure(void (*work)(void), int batch) {
+  static double times[4096];
+  int count = 0;
+  for (double start = now(); count == 0 || (count < 4096 && now() - start < 0.2); count++) {
+    double before = now();
+    for (int i = 0; i < batch; i++) work();
+    times[count] = (now() - before) / batch;
+  }
+  qsort(times, count, sizeof *times, ascending);
+  return times[count / 2];
+}
+
+static double time_rewrite(void) {
+  create("rewrite", 0, BIG);
+  map(BIG, 1);
+  rewrite();
+  return measure(rewrite, 1);
+}
+
+static double time_futex(void) {
+  create("futex", 0, PAGE);
+  map(PAGE, 1);
+  if (fork() == 0) {
+    while (await_turn(0) == 1) pass_turn(0);
+    _exit(0);
+  }
+  double seconds = measure(ping, 100);
+  pass_turn(2);
+  wait(NULL);
+  return seconds;
+}
+
+static double time_touch(void) {
+  double start = now();
+  touch_new(BIG, BIG);
+  return now() - start;
+}
+
+static double time_read(size_t size) {
+  static char ones[MIB];
+  create("read", 0, 0);
+  for (int i = 0; i < 16; i++) must(write(fd, memset(ones, 1, MIB), MIB), "write");
+  reopen_read_only();
+  piece = size;
+  for (size_t done = 0; done < 16 * MIB; done += size) read_piece();
+  return measure(read_piece, size == MIB ? 16 : 256);
+}
+
+/* Not a time: the bytes of memory that a touched 64 KiB object takes. */
+static double small_footprint(void) {
+  struct stat status;
+  touch_new(SMALL, 1);
+  msync(memory, SMALL, MS_SYNC);
+  fstat(fd, &status);
+  return status.st_blocks * 512.0;
+}
+
+static double run(const char *work, long count) {
+  if (strcmp(work, "rewrite") == 0) return time_rewrite();
+  if (strcmp(work, "futex") == 0) return time_futex();
+  if (strcmp(work, "touch") == 0) return time_touch();
+  if (strcmp(work, "read") == 0) return time_read(count);
+  if (strcmp(work, "cycle") == 0) return measure(cycle, 20);
+  if (strcmp(work, "footprint") == 0) return small_footprint();
+  if (strcmp(work, "resize") == 0) return create("resize", 0, SMALL), measure(resize, 20);
+  if (strcmp(work, "map-anonymous") == 0) return fd = -1, measure(map_pair, 1000);
+  if (strcmp(work, "map-file") == 0) return fd = must(open("/proc/self/exe", O_RDONLY), "open"), measure(map_pair, 1000);
+  if (strcmp(work, "populate") != 0) exit(2);
+  for (long i = 0; i < count; i++) create("idle", i, 0), close(fd);
+  path[0] = '\0';
+  return 0;
+}
+
+int main(int argc, char **argv) {
+  if (argc < 3) return 2;
+  directory = argv[2];
+  only_reads = getenv("ONLY_READS") != NULL;
+  printf("%.9g\n", run(argv[1], argc > 3 ? atol(argv[3]) : 0));
+  unlink(path);
+  return 0;
+}
