@@ -43,7 +43,9 @@ const SPAWN = { SETSIGMASK: 0x08, SETSID: 0x80, STRUCT_SIZE: 512 } as const;
 export function spawn(argv: readonly string[], { fds = [], environment, newSession }: SpawnOptions = {}): number {
   const [actions, attributes, pid] = [struct(SPAWN.STRUCT_SIZE).bytes, struct(SPAWN.STRUCT_SIZE).bytes, struct(4)];
   // Copies above every target, so that placing one descriptor cannot overwrite another.
-  const copies = Array.from(fds, (fd) => fd === undefined ? undefined : duplicate(fd, fds.length));
+  // The standard streams are named too, because Node marks them close-on-exec.
+  const wanted = Array.from({ length: Math.max(3, fds.length) }, (_, target) => fds[target] ?? (target < 3 ? target : undefined));
+  const copies = wanted.map((fd) => fd === undefined ? undefined : duplicate(fd, wanted.length));
   libc.posix_spawn_file_actions_init(actions);
   copies.forEach((fd, target) => fd === undefined || libc.posix_spawn_file_actions_adddup2(actions, fd, target));
   libc.posix_spawnattr_init(attributes);

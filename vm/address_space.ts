@@ -7,6 +7,7 @@ import { Region, type Source } from "./region.ts";
 
 /** Where a process's data lies, on a system whose mappings go over it. */
 const DATA_SPACE = { start: 0x10000000n, end: 0x20000000n } as const;
+const STACK_SHARE = 1 / 256;
 const MAX_STACK_STEP = 8 * 2 ** 20;
 
 const cut = (region: Region, page: number) => region.cut(page);
@@ -99,7 +100,7 @@ export class AddressSpace {
     };
   }
 
-  /** Where a mapping goes: at its hint or the nearest room above it, or else as high as there is room. */
+  /** Where a mapping goes: at its hint or the nearest room above it, or else high up, short of where a stack would be. */
   place(plan: MapPlan, pages: number): number | undefined {
     const { lowestPage, pageLimit } = this.#machine;
     const hint = this.#machine.pageOf(plan.addr);
@@ -109,7 +110,8 @@ export class AddressSpace {
       : plan.flags & MAP.BELOW
       ? this.regions.findGap(lowestPage, Math.min(hint, pageLimit), pages, true)
       : this.regions.findGap(Math.max(hint, lowestPage), pageLimit, pages, false);
-    return near ?? this.regions.findGap(lowestPage, pageLimit, pages, true);
+    return near ?? this.regions.findGap(lowestPage, pageLimit - Math.floor(pageLimit * STACK_SHARE), pages, true) ??
+      this.regions.findGap(lowestPage, pageLimit, pages, true);
   }
 
   /** The region that an access to `page` uses. One that grows down is extended to it. */

@@ -71,6 +71,7 @@ static int file_call(void) {
   else if (is("fd_flags")) say(fcntl(n(1), F_GETFD));
   else if (is("lock")) say(fcntl(n(1), F_SETLK, &(struct flock){.l_type = F_WRLCK}));
   else if (is("pwrite")) say(pwrite(n(1), memset(buffer, n(3), n(4)), n(4), n(2)));
+  else if (is("put")) say(write(n(1), words[2], strlen(words[2])));
   else if (is("pread")) {
     long count = pread(n(1), buffer, n(3), n(2));
     if (count < 0) say(-1);

@@ -12,6 +12,7 @@ async function obstacle() {
   return code === 0 ? undefined : "another user cannot use /dev/fuse and fusermount3; run it through scripts/test";
 }
 
+tap.setTimeout(3 * TIMEOUT);
 const reason = await obstacle();
 
 export function test(name, body, timeout = TIMEOUT) {

@@ -1,0 +1,80 @@
+/** Unchanged programs on real mounts. */
+import { mountTest } from "./support/harness.js";
+import { MODES, mountFor } from "./support/mounts.js";
+import { ALICE, compile, MMAPFS, output, PYTHON, python, scratch } from "./support/processes.js";
+
+const SHARED_MEMORY = `
+import mmap, multiprocessing, os
+from multiprocessing import shared_memory
+def fill(name, lock):
+    with lock:
+        same = shared_memory.SharedMemory(name)
+        same.buf[-5:] = b"hello"
+block = shared_memory.SharedMemory(create=True, size=4 << 20)
+child = multiprocessing.Process(target=fill, args=(block.name, multiprocessing.Lock()))
+child.start()
+child.join()
+with open("/dev/shm/" + block.name, "r+b") as file:
+    try:
+        file.truncate(0)
+    except PermissionError:
+        print(bytes(block.buf[-5:]).decode(), mmap.mmap(file.fileno(), 0)[-5:].decode(), "frozen")
+block.close()
+block.unlink()
+`;
+
+const SQLITE = `
+import os, sqlite3, sys
+def connect():
+    db = sqlite3.connect(sys.argv[1] + "/db", timeout=60, isolation_level=None)
+    db.execute("pragma mmap_size=10000000")
+    return db
+db = connect()
+mode = db.execute("pragma journal_mode=wal").fetchone()[0]
+db.execute("create table t(who, n, filler)")
+db.close()
+for who in "ab":
+    if os.fork() == 0:
+        db = connect()
+        for n in range(500):
+            db.execute("insert into t values(?, ?, randomblob(2000))", (who, n))
+            assert db.execute("select count(*) from t where who = ?", who).fetchone()[0] == n + 1
+        db.close()
+        os._exit(0)
+assert os.wait()[1] == os.wait()[1] == 0
+db = connect()
+print(mode, db.execute("select count(*) from t").fetchone()[0], db.execute("pragma integrity_check").fetchone()[0])
+`;
+
+for (const mode of ["passthrough", "no root"]) {
+  mountTest(`C and Python use the mount as their /dev/shm, with no library: ${mode}`, async (t) => {
+    const { directory, user } = await mountFor(t, ["-o", "freeze=first-map"], MODES[mode]);
+    const become = user === undefined ? [] : ["setpriv", `--reuid=${user}`, `--regid=${user}`, "--clear-groups"];
+    const inside = (...command) => output(["unshare", "--mount", "sh", "-ec", 'mount -c --bind "$0" /dev/shm; exec "$@"', directory, ...become, ...command]);
+    t.equal(await inside(await compile("tests/programs/shm_client.c")), "40000 frozen");
+    t.equal(await inside(PYTHON, "-c", SHARED_MEMORY), "hello hello frozen");
+  });
+}
+
+for (const mode of ["passthrough", "no root", "fuse-native"]) {
+  mountTest(`SQLite in WAL mode works from two processes: ${mode}`, async (t) => {
+    const { directory, user } = await mountFor(t, [], MODES[mode]);
+    t.equal(await python(SQLITE, [directory], { user }), "wal 1000 ok");
+  });
+
+  mountTest(`fio's mmap engine verifies what it wrote: ${mode}`, async (t) => {
+    const { directory, user } = await mountFor(t, [], MODES[mode]);
+    const job = "--name=mapped --ioengine=mmap --rw=randwrite --bs=16k --size=16m --numjobs=2 --verify=crc32c --verify_fatal=1 --output-format=json";
+    const { jobs } = JSON.parse(await output(["fio", `--directory=${directory}`, ...job.split(" ")], { user, cwd: scratch(user) }));
+    t.same(jobs.map(({ error, read }) => [error, read.io_bytes]), Array(2).fill([0, 2 ** 24]));
+  });
+}
+
+for (const user of [undefined, ALICE]) {
+  mountTest(`C, Python and SQLite work under run, as ${user ?? "root"}`, async (t) => {
+    const under = (options, ...command) => output([MMAPFS, "run", "-o", options, "--", ...command], { user });
+    t.equal(await under("freeze=first-map", await compile("tests/programs/shm_client.c")), "40000 frozen");
+    t.equal(await under("freeze=first-map", PYTHON, "-c", SHARED_MEMORY), "hello hello frozen");
+    t.equal(await under("freeze=off", PYTHON, "-c", SQLITE, "/dev/shm"), "wal 1000 ok");
+  });
+}
