@@ -57,7 +57,7 @@ function checkedTimeout(timeout: number): number {
  */
 export class Mapping {
   /** The memory itself. In a read-only mapping, a store changes only this process's copy of its page. */
-  readonly bytes: Uint8Array<ArrayBuffer>;
+  readonly bytes: Uint8Array;
   /** Where it starts in its object or pool. */
   readonly offset: number;
   /** In bytes. */

@@ -20,18 +20,22 @@ export interface DenoApi {
 const POLL: Signature = { parameters: ["buffer", "i64", "i32"], result: "i32" };
 const POLLIN = 1;
 
+function permitted<T>(what: string, flag: string, action: () => T): T {
+  try {
+    return action();
+  } catch (error) {
+    if (!(error instanceof Error) || error.name !== "NotCapable") throw error;
+    throw new SystemError("EACCES", `Cannot ${what}: Deno lacks the permission; add ${flag}`);
+  }
+}
+
 /** Deno's own API only: the first use of any `node:` module adds half as much again to start-up. */
 export function denoRuntime(deno: DenoApi): Runtime {
   const asyncFunctions = new Map<string, Symbols[string]>();
   let errnoCell: Int32Array | undefined;
 
   function load(library: string, name: string, signature: Signature, nonblocking: boolean): Symbols[string] {
-    try {
-      return deno.dlopen(library, { [name]: { ...signature, nonblocking } }).symbols[name]!;
-    } catch (error) {
-      if (!(error instanceof Error) || error.name !== "NotCapable") throw error;
-      throw new SystemError("EACCES", "Cannot call the C library: Deno has no FFI permission; add --allow-ffi");
-    }
+    return permitted("call the C library", "--allow-ffi", () => deno.dlopen(library, { [name]: { ...signature, nonblocking } }).symbols[name]!);
   }
 
   function view(address: number, length: number): ArrayBuffer {
@@ -66,7 +70,7 @@ export function denoRuntime(deno: DenoApi): Runtime {
       while (await callAsync("poll", POLL, [request, 1, -1]) < 0) continue;
     },
     args: () => deno.args,
-    environment: () => deno.env.toObject(),
+    environment: () => permitted("start a process", "--allow-env", () => deno.env.toObject()),
     exit: (status) => deno.exit(status),
     onSignal: (signal, listener) => deno.addSignalListener(signal, listener),
     command: (script, v8Flags = []) => [

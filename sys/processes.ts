@@ -41,6 +41,7 @@ const SPAWN = { SETSIGMASK: 0x08, SETSID: 0x80, STRUCT_SIZE: 512 } as const;
 
 /** Starts a program found on PATH, and gives its pid. */
 export function spawn(argv: readonly string[], { fds = [], environment, newSession }: SpawnOptions = {}): number {
+  const [args, variables] = [stringArray(argv), environmentArray(environment)];
   const [actions, attributes, pid] = [struct(SPAWN.STRUCT_SIZE).bytes, struct(SPAWN.STRUCT_SIZE).bytes, struct(4)];
   // Copies above every target, so that placing one descriptor cannot overwrite another.
   // The standard streams are named too, because Node marks them close-on-exec.
@@ -50,7 +51,6 @@ export function spawn(argv: readonly string[], { fds = [], environment, newSessi
   copies.forEach((fd, target) => fd === undefined || libc.posix_spawn_file_actions_adddup2(actions, fd, target));
   libc.posix_spawnattr_init(attributes);
   libc.posix_spawnattr_setflags(attributes, SPAWN.SETSIGMASK | (newSession ? SPAWN.SETSID : 0));
-  const [args, variables] = [stringArray(argv), environmentArray(environment)];
   const errno = libc.posix_spawnp(pid.bytes, cString(argv[0]!), actions, attributes, args, variables);
   libc.posix_spawn_file_actions_destroy(actions);
   for (const fd of copies) if (fd !== undefined) close(fd);

@@ -1,0 +1,73 @@
+/** Writes docs/rules.md from the profiles. Usage: rules_doc.ts [--check] FILE */
+import { MAP_POLICY, NO_SPACE, PROTECT_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "../vm/policy.ts";
+import type { Profile } from "../vm/profile.ts";
+import { PROFILES } from "../vm/profiles.ts";
+import { POSIX, type Reason } from "../vm/rule.ts";
+
+type Row = readonly [call: string, reason: Reason];
+
+const profiles = Object.values(PROFILES);
+const code = (text: string) => `\`${text}\``;
+
+function table(head: readonly string[], rows: readonly (readonly string[])[]): string {
+  const line = (cells: readonly string[]) => `| ${cells.map((cell) => cell.replace(/[|*]/g, "\\$&")).join(" | ")} |`;
+  return [head, head.map(() => "---"), ...rows].map(line).join("\n");
+}
+
+function rowsOf({ rules }: Profile): Row[] {
+  return Object.entries(rules).flatMap(([call, list]: [string, readonly Reason[]]) => list.map((rule): Row => [call, rule]));
+}
+
+function ruleTable(rows: readonly Row[], own?: string): string {
+  const source = ({ manual }: Reason) => manual === own ? "manual" : manual === POSIX ? "choice" : manual;
+  return table(["call", "rule", "errno", "refused when", "source"], rows.map(([call, rule]) => [call, code(rule.name), rule.errno, rule.when, source(rule)]));
+}
+
+function overview(): string {
+  const names = [...new Set(profiles.flatMap(({ rules }) => rules.mmap.map(({ name }) => name)))].sort();
+  const cell = ({ rules }: Profile, name: string) => rules.mmap.find((rule) => rule.name === name)?.errno ?? "";
+  return table(["rule", ...profiles.map(({ name }) => name)], names.map((name) => [code(name), ...profiles.map((profile) => cell(profile, name))]));
+}
+
+function section(profile: Profile): string[] {
+  const { title, name, manual, behaviours, omitted, traits: { faults } } = profile;
+  return [
+    `## ${title} (${code(name)})`,
+    `The manual is ${manual}.`,
+    ruleTable(rowsOf(profile), manual),
+    table(["behaviour", "what happens"], Object.entries(behaviours).map(([key, text]) => [code(key), text])),
+    `Faults: ${faults.unmapped} where nothing is mapped, ${faults.protection} against the protection, ` +
+    `${faults["beyond-end"]} past the object's end, and ${faults["no-memory"]} when an unreserved page finds no memory.`,
+    table(["not modelled", "why"], Object.entries(omitted)),
+  ];
+}
+
+const policies: Row[] = [
+  ...MAP_POLICY.map((rule): Row => ["mmap", rule]),
+  ...PROTECT_POLICY.map((rule): Row => ["mprotect", rule]),
+  ...[...RESIZE_POLICY, NO_SPACE].map((rule): Row => ["resize", rule]),
+  ...TYPED_OPEN_POLICY.map((rule): Row => ["posix_typed_mem_open", rule]),
+];
+
+const page = [
+  "# Rules by system",
+  "`deno task docs` writes this page from `vm/profiles/`. Every rule and behaviour in it has a test.",
+  "A call is put to a system's rules in the order given, and the first that applies refuses it. The source `choice` marks " +
+  "a case on which the manual is silent, and where POSIX is followed. So is every fault that a manual does not name. " +
+  "The manuals give no values for SHMLBA, the address space or the number of regions, and only IBM i's gives values for " +
+  "its constants: the model's defaults are Linux's, with an SHMLBA of 4 MiB, and each can be set. " +
+  "`mmapfs explain` puts one call to every system.",
+  "## mmap at a glance",
+  overview(),
+  "## Under every profile",
+  "These come after the system's own rules.",
+  ruleTable(policies),
+  ...profiles.flatMap(section),
+].join("\n\n") + "\n";
+
+const file = Deno.args.at(-1)!;
+if (Deno.args[0] !== "--check") Deno.writeTextFileSync(file, page);
+else if (Deno.readTextFileSync(file) !== page) {
+  console.error(`${file} is stale: run \`deno task docs\``);
+  Deno.exit(1);
+}

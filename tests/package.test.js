@@ -1,0 +1,83 @@
+/** The npm package, installed outside the checkout. MMAPFS_PACKAGE names a built one, such as dnt's, to test instead. */
+import * as fs from "node:fs";
+import { mountTest } from "./support/harness.js";
+import { mountFor } from "./support/mounts.js";
+import { compile, output, ROOT, run, scratch } from "./support/processes.js";
+
+const CONSUMER = `import { deriveProfile, mount, type Mapping, PROFILES, SharedMemory, TypedMemory, Vm } from "mmapfs";
+await using mounted = await mount("/mnt", { freeze: "first-map", pools: { ram: "1M" } });
+using shm = SharedMemory.create("/a", 1, { root: mounted.directory });
+using map: Mapping = shm.map({ offset: 0n });
+const result: "ok" | "not-equal" | "timed-out" = await map.waitAsync(0, map.view(Int32Array)[0]!, 5);
+const offset: number = TypedMemory.open("ram").allocate(1).offset;
+const address: bigint = new Vm({ profile: deriveProfile(PROFILES.qnx, { name: result }) }).spawn().mmap({ length: offset, prot: 1, flags: 1 });
+// @ts-expect-error: a size is not text
+shm.resize("1");
+export { address };
+`;
+
+/** A repository of the checkout as it is now, so that packing it builds nothing here. */
+async function snapshot() {
+  const copy = scratch();
+  const script = 'git -c safe.directory="$PWD" ls-files -coz --exclude-standard | tar --null --ignore-failed-read -T - -c | tar -C "$0" -x; cd "$0"; git init -q; git add -A; git commit -qm snapshot';
+  const identity = Object.fromEntries(["AUTHOR", "COMMITTER"].flatMap((role) => [[`GIT_${role}_NAME`, "test"], [`GIT_${role}_EMAIL`, "test@localhost"]]));
+  await output(["sh", "-ec", script, copy], { cwd: ROOT, env: identity });
+  return copy;
+}
+
+async function tarball(source) {
+  const destination = scratch();
+  await output(["npm", "pack", "--pack-destination", destination], { cwd: source });
+  return `${destination}/${fs.readdirSync(destination)[0]}`;
+}
+
+/** A PATH with everything but Deno and the compilers. */
+function barePath() {
+  const bin = scratch();
+  const isTool = (name) => /^(deno|cc|c\+\+|make|cmake)$|gcc|g\+\+|clang/.test(name);
+  for (const directory of process.env.PATH.split(":").filter((path) => fs.existsSync(path) && !path.includes("node_modules"))) {
+    const names = fs.readdirSync(directory).filter((name) => !isTool(name) && !fs.lstatSync(`${bin}/${name}`, { throwIfNoEntry: false }));
+    for (const name of names) fs.symlinkSync(`${directory}/${name}`, `${bin}/${name}`);
+  }
+  return bin;
+}
+
+async function works(t, source) {
+  const [project, bare] = [scratch(), { PATH: barePath() }];
+  fs.writeFileSync(`${project}/package.json`, '{"type":"module"}');
+  await output(["npm", "install", "--prefer-offline", source], { cwd: project, env: bare });
+  const mmapfs = `${project}/node_modules/.bin/mmapfs`;
+  t.equal(await output([mmapfs, "--version"]), `mmapfs ${JSON.parse(fs.readFileSync(`${ROOT}/package.json`)).version}`);
+  t.notOk(fs.existsSync(`${project}/node_modules/deno`));
+
+  const { directory } = await mountFor(t, ["-o", "freeze=first-map"], { command: [mmapfs], env: bare });
+  const script = `import { SharedMemory } from "mmapfs";
+    const shm = SharedMemory.create("/a", 4, { root: "${directory}" });
+    console.log(await shm.map().waitAsync(0, 0, 1));
+    try { shm.resize(8) } catch (error) { console.log(error.code) }`;
+  const filtered = [await compile("tests/programs/no_io_uring.c"), process.execPath, "--input-type=module", "-e", script];
+  t.equal(await output(filtered, { cwd: project, env: bare }), "timed-out\nEPERM", "it mounts and imports with no Deno and no compiler");
+
+  const command = [mmapfs, "run", "--profile", "cxux", "--", await compile("tests/programs/probe.c")];
+  const input = "shm_open /a 66\nftruncate 3 2\nmmap 0 1 3 1 3 0\n";
+  t.equal(await output(command, { input, env: { XDG_CACHE_HOME: scratch() } }), "3\n0\nENXIO", "run builds the packaged C sources");
+
+  fs.writeFileSync(`${project}/consumer.ts`, CONSUMER);
+  const tsc = [process.execPath, `${ROOT}/node_modules/typescript/bin/tsc`, "--strict", "--noEmit", "--module", "nodenext", "--target", "es2022", "consumer.ts"];
+  t.equal((await run(tsc, { cwd: project })).stdout, "", "a consumer type-checks");
+  return mmapfs;
+}
+
+const built = process.env.MMAPFS_PACKAGE;
+
+mountTest("the packed package installs, mounts, runs, imports and type-checks, and fuse-native is optional", async (t) => {
+  const mmapfs = await works(t, await tarball(built ?? await snapshot()));
+  fs.rmSync(mmapfs.replace(".bin/mmapfs", "fuse-native"), { recursive: true });
+  t.match(await run([mmapfs, "mount", scratch(), "--driver", "fuse-native"]), { code: 1, stderr: /^mmapfs: .*npm install fuse-native.*\n$/ });
+  t.match((await mountFor(t, [], { command: [mmapfs] })).line, /passthrough mode/);
+});
+
+mountTest("it does the same from a git URL, and fuse-native serves a mount", async (t) => {
+  const mmapfs = await works(t, built ? await tarball(built) : `git+file://${await snapshot()}`);
+  t.match((await mountFor(t, ["--driver", "fuse-native"], { command: [mmapfs] })).stats(), { driver: "fuse-native" });
+});
