@@ -77,7 +77,7 @@ static void cycle(void) {
 
 static void rewrite(void) {
   static int value;
-  memset(memory, ++value, BIG);
+  memset(memory, ++value, piece);
 }
 
 static void read_piece(void) {
@@ -104,6 +104,12 @@ static void ping(void) {
 
 static void map_pair(void) { munmap(mmap(NULL, PAGE, PROT_READ, MAP_PRIVATE | (fd < 0 ? MAP_ANONYMOUS : 0), fd, 0), PAGE); }
 
+static void open_and_map(void) {
+  fd = must(open("/proc/self/exe", O_RDONLY), "open");
+  map_pair();
+  close(fd);
+}
+
 static void resize(void) {
   static int step;
   must(ftruncate(fd, SMALL + step++ % 2 * PAGE), "ftruncate");
@@ -124,9 +130,9 @@ static double measure(void (*work)(void), int batch) {
   return times[count / 2];
 }
 
-static double time_rewrite(void) {
-  create("rewrite", 0, BIG);
-  map(BIG, 1);
+static double time_rewrite(size_t size) {
+  create("rewrite", 0, piece = size);
+  map(size, 1);
   rewrite();
   return measure(rewrite, 1);
 }
@@ -170,7 +176,7 @@ static double small_footprint(void) {
 }
 
 static double run(const char *work, long count) {
-  if (strcmp(work, "rewrite") == 0) return time_rewrite();
+  if (strcmp(work, "rewrite") == 0) return time_rewrite(count > 0 ? count * MIB : BIG);
   if (strcmp(work, "futex") == 0) return time_futex();
   if (strcmp(work, "touch") == 0) return time_touch();
   if (strcmp(work, "read") == 0) return time_read(count);
@@ -179,6 +185,7 @@ static double run(const char *work, long count) {
   if (strcmp(work, "resize") == 0) return create("resize", 0, SMALL), measure(resize, 20);
   if (strcmp(work, "map-anonymous") == 0) return fd = -1, measure(map_pair, 1000);
   if (strcmp(work, "map-file") == 0) return fd = must(open("/proc/self/exe", O_RDONLY), "open"), measure(map_pair, 1000);
+  if (strcmp(work, "open-and-map") == 0) return measure(open_and_map, 1000);
   if (strcmp(work, "populate") != 0) exit(2);
   for (long i = 0; i < count; i++) create("idle", i, 0), close(fd);
   path[0] = '\0';

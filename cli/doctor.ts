@@ -18,7 +18,11 @@ interface Check {
   readonly detail: string;
 }
 
-const check = (name: string, problem: string | undefined, good: string): Check => ({ name, ok: !problem, detail: problem ?? good });
+const check = (name: string, problem: string | undefined, good: string): Check => ({
+  name,
+  ok: !problem,
+  detail: problem ?? good,
+});
 
 function deviceProblem(): string | undefined {
   try {
@@ -33,25 +37,50 @@ export function run(given: string[]): number {
   const args = new Arguments("doctor", given, { switches: ["--json"] }).limit(0);
   const [privileged, helper, compiler] = [mayMount(), findProgram("fusermount3"), findCompiler()];
   const [release, isOld] = [kernelRelease(), !kernelHasPassthrough()];
-  const noRoot = privileged ? "root only in a user namespace, where passthrough is refused" : "not root, which passthrough needs";
+  const noRoot = privileged
+    ? "root only in a user namespace, where passthrough is refused"
+    : "not root, which passthrough needs";
   const checks = [
-    check("kernel", isOld ? `${release} has no FUSE passthrough; that came in 6.9` : undefined, `${release}, new enough for passthrough`),
+    check(
+      "kernel",
+      isOld ? `${release} has no FUSE passthrough; that came in 6.9` : undefined,
+      `${release}, new enough for passthrough`,
+    ),
     check("/dev/fuse", deviceProblem(), "can be opened"),
     check("privileges", privileged && inInitialUserNamespace() ? undefined : noRoot, "CAP_SYS_ADMIN"),
-    check("fusermount3", helper ? undefined : "missing, and a mount without root needs it; install fuse3", helper ?? ""),
+    check(
+      "fusermount3",
+      helper ? undefined : "missing, and a mount without root needs it; install fuse3",
+      helper ?? "",
+    ),
     check("user namespaces", userNamespaceProblem(), "available, for `run` without root"),
-    check("cc", compiler ? undefined : `missing, and \`run\` and \`cflags\` need it; ${COMPILER_CURE}`, compiler?.join(" ") ?? ""),
+    check(
+      "cc",
+      compiler ? undefined : `missing, and \`run\` and \`cflags\` need it; ${COMPILER_CURE}`,
+      compiler?.join(" ") ?? "",
+    ),
   ] as const;
   const [kernel, device, privileges] = checks;
-  const mode = !device.ok || !(privileged || helper) ? "none" : kernel.ok && privileges.ok ? "passthrough" : "page-cache";
+  const mode = !device.ok || !(privileged || helper)
+    ? "none"
+    : kernel.ok && privileges.ok
+    ? "passthrough"
+    : "page-cache";
   const better = [!kernel.ok && "on Linux 6.9 or later", !privileges.ok && "as root"].filter(Boolean).join(" and ");
   const advice = {
     "none": `You cannot mount yet. Mend ${device.ok ? "fusermount3" : "/dev/fuse"} as said above.`,
     "passthrough": "You will get passthrough mode, the best: mappings run at tmpfs speed.",
-    "page-cache": `You will get page-cache mode, where large mappings are slow to write. For passthrough, mount ${better}.\n` +
+    "page-cache":
+      `You will get page-cache mode, where large mappings are slow to write. For passthrough, mount ${better}.\n` +
       "Or use `mmapfs run`, whose programs map the memory directly.",
   }[mode];
-  const rows = checks.map(({ name, ok, detail }) => [name, ok ? ["green", "ok"] as const : ["yellow", "no"] as const, detail]);
-  print(args.has("--json") ? toJson({ mode, advice, checks }) : [...table(["CHECK", "", "DETAIL"], rows), "", advice].join("\n"));
+  const rows = checks.map((
+    { name, ok, detail },
+  ) => [name, ok ? ["green", "ok"] as const : ["yellow", "no"] as const, detail]);
+  print(
+    args.has("--json")
+      ? toJson({ mode, advice, checks })
+      : [...table(["CHECK", "", "DETAIL"], rows), "", advice].join("\n"),
+  );
   return mode === "none" ? 1 : 0;
 }

@@ -18,7 +18,9 @@ const POLL_MILLISECONDS = 100;
 function describe({ time, command, pid, object, call, errno, rule, reason }: MountEvent): string {
   const clock = new Date(time).toTimeString().slice(0, 8);
   const what = escapeControls(`${command}[${pid}] ${object}: ${call}`);
-  return `${paint("dim", clock)} ${what}: ${errno ? `${paint("red", errno)}, ` : ""}${escapeControls(reason)} (${paint("yellow", rule)})`;
+  return `${paint("dim", clock)} ${what}: ${errno ? `${paint("red", errno)}, ` : ""}${escapeControls(reason)} (${
+    paint("yellow", rule)
+  })`;
 }
 
 export function run(given: string[]): number {

@@ -29,7 +29,19 @@ whole object has been mapped for reading.
 
 Example: mmapfs explain --size 8K --length 4K --flags private`;
 
-const VALUED = ["--size", "--kind", "--open", "--length", "--offset", "--addr", "--prot", "--flags", "--fd", "--qshrmemctl", "--profile"];
+const VALUED = [
+  "--size",
+  "--kind",
+  "--open",
+  "--length",
+  "--offset",
+  "--addr",
+  "--prot",
+  "--flags",
+  "--fd",
+  "--qshrmemctl",
+  "--profile",
+];
 /** In the model's data space, where RISC/os needs a mapping to go. */
 const DATA_ADDRESS = 0x10000000n;
 const PAGE = 4096;
@@ -69,7 +81,10 @@ function readCall(args: Arguments) {
 }
 
 /** Gives what the call returns, or throws its refusal. */
-function perform(profile: Profile, { name, size, kind, access, qshrmemctl, ...call }: ReturnType<typeof readCall>): string {
+function perform(
+  profile: Profile,
+  { name, size, kind, access, qshrmemctl, ...call }: ReturnType<typeof readCall>,
+): string {
   const pools = kind === "typed" ? [{ name: "object", size: Math.max(1, Math.ceil(Number(size) / PAGE)) * PAGE }] : [];
   const vm = new Vm({ profile, qshrmemctl, pools });
   const process = vm.spawn();
@@ -88,11 +103,27 @@ function perform(profile: Profile, { name, size, kind, access, qshrmemctl, ...ca
 function answerOf(profile: Profile, call: ReturnType<typeof readCall>) {
   const system = profile.name;
   try {
-    return { system, ok: true, result: perform(profile, call), errno: null, rule: null, manual: profile.manual, reason: "no rule refuses it" };
+    return {
+      system,
+      ok: true,
+      result: perform(profile, call),
+      errno: null,
+      rule: null,
+      manual: profile.manual,
+      reason: "no rule refuses it",
+    };
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
     const stage = call.name !== "mmap" && error.message.startsWith("Cannot map") ? "the mmap before it fails: " : "";
-    return { system, ok: false, result: null, errno: error.code, rule: error.rule, manual: error.manual, reason: stage + error.reason };
+    return {
+      system,
+      ok: false,
+      result: null,
+      errno: error.code,
+      rule: error.rule,
+      manual: error.manual,
+      reason: stage + error.reason,
+    };
   }
 }
 
@@ -102,7 +133,9 @@ export function run(given: string[]): number {
   const named = args.flags.filter(([flag]) => flag === "--profile").map(([, name]) => PROFILES[read.profile(name)]);
   const answers = (named.length > 0 ? named : Object.values(PROFILES)).map((profile) => answerOf(profile, call));
   const rows = answers.map(({ system, errno, result, rule, manual, reason }) =>
-    errno ? [system, ["red", errno] as const, rule!, `${reason} [${manual}]`] : [system, ["green", "ok"] as const, "-", `returns ${result}`]
+    errno
+      ? [system, ["red", errno] as const, rule!, `${reason} [${manual}]`]
+      : [system, ["green", "ok"] as const, "-", `returns ${result}`]
   );
   print(args.has("--json") ? toJson(answers) : table(["SYSTEM", "ANSWER", "RULE", "REASON"], rows).join("\n"));
   return 0;

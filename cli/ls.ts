@@ -21,6 +21,13 @@ export function run(given: string[]): number {
   }
   const objects = listObjects(control, stats);
   if (args.has("--json")) print(toJson(objects));
-  else print([...objectTable(objects), ...poolTable(control.pools()), "", paint("dim", summary(control.directory, stats, objects.length))].join("\n"));
+  else {print(
+      [
+        ...objectTable(objects),
+        ...poolTable(control.pools()),
+        "",
+        paint("dim", summary(control.directory, stats, objects.length)),
+      ].join("\n"),
+    );}
   return 0;
 }

@@ -14,7 +14,10 @@ Mounts mmapfs on DIR, and serves it until Ctrl-C, SIGTERM or \`mmapfs unmount DI
 ${OPTIONS_HELP}`;
 
 export async function run(given: string[]): Promise<number> {
-  const args = new Arguments("mount", given, { switches: ["--background", "--quiet", ...MOUNT_SWITCHES], valued: MOUNT_VALUED });
+  const args = new Arguments("mount", given, {
+    switches: ["--background", "--quiet", ...MOUNT_SWITCHES],
+    valued: MOUNT_VALUED,
+  });
   const [directory, options] = [args.limit(1).directory(), optionsFrom(args)];
   const announce = (line: string) => args.has("--quiet") || attempt(() => print(`mmapfs: ${escapeControls(line)}`));
   if (args.has("--background")) {

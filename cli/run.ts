@@ -9,7 +9,15 @@ import { close, open, printError, writeAll } from "../sys/io.ts";
 import { errorOf } from "../sys/libc.ts";
 import { enterPrivateMountNamespace } from "../sys/mounts.ts";
 import { realPath } from "../sys/names.ts";
-import { type Ending, environmentArray, exec, findProgram, processHandle, stringArray, waitFor } from "../sys/processes.ts";
+import {
+  type Ending,
+  environmentArray,
+  exec,
+  findProgram,
+  processHandle,
+  stringArray,
+  waitFor,
+} from "../sys/processes.ts";
 import { packageFile, runtime } from "../sys/runtime.ts";
 import { lstat } from "../sys/stat.ts";
 import { Arguments } from "./support/arguments.ts";
@@ -40,8 +48,14 @@ function warnIfBeyondLibrary(command: string): void {
   const path = findProgram(command);
   if (!path) return;
   const { mode, uid } = lstat(realPath(path))!;
-  const kind = isStaticBinary(path) ? "a static binary" : mode & S.ISUID && uid !== self().uid ? "set-user-ID" : undefined;
-  if (kind) printError(`mmapfs: ${command} is ${kind}, so it bypasses the C library: only freeze, qshrmemctl and size bind it`);
+  const kind = isStaticBinary(path)
+    ? "a static binary"
+    : mode & S.ISUID && uid !== self().uid
+    ? "set-user-ID"
+    : undefined;
+  if (kind) {
+    printError(`mmapfs: ${command} is ${kind}, so it bypasses the C library: only freeze, qshrmemctl and size bind it`);
+  }
 }
 
 async function launch(command: string[], library: string, isDirect: boolean): Promise<Ending> {
@@ -53,11 +67,18 @@ async function launch(command: string[], library: string, isDirect: boolean): Pr
     // scripts/mmapfs sets this for its own Deno.
     DENO_NO_UPDATE_CHECK: DENO_NO_UPDATE_CHECK === "mmapfs" ? undefined : DENO_NO_UPDATE_CHECK,
   });
-  const start = runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_launch", { parameters: ["buffer", "buffer", "i32"], result: "i32" });
+  const start = runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_launch", {
+    parameters: ["buffer", "buffer", "i32"],
+    result: "i32",
+  });
   const pid = start(stringArray(command), environment, Number(self().uid !== 0 && !inInitialUserNamespace()));
   if (pid < 0) {
     const missing = -pid === ERRNO.ENOENT;
-    printError(`mmapfs: Cannot run ${command[0]}: ${missing ? "command not found; check its name and PATH" : errorOf(-pid).message}`);
+    printError(
+      `mmapfs: Cannot run ${command[0]}: ${
+        missing ? "command not found; check its name and PATH" : errorOf(-pid).message
+      }`,
+    );
     return { code: missing ? STATUS.notFound : STATUS.cannotExecute, signal: 0 };
   }
   await runtime.readable(processHandle(pid));
@@ -65,25 +86,40 @@ async function launch(command: string[], library: string, isDirect: boolean): Pr
 }
 
 export async function run(given: string[]): Promise<number> {
-  const args = new Arguments("run", given, { switches: MOUNT_SWITCHES, valued: ["--report", ...MOUNT_VALUED], endsAtOperand: true });
+  const args = new Arguments("run", given, {
+    switches: MOUNT_SWITCHES,
+    valued: ["--report", ...MOUNT_VALUED],
+    endsAtOperand: true,
+  });
   const [options, command, reportPath] = [optionsFrom(args), args.operands, args.value("--report")];
   if (command.length === 0) throw args.mistake("run needs a command after --");
-  if (options.driver !== "native") throw args.mistake("Cannot run with fuse-native: the C library cannot ask through it, so use --driver native");
+  if (options.driver !== "native") {
+    throw args.mistake("Cannot run with fuse-native: the C library cannot ask through it, so use --driver native");
+  }
   if (!mayMount()) restartInUserNamespace(given);
-  const report = reportPath === undefined ? undefined : explained(`write the report ${reportPath}`, () =>
-    open(reportPath, O.WRONLY | O.CREAT | O.TRUNC, 0o666), { ENOENT: "its directory does not exist; create it first" });
+  const report = reportPath === undefined
+    ? undefined
+    : explained(`write the report ${reportPath}`, () => open(reportPath, O.WRONLY | O.CREAT | O.TRUNC, 0o666), {
+      ENOENT: "its directory does not exist; create it first",
+    });
   explained("make a mount namespace", enterPrivateMountNamespace);
   const library = builtLibrary();
   const mayMapDirectly = options.direct && !(options.passthrough && kernelHasPassthrough() && inInitialUserNamespace());
   const supervisor = new Supervisor(DEFAULT_ROOT, options, { reports: report !== undefined, mayMapDirectly });
   // Only these can fail for a reason of the user's. Otherwise COMMAND starts at once, and its first call waits.
-  if (options.pools.length > 0 || (options.backing ?? options.uid ?? options.gid) !== undefined) await supervisor.started;
-  const finished = supervisor.started.then(() => supervisor.finished).catch((error: Error) => printError(`mmapfs: ${error.message}`));
+  if (options.pools.length > 0 || (options.backing ?? options.uid ?? options.gid) !== undefined) {
+    await supervisor.started;
+  }
+  const finished = supervisor.started.then(() => supervisor.finished).catch((error: Error) =>
+    printError(`mmapfs: ${error.message}`)
+  );
   warnIfBeyondLibrary(command[0]!);
   const { code, signal } = await launch(command, library, mayMapDirectly);
   await supervisor.stop();
   await finished;
-  if (report !== undefined) writeAll(report, (/\.json$/i.test(reportPath!) ? reportAsJson : reportAsText)(readFindings(supervisor.reportFd)));
+  if (report !== undefined) {
+    writeAll(report, (/\.json$/i.test(reportPath!) ? reportAsJson : reportAsText)(readFindings(supervisor.reportFd)));
+  }
   if (signal) runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_die_by", { parameters: ["i32"], result: "i32" })(signal);
   return code;
 }

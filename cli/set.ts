@@ -14,7 +14,9 @@ export function run(given: string[]): number {
   if (settings.length === 0) throw args.mistake("set needs an option, such as qshrmemctl=0");
   const unbound = new ControlClient(directory).set(settings).sort();
   if (unbound.length === 0) return 0;
-  print("These objects are already open, so until they are closed a program without the library can still map them writable:");
+  print(
+    "These objects are already open, so until they are closed a program without the library can still map them writable:",
+  );
   print(unbound.map((name) => `  ${escapeControls(name)}`).join("\n"));
   return 0;
 }

@@ -21,7 +21,13 @@ When the output is not a terminal, it prints one view and ends.
 
 const KEY_MILLISECONDS = 50;
 /** Enter and leave the alternate screen, with the cursor hidden and long lines cut. */
-const SCREEN = { enter: "\x1b[?1049h\x1b[?25l\x1b[?7l", leave: "\x1b[?7h\x1b[?25h\x1b[?1049l", home: "\x1b[H", clearLine: "\x1b[2K", clearRest: "\x1b[J" };
+const SCREEN = {
+  enter: "\x1b[?1049h\x1b[?25l\x1b[?7l",
+  leave: "\x1b[?7h\x1b[?25h\x1b[?1049l",
+  home: "\x1b[H",
+  clearLine: "\x1b[2K",
+  clearRest: "\x1b[J",
+};
 
 class Viewer {
   readonly #control: ControlClient;
@@ -41,13 +47,18 @@ class Viewer {
   lines(rows: number): string[] {
     const { stats, objects, pools } = this.read();
     const [before, time] = [this.#before, performance.now()];
-    const work = ({ counters }: MountStats) => counters.create + counters.open + counters.setattr + counters.read + counters.write + counters.unlink;
-    const rate = before ? `${Math.round((work(stats) - work(before.stats)) * 1000 / (time - before.time))} calls/s, ` : "";
+    const work = ({ counters }: MountStats) =>
+      counters.create + counters.open + counters.setattr + counters.read + counters.write + counters.unlink;
+    const rate = before
+      ? `${Math.round((work(stats) - work(before.stats)) * 1000 / (time - before.time))} calls/s, `
+      : "";
     this.#before = { stats, time };
     const { refusals, starts } = stats.counters;
     const head = [
       paint("bold", summary(this.#control.directory, stats, objects.length)),
-      `${rate}${stats.openFiles - 1} open, ${paint(refusals ? "yellow" : undefined, `${refusals} refused`)}, ${starts - 1} restarts`,
+      `${rate}${stats.openFiles - 1} open, ${paint(refusals ? "yellow" : undefined, `${refusals} refused`)}, ${
+        starts - 1
+      } restarts`,
       ...poolTable(pools),
       "",
     ];

@@ -8,6 +8,8 @@ Unmounts DIR, also if its server is gone. Programs that are using the mount keep
 
 export function run(given: string[]): number {
   const directory = new Arguments("unmount", given).limit(1).directory();
-  if (!unmount(directory)) printError(`mmapfs: unmounted ${directory}; its server stays until the programs that use it are done`);
+  if (!unmount(directory)) {
+    printError(`mmapfs: unmounted ${directory}; its server stays until the programs that use it are done`);
+  }
   return 0;
 }

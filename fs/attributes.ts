@@ -35,7 +35,12 @@ export function entryOf(parts: Parts, node: Node, known?: Stat): Entry {
 }
 
 /** Gives the new status. The size goes first: if a rule refuses it, nothing has changed. */
-export function changeAttributes({ volume, content, watch }: Parts, node: Node, changes: AttributeChanges, caller: Caller): Stat {
+export function changeAttributes(
+  { volume, content, watch }: Parts,
+  node: Node,
+  changes: AttributeChanges,
+  caller: Caller,
+): Stat {
   const { size, mode, uid = -1, gid = -1, atime = TIME_OMIT, mtime = TIME_OMIT } = changes;
   if (size !== undefined) content.truncate(node, size, caller);
   if (uid >= 0 || gid >= 0) volume.setOwner(node, { uid, gid });

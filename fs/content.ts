@@ -31,11 +31,18 @@ export class Content {
     if (!Number.isSafeInteger(to)) throw new SystemError("EFBIG");
     const call = () => `${how} to ${formatSize(to)}`;
     const [kind, from] = [node.pool ? "typed" : "shm", stat.size] as const;
-    const reason = refuseResize(volume.profile, { kind, from, to, freeze: volume.options.freeze, mapped: () => this.#watch.isMapped(node) });
+    const reason = refuseResize(volume.profile, {
+      kind,
+      from,
+      to,
+      freeze: volume.options.freeze,
+      mapped: () => this.#watch.isMapped(node),
+    });
     this.#report?.check(
       call(),
       volume.nameOf(node),
-      (profile) => refuseResize(profile, { kind, from, to, freeze: profile.freeze, mapped: () => node.mark === "mapped" }),
+      (profile) =>
+        refuseResize(profile, { kind, from, to, freeze: profile.freeze, mapped: () => node.mark === "mapped" }),
     );
     if (reason) throw volume.events.refuse(caller, volume.nameOf(node), call(), reason);
     if (!node.pool) this.#space.reserve(node, stat, to, caller, call);

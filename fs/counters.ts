@@ -2,8 +2,29 @@ import type { Session } from "../shm/session.ts";
 
 /** What a server counts: requests by kind, then the rest. Requests for the control files are counted apart. */
 export const REQUEST_KINDS = [
-  "lookup", "forget", "getattr", "setattr", "readlink", "symlink", "mknod", "mkdir", "unlink", "rmdir", "rename", "link",
-  "open", "create", "read", "write", "release", "fallocate", "statfs", "readdir", "ioctl", "control", "other",
+  "lookup",
+  "forget",
+  "getattr",
+  "setattr",
+  "readlink",
+  "symlink",
+  "mknod",
+  "mkdir",
+  "unlink",
+  "rmdir",
+  "rename",
+  "link",
+  "open",
+  "create",
+  "read",
+  "write",
+  "release",
+  "fallocate",
+  "statfs",
+  "readdir",
+  "ioctl",
+  "control",
+  "other",
 ] as const;
 const NAMES = [...REQUEST_KINDS, "requests", "errors", "faults", "starts", "reaped"] as const;
 

@@ -46,7 +46,13 @@ export class Events {
     return this.#session.get(this.#refusals);
   }
 
-  #add(who: Pick<Caller, "pid" | "uid">, object: string, call: string, errno: string | null, reason: Omit<Reason, "errno">): void {
+  #add(
+    who: Pick<Caller, "pid" | "uid">,
+    object: string,
+    call: string,
+    errno: string | null,
+    reason: Omit<Reason, "errno">,
+  ): void {
     const sequence = ++this.#session.cells[this.#sequence]!;
     this.#ring[sequence % LIMITS.events] = {
       sequence,

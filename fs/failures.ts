@@ -6,7 +6,13 @@ import type { Parts } from "./parts.ts";
 export function reportFault({ counters, volume }: Parts, what: string, error: unknown): void {
   counters.count("faults");
   printError(`mmapfs: ${what} failed with EIO through a bug: ${error instanceof Error ? error.stack : error}`);
-  volume.events.note({ uid: volume.server.uid, pid: volume.config.supervisor }, "(the server)", what, "bug", String(error));
+  volume.events.note(
+    { uid: volume.server.uid, pid: volume.config.supervisor },
+    "(the server)",
+    what,
+    "bug",
+    String(error),
+  );
 }
 
 /** The errno that answers a request whose handler threw. */

@@ -101,7 +101,9 @@ export class Filesystem {
   }
 
   readLink(id: NodeId): string {
-    const target = isControl(id) ? this.control.get(id).target : this.parts.volume.tree.holding(this.#node(id), (fd) => readlinkAt(fd, ""));
+    const target = isControl(id)
+      ? this.control.get(id).target
+      : this.parts.volume.tree.holding(this.#node(id), (fd) => readlinkAt(fd, ""));
     if (target === undefined) throw new SystemError("EINVAL");
     return target;
   }
@@ -177,7 +179,9 @@ export class Filesystem {
     const handle = volume.handles.get(transfer.handle);
     if (isControl(handle.node)) return this.control.read(handle, into, offset, offset === 0 && !forCache, caller);
     const node = this.#node(handle.node);
-    return pools.isWindow(node) ? pools.transfer(node, into, offset, false, caller) : content.read(node, into, transfer, caller);
+    return pools.isWindow(node)
+      ? pools.transfer(node, into, offset, false, caller)
+      : content.read(node, into, transfer, caller);
   }
 
   write(transfer: Transfer, bytes: Uint8Array, caller: Caller): number {
@@ -225,6 +229,12 @@ export class Filesystem {
   /** A message from the C or JavaScript library. */
   call(id: HandleId, message: Uint8Array, caller: Caller): Uint8Array {
     const handle = this.parts.volume.handles.get(id);
-    return answerCall(this.parts, handle, isControl(handle.node) ? undefined : this.#node(handle.node), caller, message);
+    return answerCall(
+      this.parts,
+      handle,
+      isControl(handle.node) ? undefined : this.#node(handle.node),
+      caller,
+      message,
+    );
   }
 }

@@ -38,7 +38,11 @@ export class Holds {
     this.#table = new Table(volume.session, "runs of pool pages", Object.keys(FIELD).length, LIMITS.poolExtents);
     const field = (row: number, index: number) => volume.session.get(row + index);
     for (const row of this.#table.load().sort((a, b) => field(a, FIELD.start) - field(b, FIELD.start))) {
-      this.#enter(volume.handles.get(field(row, FIELD.handle)), { row, start: field(row, FIELD.start), end: field(row, FIELD.end) });
+      this.#enter(volume.handles.get(field(row, FIELD.handle)), {
+        row,
+        start: field(row, FIELD.start),
+        end: field(row, FIELD.end),
+      });
     }
   }
 

@@ -26,7 +26,9 @@ export class Listings {
   *after(children: ReadonlyMap<string, { ino: number; type: number }>, cookie: number): Generator<DirectoryEntry> {
     let sorted = cookie < FIRST_COOKIE ? undefined : this.#sorted.get(children);
     if (!sorted) {
-      sorted = Array.from(children.keys(), (name) => ({ name, cookie: cookieOf(name) })).sort((a, b) => a.cookie - b.cookie);
+      sorted = Array.from(children.keys(), (name) => ({ name, cookie: cookieOf(name) })).sort((a, b) =>
+        a.cookie - b.cookie
+      );
       if (this.#sorted.size >= KEPT) this.#sorted.delete(this.#sorted.keys().next().value!);
       this.#sorted.set(children, sorted);
     }

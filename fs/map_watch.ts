@@ -102,7 +102,9 @@ export class MapWatch {
   isMappedThroughCache(node: Node): boolean {
     let search = this.#searches.get(node);
     if (!search) {
-      const started: Search = search = { until: this.#look(node, visibleProcessIds()).then((outcome) => started.outcome = outcome) };
+      const started: Search = search = {
+        until: this.#look(node, visibleProcessIds()).then((outcome) => started.outcome = outcome),
+      };
       this.#searches.set(node, started);
       // One step later than the requests that wait for it.
       started.until.then(() => {}).then(() => this.#searches.delete(node));
@@ -130,12 +132,17 @@ export class MapWatch {
     let found = false;
     const reader = async () => {
       for (let pid; !found && (pid = pids.pop());) {
-        if ((await fileMappingsAsync(pid)).some((mapping) => mapping.device === device && mapping.ino === ino)) found = true;
+        if ((await fileMappingsAsync(pid)).some((mapping) => mapping.device === device && mapping.ino === ino)) {
+          found = true;
+        }
       }
     };
     let timer: ReturnType<typeof setTimeout> | undefined;
     const outcome = await Promise.race([
-      Promise.all(Array.from({ length: PARALLEL_READS }, reader)).then(() => "not-found" as const, () => "timed-out" as const),
+      Promise.all(Array.from({ length: PARALLEL_READS }, reader)).then(
+        () => "not-found" as const,
+        () => "timed-out" as const,
+      ),
       new Promise<"timed-out">((resolve) => timer = setTimeout(() => resolve("timed-out"), PATIENCE_MILLISECONDS)),
     ]);
     clearTimeout(timer);

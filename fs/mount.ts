@@ -43,10 +43,15 @@ export interface MountOptions extends LiveMountOptions {
 }
 
 function settingsOf({ pools = [], ...options }: MountOptions): Setting[] {
-  const poolTexts: readonly string[] = Array.isArray(pools) ? pools : Object.entries(pools).map((pair) => pair.join("="));
-  const textOf = (key: string, value: unknown) => key === "mode" && typeof value === "number" ? value.toString(8) : String(value);
+  const poolTexts: readonly string[] = Array.isArray(pools)
+    ? pools
+    : Object.entries(pools).map((pair) => pair.join("="));
+  const textOf = (key: string, value: unknown) =>
+    key === "mode" && typeof value === "number" ? value.toString(8) : String(value);
   return [
-    ...Object.entries(options).filter(([, value]) => value !== undefined).map(([key, value]): Setting => [key, textOf(key, value)]),
+    ...Object.entries(options).filter(([, value]) => value !== undefined).map((
+      [key, value],
+    ): Setting => [key, textOf(key, value)]),
     ...poolTexts.map((text): Setting => ["pool", text]),
   ];
 }

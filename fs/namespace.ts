@@ -42,7 +42,9 @@ export class Namespace {
         return made;
       });
     }
-    if (volume.recordsOwners) node.owner = { uid: caller.uid, gid: tree.stat(parent).mode & S.ISGID ? parent.owner.gid : caller.gid };
+    if (volume.recordsOwners) {
+      node.owner = { uid: caller.uid, gid: tree.stat(parent).mode & S.ISGID ? parent.owner.gid : caller.gid };
+    }
     return node;
   }
 
@@ -105,11 +107,15 @@ export class Namespace {
     tree.within(from, (fromFd) =>
       tree.within(to, (toFd) => {
         // A file that this user may not link is merely replaced.
-        if (target && flags === 0 && this.#needsLimbo(target)) attempt(() => volume.enterLimbo(target, toFd, toName, true), "EPERM");
+        if (target && flags === 0 && this.#needsLimbo(target)) {
+          attempt(() => volume.enterLimbo(target, toFd, toName, true), "EPERM");
+        }
         try {
           renameAt(fromFd, fromName, toFd, toName, flags);
         } catch (error) {
-          if (target) volume.leaveLimbo(target);
+          if (target) {
+            volume.leaveLimbo(target);
+          }
           throw error;
         }
       }));

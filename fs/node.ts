@@ -7,7 +7,19 @@ import type { Pool } from "../vm/pools.ts";
 import type { NodeId } from "./contracts.ts";
 
 /** The fields of a node's row in the session. */
-export const NODE = { ino: 0, birth: 1, type: 2, lookups: 3, backingId: 4, mark: 5, exposed: 6, atimeSec: 7, atimeNsec: 8, uid: 9, gid: 10 } as const;
+export const NODE = {
+  ino: 0,
+  birth: 1,
+  type: 2,
+  lookups: 3,
+  backingId: 4,
+  mark: 5,
+  exposed: 6,
+  atimeSec: 7,
+  atimeNsec: 8,
+  uid: 9,
+  gid: 10,
+} as const;
 
 const MARKS: readonly Mark[] = ["unmapped", "watched", "mapped"];
 

@@ -64,7 +64,9 @@ export class OpenFiles {
     const { kernel, descriptors, options } = this.#volume;
     const writes = (flags & O.ACCMODE) !== O.RDONLY;
     const backing = this.#mappableAs(node);
-    const passthrough = writes || backing !== node || this.#watch.cares(node) ? IO_MODE.PASSTHROUGH : IO_MODE.PASSTHROUGH_READS;
+    const passthrough = writes || backing !== node || this.#watch.cares(node)
+      ? IO_MODE.PASSTHROUGH
+      : IO_MODE.PASSTHROUGH_READS;
     if (node.passthroughOpens > 0) {
       if (writes && this.#barsWriters) this.#admitUnboundWriter(node, caller);
       return passthrough;
@@ -83,14 +85,22 @@ export class OpenFiles {
     const { events } = this.#volume;
     const name = this.#volume.nameOf(node);
     if (!this.unbound().includes(node)) throw events.refuse(caller, name, "open", CANNOT_BIND);
-    events.note(caller, name, "open", "qshrmemctl", "not enforced without the library: it has been open since before the change");
+    events.note(
+      caller,
+      name,
+      "open",
+      "qshrmemctl",
+      "not enforced without the library: it has been open since before the change",
+    );
   }
 
   /** The objects on which a program without the library can still make a writable mapping, although it is barred. */
   unbound(): Node[] {
     if (!this.#barsWriters) return [];
     const loose = (handle: Handle) =>
-      handle.isPassthrough ? handle.writable || handle.qshrmemctl === 1 : handle.mode === IO_MODE.CACHED && handle.writable;
+      handle.isPassthrough
+        ? handle.writable || handle.qshrmemctl === 1
+        : handle.mode === IO_MODE.CACHED && handle.writable;
     const { handles, tree } = this.#volume;
     return [...new Set(handles.all().filter(loose).flatMap((handle) => tree.find(handle.node) ?? []))];
   }

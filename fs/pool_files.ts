@@ -52,7 +52,10 @@ export class PoolFiles {
         const node = this.#makeFile(this.pools.resolve(name)!, !name.includes("/"));
         this.#volume.setOwner(node, { uid, gid });
         this.#volume.tree.holding(node, (fd) => chmod(fd, mode));
-      }, { ENOSPC: "there is not that much memory; make the pool smaller", EPERM: "only root can give it away; leave out uid and gid" });
+      }, {
+        ENOSPC: "there is not that much memory; make the pool smaller",
+        EPERM: "only root can give it away; leave out uid and gid",
+      });
     }
   }
 
@@ -85,12 +88,15 @@ export class PoolFiles {
     const { poolDirectory, tree } = this.#volume;
     if (pool.name.length > NAME_MAX) throw new SystemError("ENAMETOOLONG");
     let node = poolDirectory.children!.get(typedName(pool.name));
-    if (!node && poolDirectory.children!.size >= this.pools.all.length + LIMITS.poolExpressions) throw new SystemError("ENFILE");
+    if (!node && poolDirectory.children!.size >= this.pools.all.length + LIMITS.poolExpressions) {
+      throw new SystemError("ENFILE");
+    }
     if (!node || tree.stat(node).size === 0) node = this.#makeFile(pool, false);
     // An expression allows no more than each of its parts does. The kernel checks those again when they are mapped.
     const [first, ...others] = pool.parts.map((part) => this.#access(this.nodeOf(part)));
     const everyone = (mode: number) => (mode & mode >> 3 & mode >> 6 & 7) * 0o111;
-    const allowed = ({ mode, uid, gid }: typeof others[number]) => uid === first!.uid && gid === first!.gid ? mode : everyone(mode);
+    const allowed = ({ mode, uid, gid }: typeof others[number]) =>
+      uid === first!.uid && gid === first!.gid ? mode : everyone(mode);
     this.#volume.setOwner(node, first!);
     tree.holding(node, (fd) => chmod(fd, others.reduce((mode, other) => mode & allowed(other), first!.mode & 0o777)));
     return node;
@@ -127,11 +133,15 @@ export class PoolFiles {
   flush(pieces: readonly Piece[]): Promise<unknown> | undefined {
     const cached = pieces.filter(({ node }) => node.cachedOpens > 0);
     if (cached.length === 0) return undefined;
-    return Promise.all(cached.map(({ node, offset, length }) => this.#volume.kernel.expireData(node.id, offset, length)));
+    return Promise.all(
+      cached.map(({ node, offset, length }) => this.#volume.kernel.expireData(node.id, offset, length)),
+    );
   }
 
   zero(pieces: readonly Piece[]): void {
-    const zeroes = new Uint8Array(Math.min(LIMITS.transfer, pieces.reduce((most, piece) => Math.max(most, piece.length), 0)));
+    const zeroes = new Uint8Array(
+      Math.min(LIMITS.transfer, pieces.reduce((most, piece) => Math.max(most, piece.length), 0)),
+    );
     for (const { node, offset, length } of pieces) {
       const fd = this.#volume.descriptors.of(node);
       for (let done = 0; done < length;) done += pwrite(fd, zeroes.subarray(0, length - done), offset + done);

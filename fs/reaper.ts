@@ -66,6 +66,12 @@ export class Reaper {
       kernel.expireName(parent.id, name);
     }
     this.#counters.count("reaped");
-    volume.events.note({ pid: volume.config.supervisor, uid }, path, "reap", "orphans=reap", "nobody had it open or mapped");
+    volume.events.note(
+      { pid: volume.config.supervisor, uid },
+      path,
+      "reap",
+      "orphans=reap",
+      "nobody had it open or mapped",
+    );
   }
 }

@@ -42,7 +42,8 @@ export class Space {
 
   #claim(node: Node, wanted: number, caller: Caller, call: () => string): void {
     const volume = this.#volume;
-    const exceeds = () => exceedsCapacity({ held: node.pages, wanted, used: volume.usedPages, capacity: this.#capacity });
+    const exceeds = () =>
+      exceedsCapacity({ held: node.pages, wanted, used: volume.usedPages, capacity: this.#capacity });
     if (this.#storeCounts || !exceeds()) return;
     this.#reclaim(true);
     if (exceeds()) throw volume.events.refuse(caller, volume.nameOf(node), call(), NO_SPACE);

@@ -9,7 +9,10 @@ function weaknesses({ volume: { options, kernel, store } }: Parts): string[] {
   const notes: [boolean, string][] = [
     [cached && options.freeze !== "off", "freeze can miss a mapping that is gone again with nothing stored"],
     [cached && store === "backing", "mappings do not share pages with those of the backing directory"],
-    [store === "backing" && !options.reserve, "with reserve=off, size does not limit stores into a backing directory's holes"],
+    [
+      store === "backing" && !options.reserve,
+      "with reserve=off, size does not limit stores into a backing directory's holes",
+    ],
     [options.profile !== "linux", `${options.profile}'s mmap rules bind only programs that use the library`],
     [options.driver === "fuse-native", "a killed server is not replaced"],
   ];
@@ -24,6 +27,8 @@ export function startupLine(parts: Parts): string {
     : options.qshrmemctl === 0 && !options.ro
     ? "passthrough mode, but qshrmemctl=0 serves mappings from the page cache, which takes memory twice"
     : "passthrough mode: mappings run at tmpfs speed, and each create, resize or write(2) costs a round trip";
-  const rules = `profile=${options.profile}, freeze=${options.freeze}, qshrmemctl=${options.qshrmemctl}, size=${formatSize(options.size)}`;
+  const rules = `profile=${options.profile}, freeze=${options.freeze}, qshrmemctl=${options.qshrmemctl}, size=${
+    formatSize(options.size)
+  }`;
   return [`mounted ${config.directory} (${rules}) in ${mode}`, ...weaknesses(parts)].join("; ");
 }

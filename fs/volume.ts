@@ -78,7 +78,10 @@ export class Volume {
     [this.limbo, this.poolDirectory] = withFd(ensureDirectoryAt(storeFd, CONTROL), (metadata) => {
       if (this.isNew) removeTreeAt(metadata, RUN_DIRECTORY);
       const anchor = (run: number, name: string) => this.tree.anchor(ensureDirectoryAt(run, name));
-      return withFd(ensureDirectoryAt(metadata, RUN_DIRECTORY), (run) => [anchor(run, "unlinked"), anchor(run, "pools")] as const);
+      return withFd(
+        ensureDirectoryAt(metadata, RUN_DIRECTORY),
+        (run) => [anchor(run, "unlinked"), anchor(run, "pools")] as const,
+      );
     });
     this.tree.scan(this.limbo);
     if (this.isNew && !foreign) this.#setUpRoot();

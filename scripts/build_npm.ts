@@ -3,7 +3,15 @@ import { cpSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { build } from "@deno/dnt";
 
 const OUT = "npm";
-const { bin, exports: _exports, types: _types, files: _files, scripts: _scripts, devDependencies: _tools, ...manifest } = JSON
+const {
+  bin,
+  exports: _exports,
+  types: _types,
+  files: _files,
+  scripts: _scripts,
+  devDependencies: _tools,
+  ...manifest
+} = JSON
   .parse(readFileSync("package.json", "utf8"));
 
 /** What is started or imported by its path, so that no import leads to it. */
@@ -30,7 +38,11 @@ await build({
   skipSourceOutput: true,
   scriptModule: false,
   compilerOptions: { target: "ES2022", stripInternal: true },
-  package: { ...manifest, types: "./esm/mod.d.ts", exports: { ".": { types: "./esm/mod.d.ts", default: "./esm/mod.js" } } },
+  package: {
+    ...manifest,
+    types: "./esm/mod.d.ts",
+    exports: { ".": { types: "./esm/mod.d.ts", default: "./esm/mod.js" } },
+  },
   postBuild() {
     cpSync("preload", `${OUT}/esm/preload`, { recursive: true });
     for (const name of ["README.md", "LICENSE", "docs", "systemd"]) cpSync(name, `${OUT}/${name}`, { recursive: true });

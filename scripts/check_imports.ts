@@ -19,7 +19,10 @@ function problemsOf(folder: string, file: string, text: string): string[] {
     return ![folder, ...MAY_IMPORT[folder]!].includes(join(dirname(file), specifier).split("/")[0]!);
   });
   const api = folder === "sys" ? null : RUNTIME_API.exec(code);
-  return [...imports.map((specifier) => `${file} may not import ${specifier}`), ...(api ? [`${file} may not use ${api[0]}`] : [])];
+  return [
+    ...imports.map((specifier) => `${file} may not import ${specifier}`),
+    ...(api ? [`${file} may not use ${api[0]}`] : []),
+  ];
 }
 
 const root = Deno.args[0] ?? ".";

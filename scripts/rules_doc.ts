@@ -15,18 +15,26 @@ function table(head: readonly string[], rows: readonly (readonly string[])[]): s
 }
 
 function rowsOf({ rules }: Profile): Row[] {
-  return Object.entries(rules).flatMap(([call, list]: [string, readonly Reason[]]) => list.map((rule): Row => [call, rule]));
+  return Object.entries(rules).flatMap(([call, list]: [string, readonly Reason[]]) =>
+    list.map((rule): Row => [call, rule])
+  );
 }
 
 function ruleTable(rows: readonly Row[], own?: string): string {
   const source = ({ manual }: Reason) => manual === own ? "manual" : manual === POSIX ? "choice" : manual;
-  return table(["call", "rule", "errno", "refused when", "source"], rows.map(([call, rule]) => [call, code(rule.name), rule.errno, rule.when, source(rule)]));
+  return table(
+    ["call", "rule", "errno", "refused when", "source"],
+    rows.map(([call, rule]) => [call, code(rule.name), rule.errno, rule.when, source(rule)]),
+  );
 }
 
 function overview(): string {
   const names = [...new Set(profiles.flatMap(({ rules }) => rules.mmap.map(({ name }) => name)))].sort();
   const cell = ({ rules }: Profile, name: string) => rules.mmap.find((rule) => rule.name === name)?.errno ?? "";
-  return table(["rule", ...profiles.map(({ name }) => name)], names.map((name) => [code(name), ...profiles.map((profile) => cell(profile, name))]));
+  return table(
+    ["rule", ...profiles.map(({ name }) => name)],
+    names.map((name) => [code(name), ...profiles.map((profile) => cell(profile, name))]),
+  );
 }
 
 function section(profile: Profile): string[] {
@@ -37,7 +45,9 @@ function section(profile: Profile): string[] {
     ruleTable(rowsOf(profile), manual),
     table(["behaviour", "what happens"], Object.entries(behaviours).map(([key, text]) => [code(key), text])),
     `Faults: ${faults.unmapped} where nothing is mapped, ${faults.protection} against the protection, ` +
-    `${faults["beyond-end"]} past the object's end, and ${faults["no-memory"]} when an unreserved page finds no memory.`,
+    `${faults["beyond-end"]} past the object's end, and ${
+      faults["no-memory"]
+    } when an unreserved page finds no memory.`,
     table(["not modelled", "why"], Object.entries(omitted)),
   ];
 }

@@ -25,19 +25,28 @@ export class Area {
 
   /** The protection and flags that the rules are asked about. */
   static request(sharing: Sharing): { prot: number; flags: number } {
-    return { prot: sharing === "read-only" ? PROT.READ : PROT.READ | PROT.WRITE, flags: sharing === "private" ? MAP.PRIVATE : MAP.SHARED };
+    return {
+      prot: sharing === "read-only" ? PROT.READ : PROT.READ | PROT.WRITE,
+      flags: sharing === "private" ? MAP.PRIVATE : MAP.SHARED,
+    };
   }
 
   /** Maps a file at `at` bytes into the area. The first piece finds room for the whole, if it is not all of it. */
   place(at: number, length: number, fd: number, offset: number): void {
     const put = (start: number, prot: number, flags: number) =>
-      start === 0 ? mmap(0, length, prot, flags, fd, offset) : mmap(start + at, length, prot, flags | MAP.FIXED, fd, offset) - at;
+      start === 0
+        ? mmap(0, length, prot, flags, fd, offset)
+        : mmap(start + at, length, prot, flags | MAP.FIXED, fd, offset) - at;
     const hasTwin = this.sharing === "read-only";
     if (this.start === 0 && length < this.length) {
       this.start = mapAnonymous(0, this.length, PROT.NONE);
       if (hasTwin) this.futexStart = mapAnonymous(0, this.length, PROT.NONE);
     }
-    this.start = put(this.start, PROT.READ | PROT.WRITE, this.sharing === "shared" ? MAP.SHARED : MAP.PRIVATE | MAP.NORESERVE);
+    this.start = put(
+      this.start,
+      PROT.READ | PROT.WRITE,
+      this.sharing === "shared" ? MAP.SHARED : MAP.PRIVATE | MAP.NORESERVE,
+    );
     this.futexStart = hasTwin ? put(this.futexStart, PROT.READ, MAP.SHARED) : this.start;
   }
 

@@ -15,13 +15,18 @@ export function byteCount(what: string, value: number | bigint, least = 0): numb
 export function viewLength(value: number | bigint): number {
   const length = byteCount("length", value, 1);
   if (length <= runtime.maxViewLength) return length;
-  throw new SystemError("ENOMEM", `${length} bytes are more than the ${runtime.maxViewLength} that this runtime can view; map a window with offset and length`);
+  throw new SystemError(
+    "ENOMEM",
+    `${length} bytes are more than the ${runtime.maxViewLength} that this runtime can view; map a window with offset and length`,
+  );
 }
 
 /** The file name of a shm_open name. The slash in front is optional. */
 export function fileName(name: string): string {
   const bare = typeof name === "string" && name.startsWith("/") ? name.slice(1) : name;
-  if (typeof bare !== "string" || bare === "" || bare === "." || bare === ".." || bare === CONTROL || bare.includes("/")) {
+  if (
+    typeof bare !== "string" || bare === "" || bare === "." || bare === ".." || bare === CONTROL || bare.includes("/")
+  ) {
     throw new SystemError("EINVAL", "a name is one component, such as /frames");
   }
   if (bare.length > NAME_MAX) throw new SystemError("ENAMETOOLONG", `a name has at most ${NAME_MAX} bytes`);

@@ -5,7 +5,17 @@ import { randomToken } from "../sys/identity.ts";
 import { duplicate, fdPath, ioctl, open, withFd } from "../sys/io.ts";
 import { datagramSocket, receiveDescriptor } from "../sys/sockets.ts";
 import { fstat, type Stat } from "../sys/stat.ts";
-import { type Answer, CALL_IOCTL, decodeAnswer, encodeQuestion, FACT, OP, socketName, STATUS, VIA } from "./messages.ts";
+import {
+  type Answer,
+  CALL_IOCTL,
+  decodeAnswer,
+  encodeQuestion,
+  FACT,
+  OP,
+  socketName,
+  STATUS,
+  VIA,
+} from "./messages.ts";
 
 type Question = Parameters<typeof encodeQuestion>[0];
 
@@ -31,7 +41,10 @@ function receive(fd: number, flags: number): number | Answer {
     if (answer.via !== VIA.RECEIVE) return answer;
     // Anyone can send to an abstract socket, so only the file that the answer describes is taken.
     for (let received; (received = receiveDescriptor(socket)) !== undefined;) {
-      const kept = withFd(received, (file) => fstat(file).dev === answer.device && fstat(file).ino === answer.ino && duplicate(file));
+      const kept = withFd(
+        received,
+        (file) => fstat(file).dev === answer.device && fstat(file).ino === answer.ino && duplicate(file),
+      );
       if (kept !== false) return kept;
     }
     throw new SystemError("EIO", "the server's descriptor did not arrive");

@@ -33,7 +33,9 @@ const ADVICE: readonly Advice[] = ["normal", "random", "sequential", "willneed",
 const abandoned = new FinalizationRegistry<Area>((area) => area.release(true));
 
 function checkedTimeout(timeout: number): number {
-  if (typeof timeout !== "number" || Number.isNaN(timeout)) throw new SystemError("EINVAL", "the time-out is not a number");
+  if (typeof timeout !== "number" || Number.isNaN(timeout)) {
+    throw new SystemError("EINVAL", "the time-out is not a number");
+  }
   return Math.max(0, timeout);
 }
 
@@ -122,11 +124,24 @@ export class Mapping {
   }
 
   /** `wait` as a promise. It rejects with the signal's reason if aborted, and with EBADF if the mapping is closed. */
-  waitAsync(byteOffset: number, expected: number, timeout?: number | WaitOptions, options?: WaitOptions): Promise<WaitResult> {
+  waitAsync(
+    byteOffset: number,
+    expected: number,
+    timeout?: number | WaitOptions,
+    options?: WaitOptions,
+  ): Promise<WaitResult> {
     const given = { ...options, ...(typeof timeout === "object" ? timeout : timeout === undefined ? {} : { timeout }) };
     try {
-      return this.#using("wait on", (area) =>
-        (this.#waits ??= new Waits()).start(this.#word(area, byteOffset), expected, checkedTimeout(given.timeout ?? Infinity), given.signal));
+      return this.#using(
+        "wait on",
+        (area) =>
+          (this.#waits ??= new Waits()).start(
+            this.#word(area, byteOffset),
+            expected,
+            checkedTimeout(given.timeout ?? Infinity),
+            given.signal,
+          ),
+      );
     } catch (error) {
       return Promise.reject(error);
     }
@@ -158,7 +173,9 @@ export class Mapping {
     const area = this.#area;
     if (!area) return;
     this.#area = undefined;
-    this.#waits?.abandonAll(() => new SystemError("EBADF", `Cannot wait on the mapping of ${this.#name}: it was closed`));
+    this.#waits?.abandonAll(() =>
+      new SystemError("EBADF", `Cannot wait on the mapping of ${this.#name}: it was closed`)
+    );
     abandoned.unregister(area);
     const wasTransferred = this.#buffer.byteLength === 0;
     if (!wasTransferred) runtime.detach(this.#buffer);

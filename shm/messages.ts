@@ -67,8 +67,43 @@ export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SURVEY: 2, NEEDS_HOLD: 3 }
 /** Which descriptor to map. */
 export const VIA = { SELF: 0, REOPEN_READ: 1, REOPEN_WRITE: 2, RECEIVE: 3, NEEDS_SOCKET: 4 } as const;
 
-const QUESTION_WORDS = ["version", "op", "addr", "length", "prot", "flags", "fd", "offset", "position", "facts", "regions", "rights", "hold", "secret", "socket"] as const;
-const ANSWER_WORDS = ["status", "errno", "addr", "length", "prot", "flags", "offset", "lead", "rights", "via", "device", "ino", "hold", "secret", "free", "largestRun", "total", "count"] as const;
+const QUESTION_WORDS = [
+  "version",
+  "op",
+  "addr",
+  "length",
+  "prot",
+  "flags",
+  "fd",
+  "offset",
+  "position",
+  "facts",
+  "regions",
+  "rights",
+  "hold",
+  "secret",
+  "socket",
+] as const;
+const ANSWER_WORDS = [
+  "status",
+  "errno",
+  "addr",
+  "length",
+  "prot",
+  "flags",
+  "offset",
+  "lead",
+  "rights",
+  "via",
+  "device",
+  "ino",
+  "hold",
+  "secret",
+  "free",
+  "largestRun",
+  "total",
+  "count",
+] as const;
 const EXTENT_WORDS = ["file", "offset", "length", "physical", "poolOffset"] as const;
 
 type Words<Names extends readonly string[], Value> = Record<Names[number], Value>;
@@ -85,7 +120,9 @@ export interface Answer extends Words<typeof ANSWER_WORDS, number> {
 }
 
 /** An answer being written. Addresses and offsets may need all 64 bits. */
-export type Reply = Partial<Omit<Words<typeof ANSWER_WORDS, number | bigint>, "count"> & Pick<Answer, "extents" | "text">>;
+export type Reply = Partial<
+  Omit<Words<typeof ANSWER_WORDS, number | bigint>, "count"> & Pick<Answer, "extents" | "text">
+>;
 
 export const EXTENTS_PER_ANSWER = 16;
 const WORD = 8;
@@ -99,7 +136,12 @@ function putWords(view: DataView, at: number, names: readonly string[], values: 
   names.forEach((name, index) => view.setBigInt64(at + index * WORD, BigInt(values[name] as number ?? 0), true));
 }
 
-function getWords<Names extends readonly string[], T>(view: DataView, at: number, names: Names, as: (word: bigint) => T) {
+function getWords<Names extends readonly string[], T>(
+  view: DataView,
+  at: number,
+  names: Names,
+  as: (word: bigint) => T,
+) {
   const words: Record<string, T> = {};
   names.forEach((name, index) => words[name] = as(view.getBigInt64(at + index * WORD, true)));
   return words as Words<Names, T>;
@@ -112,10 +154,15 @@ export function encodeQuestion(question: Partial<Words<typeof QUESTION_WORDS, nu
 }
 
 export function decodeQuestion(bytes: Uint8Array): Question {
-  if (bytes.length !== MESSAGE_SIZE) throw new SystemError("EMSGSIZE", `a message is ${MESSAGE_SIZE} bytes, not ${bytes.length}`);
+  if (bytes.length !== MESSAGE_SIZE) {
+    throw new SystemError("EMSGSIZE", `a message is ${MESSAGE_SIZE} bytes, not ${bytes.length}`);
+  }
   const question = getWords(viewOf(bytes), 0, QUESTION_WORDS, (word) => word);
   if (question.version !== BigInt(PROTOCOL_VERSION)) {
-    throw new SystemError("EPROTO", `the library speaks version ${question.version}, and the server ${PROTOCOL_VERSION}`);
+    throw new SystemError(
+      "EPROTO",
+      `the library speaks version ${question.version}, and the server ${PROTOCOL_VERSION}`,
+    );
   }
   return question;
 }
@@ -134,7 +181,10 @@ export function decodeAnswer(bytes: Uint8Array): Answer {
   const view = viewOf(bytes);
   const words = getWords(view, 0, ANSWER_WORDS, Number);
   const length = Math.max(0, Math.min(words.count, EXTENTS_PER_ANSWER));
-  const extents = Array.from({ length }, (_, index) => getWords(view, EXTENTS_AT + index * EXTENT_SIZE, EXTENT_WORDS, Number));
+  const extents = Array.from(
+    { length },
+    (_, index) => getWords(view, EXTENTS_AT + index * EXTENT_SIZE, EXTENT_WORDS, Number),
+  );
   return { ...words, extents, text: decodeC(bytes.subarray(TEXT_AT)) };
 }
 

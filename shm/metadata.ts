@@ -44,9 +44,13 @@ export function prepareMetadata(root: number, path: string): boolean {
     const version = storedVersion(directory);
     if (version === FORMAT_VERSION) return false;
     if (Number.isInteger(version) && (version as number) > FORMAT_VERSION) {
-      throw refuse(`its metadata has version ${version}, newer than the ${FORMAT_VERSION} that this mmapfs reads; upgrade mmapfs`);
+      throw refuse(
+        `its metadata has version ${version}, newer than the ${FORMAT_VERSION} that this mmapfs reads; upgrade mmapfs`,
+      );
     }
-    throw refuse(`its metadata is damaged (${where}/${FORMAT_FILE}); restore that, or remove ${where}, which holds no object`);
+    throw refuse(
+      `its metadata is damaged (${where}/${FORMAT_FILE}); restore that, or remove ${where}, which holds no object`,
+    );
   });
 }
 
@@ -73,6 +77,7 @@ export function writeMark(fd: number, mark: Mark): void {
 
 /** Whether files in `directory` can carry a mark. */
 export function canMark(directory: number): boolean {
-  const probe = () => withFd(openAt(directory, CONTROL, O.TMPFILE | O.RDWR, 0o600), (fd) => (writeMark(fd, "mapped"), true));
+  const probe = () =>
+    withFd(openAt(directory, CONTROL, O.TMPFILE | O.RDWR, 0o600), (fd) => (writeMark(fd, "mapped"), true));
   return attempt(probe) ?? false;
 }

@@ -50,16 +50,28 @@ export function createObject(root: string, path: string, size: number, mode: num
     }
     // Opened again, so that /proc shows it by its name, unless the name has already gone to another.
     const named = attempt(() => openObject(path, false));
-    return named === undefined ? duplicate(fd) : withFd(named, () => duplicate(fstat(named).ino === fstat(fd).ino ? named : fd));
+    return named === undefined
+      ? duplicate(fd)
+      : withFd(named, () => duplicate(fstat(named).ino === fstat(fd).ino ? named : fd));
   });
 }
 
-export function mapObject(name: string, fd: number, offset: number, wanted: number | bigint | undefined, sharing: Sharing): Mapping {
+export function mapObject(
+  name: string,
+  fd: number,
+  offset: number,
+  wanted: number | bigint | undefined,
+  sharing: Sharing,
+): Mapping {
   const stat = fstat(fd);
   if ((stat.mode & S.IFMT) !== S.IFREG) throw new SystemError("ENODEV", "it is not a shared-memory object");
-  if (wanted === undefined && offset >= stat.size) throw new SystemError("ENXIO", `it has ${stat.size} bytes, so there are none from offset ${offset}`);
+  if (wanted === undefined && offset >= stat.size) {
+    throw new SystemError("ENXIO", `it has ${stat.size} bytes, so there are none from offset ${offset}`);
+  }
   const length = viewLength(wanted ?? stat.size - offset);
-  if (offset + length > stat.size) throw new SystemError("ENXIO", `${length} bytes at offset ${offset} run past its ${stat.size} bytes`);
+  if (offset + length > stat.size) {
+    throw new SystemError("ENXIO", `${length} bytes at offset ${offset} run past its ${stat.size} bytes`);
+  }
   const lead = offset % pageSize();
   const area = new Area(lead + length, sharing);
   const { prot, flags } = Area.request(sharing);

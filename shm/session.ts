@@ -121,7 +121,9 @@ export class Table {
     let row = this.#free.pop();
     if (row === undefined) {
       const index = session.get(this.#highWater);
-      if (index === this.#capacity) throw new SystemError("ENFILE", `the mount has its limit of ${index} ${this.#what}`);
+      if (index === this.#capacity) {
+        throw new SystemError("ENFILE", `the mount has its limit of ${index} ${this.#what}`);
+      }
       session.set(this.#highWater, index + 1);
       row = this.#base + index * this.#width;
     }

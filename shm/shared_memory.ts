@@ -63,7 +63,15 @@ const pathOf = (name: string, { root = DEFAULT_ROOT }: RootOptions) => `${root}/
 
 function describe(name: string, { size, blocks, mode, uid, gid, mtime }: Stat): SharedMemoryStat {
   const modified = new Date(mtime.sec * 1000 + mtime.nsec / 1e6);
-  return { name: `/${fileName(name)}`, size, resident: blocks * BLOCK_SIZE, mode: mode & S.PERMISSIONS, uid, gid, modified };
+  return {
+    name: `/${fileName(name)}`,
+    size,
+    resident: blocks * BLOCK_SIZE,
+    mode: mode & S.PERMISSIONS,
+    uid,
+    gid,
+    modified,
+  };
 }
 
 /**
@@ -102,9 +110,18 @@ export class SharedMemory {
   }
 
   /** Makes a zeroed object with its space reserved. The name appears only once it has its size. EEXIST if it is taken. */
-  static create(name: string, size: number | bigint, { root = DEFAULT_ROOT, mode = 0o600 }: CreateOptions = {}): SharedMemory {
-    const create = () => createObject(root, pathOf(name, { root }), byteCount("size", size, 1), byteCount("mode", mode) & S.PERMISSIONS);
-    return new SharedMemory(name, explained(`create ${name}`, create, { ...CAUSES, ENOENT: `there is no directory ${root}` }), { root });
+  static create(
+    name: string,
+    size: number | bigint,
+    { root = DEFAULT_ROOT, mode = 0o600 }: CreateOptions = {},
+  ): SharedMemory {
+    const create = () =>
+      createObject(root, pathOf(name, { root }), byteCount("size", size, 1), byteCount("mode", mode) & S.PERMISSIONS);
+    return new SharedMemory(
+      name,
+      explained(`create ${name}`, create, { ...CAUSES, ENOENT: `there is no directory ${root}` }),
+      { root },
+    );
   }
 
   /** Opens an object. ENOENT if there is none. */
@@ -126,7 +143,10 @@ export class SharedMemory {
       const actual = found.size;
       if (actual === Number(size)) return found;
       found.close();
-      throw new SystemError("EINVAL", `Cannot open ${name} with ${size} bytes: it exists with ${actual}; open it as it is, or unlink it`);
+      throw new SystemError(
+        "EINVAL",
+        `Cannot open ${name} with ${size} bytes: it exists with ${actual}; open it as it is, or unlink it`,
+      );
     }
   }
 
@@ -140,14 +160,19 @@ export class SharedMemory {
   }
 
   /** Opens an object once it exists and has a size. ETIMEDOUT if `timeout` passes first. */
-  static async waitFor(name: string, { timeout = Infinity, signal, ...options }: OpenOptions & WaitOptions = {}): Promise<SharedMemory> {
+  static async waitFor(
+    name: string,
+    { timeout = Infinity, signal, ...options }: OpenOptions & WaitOptions = {},
+  ): Promise<SharedMemory> {
     const deadline = performance.now() + timeout;
     for (let pause = 1;; pause = Math.min(2 * pause, LONGEST_PAUSE_MILLISECONDS)) {
       signal?.throwIfAborted();
       const found = SharedMemory.#openIfThere(name, options);
       if (found && found.size > 0) return found;
       found?.close();
-      if (!(performance.now() < deadline)) throw new SystemError("ETIMEDOUT", `Cannot open ${name}: it did not appear within ${timeout} ms`);
+      if (!(performance.now() < deadline)) {
+        throw new SystemError("ETIMEDOUT", `Cannot open ${name}: it did not appear within ${timeout} ms`);
+      }
       await new Promise((resolve) => setTimeout(resolve, pause));
     }
   }
@@ -200,7 +225,9 @@ export class SharedMemory {
   }
 
   /** Maps it, or a window of it. ENXIO if that runs past its end. The mapping outlives `close`. */
-  map({ offset = 0, length, private: isPrivate = false, readOnly = this.readOnly && !isPrivate }: MapOptions = {}): Mapping {
+  map(
+    { offset = 0, length, private: isPrivate = false, readOnly = this.readOnly && !isPrivate }: MapOptions = {},
+  ): Mapping {
     return explained(`map ${this.name}`, () => {
       const sharing = isPrivate ? "private" : readOnly ? "read-only" : "shared";
       if (sharing === "shared" && this.readOnly) throw new SystemError("EACCES", "it was opened read-only");

@@ -38,7 +38,11 @@ export class TypedBlock extends Mapping {
   /** @internal */
   constructor(name: string, area: Area, lead: number, extents: readonly Extent[]) {
     super(name, area, extents[0]!.poolOffset + lead, lead);
-    this.extents = extents.map(({ poolOffset, physical, length }) => ({ offset: poolOffset, address: physical, length }));
+    this.extents = extents.map(({ poolOffset, physical, length }) => ({
+      offset: poolOffset,
+      address: physical,
+      length,
+    }));
   }
 }
 
@@ -91,7 +95,10 @@ export class TypedMemory {
   }
 
   #open(component: string): number {
-    return open(`${this.#control}/${TYPED_DIRECTORY}/${component}`, (this.#readOnly ? O.RDONLY : O.RDWR) | ASKS_BEFORE_MAPPING);
+    return open(
+      `${this.#control}/${TYPED_DIRECTORY}/${component}`,
+      (this.#readOnly ? O.RDONLY : O.RDWR) | ASKS_BEFORE_MAPPING,
+    );
   }
 
   /** How much is free now. */
@@ -107,10 +114,17 @@ export class TypedMemory {
   }
 
   /** Maps a range, allocated or not. With `allocatable`, which needs privilege, the mapping holds no page. */
-  map({ offset = 0, length, allocatable }: { offset?: number | bigint; length?: number | bigint; allocatable?: boolean } = {}): TypedBlock {
+  map(
+    { offset = 0, length, allocatable }: { offset?: number | bigint; length?: number | bigint; allocatable?: boolean } =
+      {},
+  ): TypedBlock {
     return explained(`map pool ${this.name}`, () => {
       const start = byteCount("offset", offset);
-      return this.#map(allocatable ? TYPED.MAP_ALLOCATABLE : 0, start, viewLength(length ?? Math.max(1, this.size - start)));
+      return this.#map(
+        allocatable ? TYPED.MAP_ALLOCATABLE : 0,
+        start,
+        viewLength(length ?? Math.max(1, this.size - start)),
+      );
     });
   }
 
@@ -124,12 +138,27 @@ export class TypedMemory {
         area.anchor = mmap(0, 1, PROT.NONE, MAP.PRIVATE, holdFd, 0);
         return ask(holdFd, { op: OP.HOLD });
       });
-      const { extents, total } = ask(fd, { op: OP.MAP, prot, flags, offset: offset - lead, length: area.length, hold, secret });
-      while (extents.length < total) extents.push(...ask(fd, { op: OP.EXTENTS, offset: extents.length, hold, secret }).extents);
+      const { extents, total } = ask(fd, {
+        op: OP.MAP,
+        prot,
+        flags,
+        offset: offset - lead,
+        length: area.length,
+        hold,
+        secret,
+      });
+      while (extents.length < total) {
+        extents.push(...ask(fd, { op: OP.EXTENTS, offset: extents.length, hold, secret }).extents);
+      }
       let at = 0;
       for (const extent of extents) {
         const place = (file: number) =>
-          withRoute(file, flags, ask(file, { op: OP.ROUTE, flags }).via, (routed) => area.place(at, extent.length, routed, extent.offset));
+          withRoute(
+            file,
+            flags,
+            ask(file, { op: OP.ROUTE, flags }).via,
+            (routed) => area.place(at, extent.length, routed, extent.offset),
+          );
         if (extent.file < 0) place(fd);
         else withFd(this.#open(`#${extent.file}`), place);
         at += extent.length;

@@ -35,7 +35,11 @@ export function denoRuntime(deno: DenoApi): Runtime {
   let errnoCell: Int32Array | undefined;
 
   function load(library: string, name: string, signature: Signature, nonblocking: boolean): Symbols[string] {
-    return permitted("call the C library", "--allow-ffi", () => deno.dlopen(library, { [name]: { ...signature, nonblocking } }).symbols[name]!);
+    return permitted(
+      "call the C library",
+      "--allow-ffi",
+      () => deno.dlopen(library, { [name]: { ...signature, nonblocking } }).symbols[name]!,
+    );
   }
 
   function view(address: number, length: number): ArrayBuffer {

@@ -43,7 +43,8 @@ export class FutexRing {
   }
 
   private constructor(fd: number, params: DataView) {
-    const share = (length: number, offset: number) => runtime.view(mmap(0, length, PROT.READ | PROT.WRITE, MAP.SHARED, fd, offset), length);
+    const share = (length: number, offset: number) =>
+      runtime.view(mmap(0, length, PROT.READ | PROT.WRITE, MAP.SHARED, fd, offset), length);
     this.#fd = fd;
     this.#params = params;
     const rings = share(params.getUint32(PARAMS.cqes, true) + COMPLETIONS * CQE.size, 0);

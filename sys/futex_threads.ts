@@ -1,5 +1,4 @@
 /** Futex waits where there is no io_uring: each on a worker of its own, never on the threads that file I/O needs. */
-import type { Worker } from "node:worker_threads";
 import type { PendingWait, WaitResult } from "./futex.ts";
 import { packageUrl } from "./runtime.ts";
 
@@ -11,9 +10,9 @@ export interface WaitOrder {
 }
 
 const MOST_IDLE = 4;
-const idle: Worker[] = [];
+const idle: ReturnType<typeof startThread>[] = [];
 
-function startThread(): Worker {
+function startThread() {
   const { Worker } = process.getBuiltinModule("node:worker_threads");
   return new Worker(packageUrl("sys/futex_worker.ts"), { execArgv: [] });
 }

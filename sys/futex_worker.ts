@@ -1,5 +1,4 @@
 /** One of the workers of futex_threads.ts. */
-import { parentPort } from "node:worker_threads";
 import { attempt } from "./errno.ts";
 import { futexWait, type WaitResult } from "./futex.ts";
 import type { WaitOrder } from "./futex_threads.ts";
@@ -17,4 +16,5 @@ function wait({ address, expected, cancelled }: WaitOrder): WaitResult {
   return "timed-out";
 }
 
+const { parentPort } = process.getBuiltinModule("node:worker_threads");
 parentPort!.on("message", (order: WaitOrder) => parentPort!.postMessage(wait(order)));

@@ -21,7 +21,14 @@ export function totalMemory(): number {
   return libc.sysconf(SC_PHYS_PAGES) * pageSize();
 }
 
-export function mmap(at: number, length: number, prot: number, flags: number, fd: number, offset: number | bigint): number {
+export function mmap(
+  at: number,
+  length: number,
+  prot: number,
+  flags: number,
+  fd: number,
+  offset: number | bigint,
+): number {
   return check(libc.mmap(at, length, prot, flags, fd, offset));
 }
 

@@ -18,10 +18,27 @@ export function requirePackage(name: string): unknown {
   return process.getBuiltinModule("node:module").createRequire(import.meta.url)(name);
 }
 
-/** Node 20 has no `transfer`, and koffi's buffers resist `structuredClone`. A BYOB read does take its buffer away. */
+/** Undefined under --pending-deprecation, which would warn of it, and under the permission model. */
+function internalDetacher(): ((buffer: ArrayBuffer) => void) | undefined {
+  const { binding } = process as unknown as {
+    binding(name: string): { detachArrayBuffer?(buffer: ArrayBuffer): void };
+  };
+  try {
+    return binding.name === "binding" ? binding("buffer").detachArrayBuffer : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/**
+ * Node 20 has no `transfer`, and koffi's buffers resist `structuredClone`. A BYOB read does take its buffer away, and
+ * the function that it uses for that is three times as fast when called alone.
+ */
 function bufferDetacher(): (buffer: ArrayBuffer) => void {
   const { transfer } = ArrayBuffer.prototype as { transfer?: (length: number) => void };
   if (transfer) return (buffer) => transfer.call(buffer, 0);
+  const internal = internalDetacher();
+  if (internal) return internal;
   const { ReadableStream } = process.getBuiltinModule("node:stream/web");
   const reader = new ReadableStream({ type: "bytes" }).getReader({ mode: "byob" });
   void reader.cancel();
@@ -65,7 +82,8 @@ export function nodeRuntime(): Runtime {
       new Promise((resolve) => {
         const watch = koffi().node.poll(fd, { readable: true, disconnect: true }, () => {
           watch.close();
-          resolve();
+          // koffi calls back outside Node's callback scope, where a promise's reactions would not run.
+          setImmediate(resolve);
         });
       }),
     args: () => process.argv.slice(2),

@@ -31,7 +31,9 @@ function parseMaps(text: string): FileMapping[] {
 /** The processes whose mappings this one may read. Kernel threads have none. */
 export function visibleProcessIds(): number[] {
   const link = new Uint8Array(1);
-  return listAt(AT.FDCWD, "/proc").map(Number).filter((pid) => pid > 0 && libc.readlinkat(AT.FDCWD, cString(`/proc/${pid}/exe`), link, 1) > 0);
+  return listAt(AT.FDCWD, "/proc").map(Number).filter((pid) =>
+    pid > 0 && libc.readlinkat(AT.FDCWD, cString(`/proc/${pid}/exe`), link, 1) > 0
+  );
 }
 
 /** The files that a process maps. None if it is gone, or is not ours to look at. */

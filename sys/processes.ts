@@ -45,7 +45,10 @@ export function spawn(argv: readonly string[], { fds = [], environment, newSessi
   const [actions, attributes, pid] = [struct(SPAWN.STRUCT_SIZE).bytes, struct(SPAWN.STRUCT_SIZE).bytes, struct(4)];
   // Copies above every target, so that placing one descriptor cannot overwrite another.
   // The standard streams are named too, because Node marks them close-on-exec.
-  const wanted = Array.from({ length: Math.max(3, fds.length) }, (_, target) => fds[target] ?? (target < 3 ? target : undefined));
+  const wanted = Array.from(
+    { length: Math.max(3, fds.length) },
+    (_, target) => fds[target] ?? (target < 3 ? target : undefined),
+  );
   const copies = wanted.map((fd) => fd === undefined ? undefined : duplicate(fd, wanted.length));
   libc.posix_spawn_file_actions_init(actions);
   copies.forEach((fd, target) => fd === undefined || libc.posix_spawn_file_actions_adddup2(actions, fd, target));
@@ -88,7 +91,8 @@ export function waitFor(pid: number): Ending {
 export function capture(argv: readonly string[], options: SpawnOptions = {}): Ending & { output: string } {
   const [reader, writer] = pipe();
   return withFd(reader, () => {
-    const start = (nothing: number) => spawn(argv, { ...options, fds: [nothing, writer, writer, ...options.fds ?? []] });
+    const start = (nothing: number) =>
+      spawn(argv, { ...options, fds: [nothing, writer, writer, ...options.fds ?? []] });
     const pid = withFd(writer, () => withFd(open("/dev/null", O.RDONLY), start));
     const output = decode(readAll(reader)).trim();
     return { ...waitFor(pid), output };
@@ -125,5 +129,7 @@ export function dieWithParent(parent: number): void {
 export function findProgram(command: string): string | undefined {
   const directories = (runtime.environment().PATH ?? "/usr/bin:/bin").split(":");
   const candidates = command.includes("/") ? [command] : directories.map((path) => `${path || "."}/${command}`);
-  return candidates.find((path) => canAccess(path, ACCESS.EXECUTE) && (lstat(realPath(path))!.mode & S.IFMT) === S.IFREG);
+  return candidates.find((path) =>
+    canAccess(path, ACCESS.EXECUTE) && (lstat(realPath(path))!.mode & S.IFMT) === S.IFREG
+  );
 }

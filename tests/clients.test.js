@@ -50,7 +50,17 @@ for (const mode of ["passthrough", "no root"]) {
   mountTest(`C and Python use the mount as their /dev/shm, with no library: ${mode}`, async (t) => {
     const { directory, user } = await mountFor(t, ["-o", "freeze=first-map"], MODES[mode]);
     const become = user === undefined ? [] : ["setpriv", `--reuid=${user}`, `--regid=${user}`, "--clear-groups"];
-    const inside = (...command) => output(["unshare", "--mount", "sh", "-ec", 'mount -c --bind "$0" /dev/shm; exec "$@"', directory, ...become, ...command]);
+    const inside = (...command) =>
+      output([
+        "unshare",
+        "--mount",
+        "sh",
+        "-ec",
+        'mount -c --bind "$0" /dev/shm; exec "$@"',
+        directory,
+        ...become,
+        ...command,
+      ]);
     t.equal(await inside(await compile("tests/programs/shm_client.c")), "40000 frozen");
     t.equal(await inside(PYTHON, "-c", SHARED_MEMORY), "hello hello frozen");
   });
@@ -64,8 +74,11 @@ for (const mode of ["passthrough", "no root", "fuse-native"]) {
 
   mountTest(`fio's mmap engine verifies what it wrote: ${mode}`, async (t) => {
     const { directory, user } = await mountFor(t, [], MODES[mode]);
-    const job = "--name=mapped --ioengine=mmap --rw=randwrite --bs=16k --size=16m --numjobs=2 --verify=crc32c --verify_fatal=1 --output-format=json";
-    const { jobs } = JSON.parse(await output(["fio", `--directory=${directory}`, ...job.split(" ")], { user, cwd: scratch(user) }));
+    const job =
+      "--name=mapped --ioengine=mmap --rw=randwrite --bs=16k --size=16m --numjobs=2 --verify=crc32c --verify_fatal=1 --output-format=json";
+    const { jobs } = JSON.parse(
+      await output(["fio", `--directory=${directory}`, ...job.split(" ")], { user, cwd: scratch(user) }),
+    );
     t.same(jobs.map(({ error, read }) => [error, read.io_bytes]), Array(2).fill([0, 2 ** 24]));
   });
 }

@@ -5,7 +5,9 @@ import { MODES, mountFor } from "./support/mounts.js";
 import { MiB, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED } from "./support/probe.js";
 import { ALICE, ROOT } from "./support/processes.js";
 
-const [HEAD, , ...ROWS] = fs.readFileSync(`${ROOT}/docs/enforcement.md`, "utf8").split("\n").filter((line) => line.startsWith("|"))
+const [HEAD, , ...ROWS] = fs.readFileSync(`${ROOT}/docs/enforcement.md`, "utf8").split("\n").filter((line) =>
+  line.startsWith("|")
+)
   .map((line) => line.split("|").slice(1, -1).map((cell) => cell.trim().replaceAll("`", "")));
 
 /** Large enough to be mapped directly. */
@@ -14,7 +16,8 @@ const MAP_POPULATE = 0x8000;
 
 const toRead = async ({ p, path }) => p.map(await p.open(path, O.RDONLY), SIZE, READ);
 const resize = ({ p, fd }) => p.ftruncate(fd, PAGE);
-const mapPool = (name, offset) => async ({ p, root }) => p.map(await p.open(`${root}/.mmapfs/pools/${name}/mem`, O.RDWR), PAGE, RW, SHARED, offset);
+const mapPool = (name, offset) => async ({ p, root }) =>
+  p.map(await p.open(`${root}/.mmapfs/pools/${name}/mem`, O.RDWR), PAGE, RW, SHARED, offset);
 
 /** Runs `then` after setting qshrmemctl to 0. */
 async function barred({ p, root }, then) {
@@ -46,7 +49,8 @@ const CALLS = {
   "map a read-only descriptor shared": toRead,
   "mprotect that to writable": async (it) => it.p.mprotect(await toRead(it), PAGE, RW),
   "map private and writable": ({ p, fd }) => p.map(fd, SIZE, RW, PRIVATE),
-  "set it to 0, then open and map writable": (it) => barred(it, async () => it.p.map(await it.p.make(`${it.path}-new`, SIZE), SIZE)),
+  "set it to 0, then open and map writable": (it) =>
+    barred(it, async () => it.p.map(await it.p.make(`${it.path}-new`, SIZE), SIZE)),
   "set it to 0, then map an open object writable": (it) => barred(it, () => it.p.map(it.fd, SIZE)),
   async "set it to 0, then mprotect an earlier mapping"(it) {
     const addr = await it.p.map(it.fd, SIZE, READ);
@@ -70,7 +74,10 @@ async function clientFor(t, column, options) {
   if (mode === "direct") return { p: await probeFor(t, { run: ["-o", options], user: ALICE }), root: "/dev/shm" };
   try {
     const { directory, user } = await mountFor(t, ["-o", options], HOW[mode]);
-    return { p: await probeFor(t, { kind: client === "library" ? "typed" : "static", root: directory, user }), root: directory };
+    return {
+      p: await probeFor(t, { kind: client === "library" ? "typed" : "static", root: directory, user }),
+      root: directory,
+    };
   } catch (error) {
     if (!/Cannot use the fuse-native driver with/.test(error.message)) throw error;
   }

@@ -45,5 +45,8 @@ mountTest("the checks pass on a sparse mount", async (t) => {
 });
 
 for (const [who, user] of [["root", undefined], ["another user", ALICE]]) {
-  mountTest(`the checks pass under run, as ${who}`, (t) => passes(t, [MMAPFS, "run", "--", ...CHECKS, "/dev/shm"], { user }));
+  mountTest(
+    `the checks pass under run, as ${who}`,
+    (t) => passes(t, [MMAPFS, "run", "--", ...CHECKS, "/dev/shm"], { user }),
+  );
 }

@@ -13,7 +13,9 @@ const RUNTIMES = {
 
 async function passes(t, command, args, options) {
   const probe = await compile("tests/programs/probe.c", "typed");
-  const results = Object.entries(JSON.parse(await output([...command, probe, ...args], { timeout: 90_000, ...options })));
+  const results = Object.entries(
+    JSON.parse(await output([...command, probe, ...args], { timeout: 40_000, ...options })),
+  );
   t.ok(results.length > 3, "the checks ran");
   for (const [name, result] of results) t.equal(result, "ok", name);
 }
@@ -22,7 +24,17 @@ for (const [name, command] of Object.entries(RUNTIMES)) {
   test(`the library works with no mount: ${name}`, (t) => passes(t, command, ["plain"]));
   test(`the library works in a worker: ${name}`, (t) => passes(t, command, ["plain", "worker"]));
   test(`the library works without io_uring: ${name}`, async (t) => {
-    await passes(t, [await compile("tests/programs/no_io_uring.c"), ...command], ["plain"], { env: { FEW_WAITS: "1" } });
+    await passes(t, [await compile("tests/programs/no_io_uring.c"), ...command], ["plain"], {
+      env: { FEW_WAITS: "1" },
+    });
+  });
+  test(`a worker or a process can end during a wait: ${name}`, async (t) => {
+    t.equal(
+      await output(command.map((word) => word === SPEC ? `${ROOT}/tests/programs/abandoned_wait.js` : word), {
+        timeout: 20_000,
+      }),
+      "done",
+    );
   });
   mountTest(`the library mounts, and uses its mount: ${name}`, (t) => passes(t, command, ["mounted"]));
   mountTest(`the library mounts from a worker: ${name}`, (t) => passes(t, command, ["mounted", "worker"]));
@@ -31,31 +43,52 @@ for (const [name, command] of Object.entries(RUNTIMES)) {
   });
 }
 
-const deno = (flags, code, options) => run([DENO, "run", "--no-config", "--no-prompt", ...flags, "-"], { input: `import * as m from "file://${ROOT}/mod.ts"; ${code}`, ...options });
+test("Node 20 detaches views, silently, also where its internals are deprecated", async (t) => {
+  const [program, ...args] = RUNTIMES["Node 20"];
+  await passes(t, [program, "--pending-deprecation", "--throw-deprecation", ...args], ["plain"]);
+});
+
+const deno = (flags, code, options) =>
+  run([DENO, "run", "--no-config", "--no-prompt", ...flags, "-"], {
+    input: `import * as m from "file://${ROOT}/mod.ts"; ${code}`,
+    ...options,
+  });
 
 test("Vm needs no permission and loads no native code, and a missing permission is named", async (t) => {
   t.match(await deno([], "console.log(new m.Vm().pageSize + '')"), { stdout: "4096\n" });
   const caught = (call) => `try { await ${call} } catch (error) { console.log(error.code, error.message) }`;
   t.match(await deno([], caught("m.SharedMemory.open('/a')")), { stdout: /^EACCES .*add --allow-ffi\n$/ });
   t.match(await deno(["--allow-ffi"], caught(`m.mount('${scratch()}')`)), { stdout: /^EACCES .*add --allow-env\n$/ });
-  const script = "const { Vm } = await import('mmapfs'); new Vm().spawn(); console.log(fs.readFileSync('/proc/self/maps', 'utf8').includes('.node'))";
-  t.equal(await output([process.execPath, "--input-type=module", "-e", `import fs from 'node:fs'; ${script}`], { cwd: ROOT }), "false");
+  const script =
+    "const { Vm } = await import('mmapfs'); new Vm().spawn(); console.log(fs.readFileSync('/proc/self/maps', 'utf8').includes('.node'))";
+  t.equal(
+    await output([process.execPath, "--input-type=module", "-e", `import fs from 'node:fs'; ${script}`], { cwd: ROOT }),
+    "false",
+  );
 });
 
 mountTest("a mount ends with the process that made it", async (t) => {
   const directory = scratch();
-  t.match(await deno(["--allow-ffi", "--allow-env"], `console.log((await m.mount("${directory}")).description)`), { code: 0, stdout: /passthrough/ });
+  t.match(await deno(["--allow-ffi", "--allow-env"], `console.log((await m.mount("${directory}")).description)`), {
+    code: 0,
+    stdout: /passthrough/,
+  });
   t.ok(await until(() => !isMounted(directory)));
 });
 
 mountTest("the library works on a fuse-native mount, and maps directly under run without root", async (t) => {
-  const use = (root) => `using shm = m.SharedMemory.create("/a", 1 << 20, { root: "${root}" }); shm.map().bytes[0] = 7;
-    console.log(Deno.readFileSync("${root}/a")[0] + "", Deno.readTextFileSync("/proc/self/maps").includes(" /a\\n") + "")`;
+  const use = (root) =>
+    `using shm = m.SharedMemory.create("/a", 1 << 20, { root: "${root}" }); shm.map().bytes[0] = 7;
+    console.log(Deno.readFileSync("${root}/a")[0] + "", Deno.readTextFileSync("/proc/self/maps").includes("${root}/a") + "")`;
   const { directory } = await mountFor(t, [], MODES["fuse-native"]);
-  t.match(await deno(["-A"], use(directory)), { stdout: "7 false\n" });
+  t.match(await deno(["-A"], use(directory)), { stdout: "7 true\n" });
   t.same(fs.readdirSync(directory), ["a"]);
   const input = `import * as m from "file://${ROOT}/mod.ts"; ${use("/dev/shm")}`;
-  t.equal(await output([MMAPFS, "run", "--", DENO, "run", "-A", "--no-config", "-"], { input, user: ALICE }), "7 true");
+  t.equal(
+    await output([MMAPFS, "run", "--", DENO, "run", "-A", "--no-config", "-"], { input, user: ALICE }),
+    "7 false",
+    "it maps the store's file",
+  );
 });
 
 test("the examples run: Deno feeds Python, and Node takes turns with C", async (t) => {
@@ -64,7 +97,10 @@ test("the examples run: Deno feeds Python, and Node takes turns with C", async (
     output([DENO, "run", "--allow-ffi", `${ROOT}/examples/producer.ts`, name]),
     output([PYTHON, `${ROOT}/examples/consumer.py`, name]),
   ]);
-  t.same(consumed.split("\n"), Array.from({ length: 10 }, (_, index) => `frame ${index + 1}: sum ${(index + 1) << 20}`));
+  t.same(
+    consumed.split("\n"),
+    Array.from({ length: 10 }, (_, index) => `frame ${index + 1}: sum ${(index + 1) << 20}`),
+  );
   const turns = await output([process.execPath, `${ROOT}/examples/turns.js`, await compile("examples/turns.c")]);
   t.same(turns.split("\n"), Array.from({ length: 11 }, (_, turn) => `${turn % 2 ? "c" : "node"} ${turn}`));
 });

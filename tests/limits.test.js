@@ -55,5 +55,9 @@ while libc.mmap(None, ctypes.c_long(4096), 1, 1, fd, ctypes.c_long(0)) != -1: co
 os.write(1, b"%d %d" % (count > 60000, ctypes.get_errno() == errno.ENOMEM))
 os._exit(0)`;
   const LD_PRELOAD = `${/-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so`;
-  t.equal(await python(script, [`${root}/a`], { env: { LD_PRELOAD, MMAPFS_ROOT: root } }), "1 1", "mappings of one client");
+  t.equal(
+    await python(script, [`${root}/a`], { env: { LD_PRELOAD, MMAPFS_ROOT: root } }),
+    "1 1",
+    "mappings of one client",
+  );
 });

@@ -73,7 +73,15 @@ const BEHAVIOURS = {
   "ibmi": {
     "own-constants"({ vm, process, map }) {
       const { PROT_READ, PROT_WRITE, PROT_EXEC, PROT_NONE, MAP_SHARED, MAP_PRIVATE, MAP_FIXED } = vm.constants;
-      deepEqual([PROT_READ, PROT_WRITE, PROT_EXEC, PROT_NONE, MAP_SHARED, MAP_PRIVATE, MAP_FIXED], [1, 2, 4, 8, 4, 2, 1]);
+      deepEqual([PROT_READ, PROT_WRITE, PROT_EXEC, PROT_NONE, MAP_SHARED, MAP_PRIVATE, MAP_FIXED], [
+        1,
+        2,
+        4,
+        8,
+        4,
+        2,
+        1,
+      ]);
       equal(vm.profile.traits.mapFailed, 0n);
       equal(map({ addr: SPOT, prot: 8, flags: 4 | 1 }), SPOT);
       deepEqual(process.regions().map(({ access, shared }) => [access, shared]), [["---", true]]);
@@ -95,7 +103,9 @@ const BEHAVIOURS = {
     "open-modes"(_, other) {
       for (const flags of ["shared", "private"]) {
         for (const prot of ["read", "write", "none"]) {
-          const results = ["r", "w", "rw"].map((access) => outcome(() => other({ open: { access } }).map({ flags, prot })));
+          const results = ["r", "w", "rw"].map((access) =>
+            outcome(() => other({ open: { access } }).map({ flags, prot }))
+          );
           deepEqual(results, [flags === "shared" && prot === "write" ? "EACCES" : "ok", "EACCES", "ok"]);
         }
       }
@@ -175,7 +185,13 @@ const BEHAVIOURS = {
       deepEqual([15, 2, 17, 1].map(place), [0n, 16n, 32n, 15n]);
     },
     "noinit"({ process, map, byte }) {
-      for (const [initOptional, flags, expected] of [[true, "phys|noinit", 65], [true, "phys", 0], [false, "phys|noinit", 0]]) {
+      for (
+        const [initOptional, flags, expected] of [[true, "phys|noinit", 65], [true, "phys", 0], [
+          false,
+          "phys|noinit",
+          0,
+        ]]
+      ) {
         const addr = map(anonymous("phys"));
         process.store(addr, "A");
         process.munmap(addr, 2 * PAGE, { initOptional });
@@ -188,7 +204,10 @@ const BEHAVIOURS = {
       process.store(map({ flags: "shared|nosyncfile" }), "A");
       deepEqual([byte(map({ flags: "shared|nosyncfile" })), process.read(fd, 1)[0]], [65, 0]);
     },
-    "flags-without-effect": changeNothing({ flags: "shared|file|rename|noreserve|stack|elf", prot: "read|write|nocache" }),
+    "flags-without-effect": changeNothing({
+      flags: "shared|file|rename|noreserve|stack|elf",
+      prot: "read|write|nocache",
+    }),
     "typed-memory"(_, other) {
       const { process, map, byte } = other({ pools: [{ name: "ram", size: 4 * PAGE, ports: ["bus"] }] });
       const [any, contiguous] = ["allocate", "allocate_contig"].map((tflag) => process.openTyped("/ram", { tflag }));
@@ -310,7 +329,9 @@ test("QNX's examples give their stated results", (t) => {
   const { PROT_READ, PROT_WRITE, PROT_NOCACHE, MAP_SHARED, MAP_PHYS, MAP_ANON, MS_SYNC } = vm.constants;
   const call = { prot: PROT_READ | PROT_WRITE, flags: MAP_SHARED };
   vm.create("/datapoints", { size: 100 });
-  const [[one, here], [two, there]] = [vm.spawn(), vm.spawn()].map((each) => [each, each.mmap({ ...call, length: 100, fd: each.open("/datapoints") })]);
+  const [[one, here], [two, there]] = [vm.spawn(), vm.spawn()].map((
+    each,
+  ) => [each, each.mmap({ ...call, length: 100, fd: each.open("/datapoints") })]);
   one.store(here, "42");
   t.equal(text(two.load(there, 2)), "42", "an object is shared with another process");
 
@@ -324,7 +345,11 @@ test("QNX's examples give their stated results", (t) => {
   one.store(addr, "BBBBB");
   one.msync(addr, length, MS_SYNC);
   one.close(fd);
-  t.same([length, text(one.read(one.open("/tmp/try_it", { access: "r" }), 80))], [11n, "BBBBBAAAAA\0"], "a store reaches the file");
+  t.same(
+    [length, text(one.read(one.open("/tmp/try_it", { access: "r" }), 80))],
+    [11n, "BBBBBAAAAA\0"],
+    "a store reaches the file",
+  );
 });
 
 test("IBM i's example maps two files side by side", (t) => {
@@ -339,7 +364,13 @@ test("IBM i's example maps two files side by side", (t) => {
     return fd;
   });
   const addr = process.mmap({ length: PAGE, prot: PROT_READ, flags: MAP_SHARED, fd: first });
-  const next = process.mmap({ addr: addr + P, length: PAGE, prot: PROT_READ, flags: MAP_SHARED | MAP_FIXED, fd: second });
+  const next = process.mmap({
+    addr: addr + P,
+    length: PAGE,
+    prot: PROT_READ,
+    flags: MAP_SHARED | MAP_FIXED,
+    fd: second,
+  });
   t.same([addr, next].map((at) => text(process.load(at, 17))), ["Data for file 1.\0", "Data for file 2.\0"]);
   t.equal(next, addr + P);
   process.munmap(addr, 2 * PAGE);
@@ -349,7 +380,11 @@ test("IBM i's example maps two files side by side", (t) => {
 
 test("page sizes can be set, and addresses and offsets have 64 bits", (t) => {
   const size = (1n << 63n) - 65536n;
-  const { vm, process, fd, map } = scene("linux", { pageSize: 65536, limits: { addressLimit: 1n << 64n }, object: { size } });
+  const { vm, process, fd, map } = scene("linux", {
+    pageSize: 65536,
+    limits: { addressLimit: 1n << 64n },
+    object: { size },
+  });
   t.throws(() => map({ offset: PAGE }), { code: "EINVAL" });
   const addr = map({ addr: (1n << 64n) - 65536n, offset: size - 65536n });
   t.equal(addr, (1n << 64n) - 65536n);

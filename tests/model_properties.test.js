@@ -22,7 +22,11 @@ function heldPages(processes) {
 
 function walk(system, seed) {
   const { below, pick, chance } = seeded(seed);
-  const vm = new Vm({ profile: system, memory: MEMORY, pools: [{ name: "ram", size: POOL_PAGES * PAGE }, { name: "ram/dma", size: 8 * PAGE }] });
+  const vm = new Vm({
+    profile: system,
+    memory: MEMORY,
+    pools: [{ name: "ram", size: POOL_PAGES * PAGE }, { name: "ram/dma", size: 8 * PAGE }],
+  });
   vm.create("/a", { size: 4 * PAGE, kind: system === "riscos" ? "device" : undefined });
   const observer = vm.spawn();
   const free = observer.openTyped("ram", { tflag: "allocate" });
@@ -34,10 +38,19 @@ function walk(system, seed) {
   function map(process, wanted = length(), tflag = pick([null, null, 0, 1, 2])) {
     const fd = tflag === null ? process.open("/a") : process.openTyped(pick(["/ram", "/ram/dma"]), { tflag });
     const before = heldPages(processes);
-    const flags = tflag === null ? pick(["shared", "private", "shared|fixed", "private|anon", "shared|anon"]) : "shared";
+    const flags = tflag === null
+      ? pick(["shared", "private", "shared|fixed", "private|anon", "shared|anon"])
+      : "shared";
     try {
       const addr = address();
-      const start = process.mmap({ addr, length: wanted, prot: "read|write", flags, fd: flags.includes("anon") ? -1 : fd, offset: chance(0.3) * PAGE }) || addr;
+      const start = process.mmap({
+        addr,
+        length: wanted,
+        prot: "read|write",
+        flags,
+        fd: flags.includes("anon") ? -1 : fd,
+        offset: chance(0.3) * PAGE,
+      }) || addr;
       mapped++;
       for (let at = 0; tflag && at < wanted; at += PAGE) {
         assert(!before.has(process.memoryOffset(start + BigInt(at), 1).physical), "a page is never allocated twice");
@@ -49,7 +62,10 @@ function walk(system, seed) {
   }
 
   const calls = [
-    map, map, map, map,
+    map,
+    map,
+    map,
+    map,
     (process) => map(process, 4 * PAGE, null),
     (process) => process.munmap(address(), length()),
     (process) => process.munmap(address(), length()),
@@ -58,18 +74,32 @@ function walk(system, seed) {
     (process) => process.store(address(), "x"),
     (process) => processes.length < 4 && processes.push(process.fork()),
     (process) => chance(0.2) && process.exec(),
-    (process) => chance(0.4) && (process.exit(), processes.splice(processes.indexOf(process), 1), processes.length || processes.push(vm.spawn())),
+    (process) =>
+      chance(0.4) &&
+      (process.exit(), processes.splice(processes.indexOf(process), 1), processes.length || processes.push(vm.spawn())),
   ];
   for (let step = 0; step < 500; step++) {
     assert.notEqual(outcome(() => pick(calls)(pick(processes))), "ERR_ASSERTION", `seed ${seed}, step ${step}`);
     const all = processes.map((process) => process.regions());
-    for (const regions of all) regions.forEach(({ start, end }, i) => assert(start < end && start >= (regions[i - 1]?.end ?? 0n), "regions never overlap"));
-    assert.equal(Number(observer.typedLength(free)) / PAGE + heldPages(processes).size, POOL_PAGES, "pool pages are conserved");
+    for (const regions of all) {
+      regions.forEach(({ start, end }, i) =>
+        assert(start < end && start >= (regions[i - 1]?.end ?? 0n), "regions never overlap")
+      );
+    }
+    assert.equal(
+      Number(observer.typedLength(free)) / PAGE + heldPages(processes).size,
+      POOL_PAGES,
+      "pool pages are conserved",
+    );
     assert.equal(vm.stat("/a").mappings, all.flat().filter(({ name }) => name === "/a").length, "mappings are counted");
     assert(vm.freeMemory >= 0, "memory is never overdrawn");
   }
   for (const process of processes) process.exit();
-  assert.deepEqual([vm.freeMemory, observer.typedLength(free)], [MEMORY, BigInt(POOL_PAGES * PAGE)], "everything comes back");
+  assert.deepEqual(
+    [vm.freeMemory, observer.typedLength(free)],
+    [MEMORY, BigInt(POOL_PAGES * PAGE)],
+    "everything comes back",
+  );
   return mapped;
 }
 
@@ -89,7 +119,9 @@ test("the range tree finds the same gaps as a bitmap, and stays balanced", (t) =
     assert.equal(tree.findGap(low, high, pages, fromTop) ?? -1, expected);
     const victim = chance(0.48) && tree.from(below(600));
     if (victim) tree.remove(victim), used.fill(false, victim.start, victim.end);
-    else if (expected >= 0) tree.insert(new Range(expected, expected + pages)), used.fill(true, expected, expected + pages);
+    else if (expected >= 0) {
+      tree.insert(new Range(expected, expected + pages)), used.fill(true, expected, expected + pages);
+    }
   }
   const sorted = new RangeTree();
   for (let page = 0; page < 2 ** 14; page++) sorted.insert(new Range(page, page + 1));
@@ -101,5 +133,12 @@ test("pool names match exactly, then by their tail, and combine from left to rig
   const pools = new Pools(Object.entries(sizes).map(([name, pages]) => ({ name, size: pages * PAGE })), PAGE);
   const spans = (name) => pools.resolve(name)?.spans.map(({ start, end }) => `${start}-${end}`).join(" ");
   t.same(["/sysram", "ram/sysram", "/ram", "am", "/memory/"].map(spans), ["16-17", "0-2", "0-8", undefined, undefined]);
-  t.same(["memory&io", "ram/sysram|io", "io|ram", "ram|io&ram/sysram", "ram&io", "ram&"].map(spans), ["8-12", "0-2 8-12", "0-12", "0-2", undefined, undefined]);
+  t.same(["memory&io", "ram/sysram|io", "io|ram", "ram|io&ram/sysram", "ram&io", "ram&"].map(spans), [
+    "8-12",
+    "0-2 8-12",
+    "0-12",
+    "0-2",
+    undefined,
+    undefined,
+  ]);
 });

@@ -44,8 +44,10 @@ const CASES = {
   "mmap/open-for-reading": mapping({}, { open: { access: "w" } }),
   "mmap/open-for-writing": mapping({}, readOnly),
   "mmap/offset-maximum": mapping({ offset: (1n << 63n) - 4096n }),
-  "mmap/region-limit": (system) => [1, 2, 3].reduce(({ map }) => (map(), { map }), scene(system, { limits: { maxRegions: 1 } })),
-  "mmap/address-room": (system) => [1, 2].reduce(({ map }) => (map(), { map }), scene(system, { limits: { addressLimit: 0x13000n } })),
+  "mmap/region-limit": (system) =>
+    [1, 2, 3].reduce(({ map }) => (map(), { map }), scene(system, { limits: { maxRegions: 1 } })),
+  "mmap/address-room": (system) =>
+    [1, 2].reduce(({ map }) => (map(), { map }), scene(system, { limits: { addressLimit: 0x13000n } })),
   "mmap/memory": mapping({ flags: "private" }, { memory: PAGE }),
   "mmap/lock-limit": locking({ lockLimit: PAGE }),
   "mmap/lock-memory": locking({ memory: PAGE }),
@@ -99,13 +101,17 @@ const CASES = {
   "mprotect/aligned-address": after((process, addr) => process.mprotect(addr + 1n, PAGE, "read")),
   "mprotect/known-protection": after((process, addr) => process.mprotect(addr, PAGE, "0x100")),
   "mprotect/mapped-range": after((process) => process.mprotect(0x70000000, PAGE, "read")),
-  "mprotect/open-for-writing": after((process, addr) => process.mprotect(addr, PAGE, "write"), readOnly, { prot: "read" }),
+  "mprotect/open-for-writing": after((process, addr) => process.mprotect(addr, PAGE, "write"), readOnly, {
+    prot: "read",
+  }),
   "mprotect/no-prot-none": after((process, addr) => process.mprotect(addr, PAGE, "none")),
   "darwin munmap/aligned-address": after((process, addr) => process.munmap(addr + 1n, 0)),
   "munmap/aligned-address": after((process, addr) => process.munmap(addr + 1n, PAGE)),
   "munmap/positive-length": after((process, addr) => process.munmap(addr, 0)),
   "munmap/address-range": after((process) => process.munmap(1n << 62n, PAGE)),
-  "munmap/region-limit": after((process, addr) => process.munmap(addr + 4096n, PAGE), { limits: { maxRegions: 1 } }, { length: 3 * PAGE }),
+  "munmap/region-limit": after((process, addr) => process.munmap(addr + 4096n, PAGE), { limits: { maxRegions: 1 } }, {
+    length: 3 * PAGE,
+  }),
   "munmap/whole-pages": after((process, addr) => process.munmap(addr, 100)),
   "munmap/data-space": after((process) => process.munmap(0x70000000, PAGE)),
   "msync/aligned-address": after((process, addr) => process.msync(addr + 1n, 0, "sync")),
@@ -120,7 +126,8 @@ const CASES = {
 const COMMON = {
   EACCES: "mmap/open-for-reading mmap/open-for-writing mprotect/open-for-writing mmap/append-only",
   EBADF: "mmap/open-descriptor",
-  ENOMEM: "mmap/address-range mmap/address-room mmap/memory mmap/lock-memory mmap/pool-room mprotect/mapped-range msync/mapped-range",
+  ENOMEM:
+    "mmap/address-range mmap/address-room mmap/memory mmap/lock-memory mmap/pool-room mprotect/mapped-range msync/mapped-range",
   EAGAIN: "mmap/lock-limit",
   EMFILE: "mmap/region-limit",
   EOVERFLOW: "mmap/offset-maximum",
@@ -130,8 +137,17 @@ const COMMON = {
   ENOSYS: "mremap/no-mremap",
 };
 const OWN = {
-  "linux": { ENOMEM: "mmap/region-limit munmap/region-limit", EPERM: "mmap/valid-address", EEXIST: "mmap/no-replace", ENOTSUP: "mmap/validated-flags" },
-  "cxux": { ENOTSUP: "mmap/no-private mmap/no-prot-none mprotect/no-prot-none", ENODEV: "mmap/shm-only", ENXIO: "mmap/whole-object" },
+  "linux": {
+    ENOMEM: "mmap/region-limit munmap/region-limit",
+    EPERM: "mmap/valid-address",
+    EEXIST: "mmap/no-replace",
+    ENOTSUP: "mmap/validated-flags",
+  },
+  "cxux": {
+    ENOTSUP: "mmap/no-private mmap/no-prot-none mprotect/no-prot-none",
+    ENODEV: "mmap/shm-only",
+    ENXIO: "mmap/whole-object",
+  },
   "ibmi": {
     EBADFUNC: "mmap/open-descriptor",
     EBADF: "mmap/scan-descriptor",
@@ -139,10 +155,19 @@ const OWN = {
     ENOTSUP: "mmap/not-journaled",
     ENXIO: "mmap/within-file",
   },
-  "qnx": { EBADF: "mmap/nofd", EBUSY: "mmap/not-busy", ENXIO: "mmap/reachable mmap/within-object mmap/physical-address" },
+  "qnx": {
+    EBADF: "mmap/nofd",
+    EBUSY: "mmap/not-busy",
+    ENXIO: "mmap/reachable mmap/within-object mmap/physical-address",
+  },
   "riscos": { EINVAL: "mmap/open-descriptor" },
   "darwin": { ENOMEM: "mmap/valid-address" },
-  "linux-2.3": { EINVAL: "mmap/address-range mmap/offset-maximum", EACCES: "mmap/regular-file", EAGAIN: "mmap/not-locked", ENOMEM: "mmap/region-limit" },
+  "linux-2.3": {
+    EINVAL: "mmap/address-range mmap/offset-maximum",
+    EACCES: "mmap/regular-file",
+    EAGAIN: "mmap/not-locked",
+    ENOMEM: "mmap/region-limit",
+  },
 };
 const errnoIn = (table, key) => Object.keys(table).find((errno) => table[errno].split(" ").includes(key));
 
@@ -174,9 +199,14 @@ test("the options' rules hold under every profile", (t) => {
   for (const system of SYSTEMS) {
     const barred = scene(system, { qshrmemctl: 0 });
     t.throws(() => barred.map(), { code: "EACCES", rule: "qshrmemctl" }, system);
-    t.throws(() => barred.process.mprotect(barred.map({ prot: "read" }), PAGE, "read|write"), { code: "EACCES", rule: "qshrmemctl" });
+    t.throws(() => barred.process.mprotect(barred.map({ prot: "read" }), PAGE, "read|write"), {
+      code: "EACCES",
+      rule: "qshrmemctl",
+    });
   }
-  for (const [freeze, grow, shrink] of [["off", "ok", "ok"], ["first-map", "EPERM", "EPERM"], ["grow-only", "ok", "EPERM"]]) {
+  for (
+    const [freeze, grow, shrink] of [["off", "ok", "ok"], ["first-map", "EPERM", "EPERM"], ["grow-only", "ok", "EPERM"]]
+  ) {
     const { process, fd, map } = scene("linux", { freeze });
     process.ftruncate(fd, 3 * PAGE);
     process.munmap(map(), 2 * PAGE);
@@ -198,7 +228,13 @@ test("opening typed memory has its own refusals", (t) => {
 });
 
 test("a profile can be derived from any other", (t) => {
-  const rule = { name: "no-fixed", errno: "EPERM", manual: "ours", when: "we say so", applies: (call) => (call.flags & MAP.FIXED) !== 0 };
+  const rule = {
+    name: "no-fixed",
+    errno: "EPERM",
+    manual: "ours",
+    when: "we say so",
+    applies: (call) => (call.flags & MAP.FIXED) !== 0,
+  };
   const strict = deriveProfile(PROFILES.darwin, { name: "strict", rules: { mmap: [rule] }, freeze: "grow-only" });
   t.throws(() => scene(strict).map(fixed(SPOT)), { code: "EPERM", rule: "no-fixed", manual: "ours" });
   t.equal(scene("darwin").map(fixed(SPOT)), SPOT, "the base is unchanged");

@@ -2,10 +2,22 @@ import * as fs from "node:fs";
 import { mountTest } from "./support/harness.js";
 import { isMounted, MODES, mountFor } from "./support/mounts.js";
 import { MiB, O, PAGE, probeFor, READ } from "./support/probe.js";
-import { ALICE, isRunning, MMAPFS, NODE_MMAPFS, outcome, output, ROOT, run, scratch, until } from "./support/processes.js";
+import {
+  ALICE,
+  isRunning,
+  MMAPFS,
+  NODE_MMAPFS,
+  outcome,
+  output,
+  ROOT,
+  run,
+  scratch,
+  until,
+} from "./support/processes.js";
 
 /** Runs a command with a /dev/shm of its own, so that other tests' stores are not in it. */
-const alone = (script, ...args) => output(["unshare", "--mount", "sh", "-ec", `mount -t tmpfs -o mode=1777 shm /dev/shm; ${script}`, "sh", ...args]);
+const alone = (script, ...args) =>
+  output(["unshare", "--mount", "sh", "-ec", `mount -t tmpfs -o mode=1777 shm /dev/shm; ${script}`, "sh", ...args]);
 
 mountTest("with passthrough, touching a mapping and reading cause no READ or WRITE request", async (t) => {
   const counts = {};
@@ -76,7 +88,13 @@ mountTest("--background returns once the mount answers, on a path with spaces an
   const [directory, backing] = ["my mnt, too", "a,b c"].map((name) => `${scratch()}/${name}`);
   [directory, backing].forEach((path) => fs.mkdirSync(path));
   t.teardown(() => run([MMAPFS, "unmount", directory]));
-  for (const option of [`backing=${backing},size=1.5G`, `size=25%,backing="${backing}"`, `backing=${backing.replace(",", "\\,")},ro,rw`]) {
+  for (
+    const option of [
+      `backing=${backing},size=1.5G`,
+      `size=25%,backing="${backing}"`,
+      `backing=${backing.replace(",", "\\,")},ro,rw`,
+    ]
+  ) {
     t.match(await output([MMAPFS, "mount", directory, "-o", option, "--background"]), /mounted/);
     fs.appendFileSync(`${directory}/log`, "x");
     await output([MMAPFS, "unmount", `${directory}/`]);
@@ -87,10 +105,17 @@ mountTest("--background returns once the mount answers, on a path with spaces an
 mountTest("mode, uid, gid, ro, noexec and nr_inodes work as on tmpfs, and a mount is nosuid and nodev", async (t) => {
   const plain = (await mountFor(t, ["-o", "suid,dev"])).directory;
   t.match(fs.statSync(plain), { mode: 0o41777, uid: 0 });
-  t.match(await output(["findmnt", "-no", "FSTYPE,OPTIONS", plain]), /^fuse.mmapfs +rw,nosuid,nodev.*default_permissions,allow_other/);
+  t.match(
+    await output(["findmnt", "-no", "FSTYPE,OPTIONS", plain]),
+    /^fuse.mmapfs +rw,nosuid,nodev.*default_permissions,allow_other/,
+  );
   const { directory } = await mountFor(t, ["-o", "mode=0750,uid=7,gid=8", "-o", "nr_inodes=3,noexec"]);
   t.match(fs.statSync(directory), { mode: 0o40750, uid: 7, gid: 8 });
-  t.same(["a", "b", "c"].map((name) => outcome(() => fs.writeFileSync(`${directory}/${name}`, ""))), ["ok", "ok", "ENOSPC"]);
+  t.same(["a", "b", "c"].map((name) => outcome(() => fs.writeFileSync(`${directory}/${name}`, ""))), [
+    "ok",
+    "ok",
+    "ENOSPC",
+  ]);
   t.match(await output(["findmnt", "-no", "OPTIONS", directory]), /noexec/);
   const readOnly = (await mountFor(t, ["-o", "ro"])).directory;
   t.equal(outcome(() => fs.mkdirSync(`${readOnly}/a`)), "EROFS");
@@ -104,7 +129,12 @@ mountTest("--backing publishes existing objects, and both sides map the same byt
   t.teardown(async () => (await stop(), fs.rmSync(backing, { recursive: true })));
   const fd = await p.open(`${directory}/frames`, O.RDWR);
   const published = await p.map(fd, PAGE);
-  t.same([await p.store(original, 1), await p.load(published), await p.store(published, 2), await p.load(original)], [0, 1, 0, 2]);
+  t.same([await p.store(original, 1), await p.load(published), await p.store(published, 2), await p.load(original)], [
+    0,
+    1,
+    0,
+    2,
+  ]);
   fs.mkdirSync(`${backing}/d`);
   fs.writeFileSync(`${backing}/d/late`, "new");
   fs.renameSync(`${backing}/d`, `${backing}/e`);
@@ -135,7 +165,14 @@ mountTest("bad input gets one line with the cause and the cure, and leaves nothi
   fs.writeFileSync(`${backing}/file`, "");
   const without = (script) => ["unshare", "--mount", "sh", "-ec", `${script}; exec "$@"`, "sh"];
   const node = `${scratch()}/fuse`;
-  const asAlice = ["setpriv", `--reuid=${ALICE}`, `--regid=${ALICE}`, "--clear-groups", "env", `HOME=${scratch(ALICE)}`];
+  const asAlice = [
+    "setpriv",
+    `--reuid=${ALICE}`,
+    `--regid=${ALICE}`,
+    "--clear-groups",
+    "env",
+    `HOME=${scratch(ALICE)}`,
+  ];
   const mount = (...args) => [MMAPFS, "mount", directory, ...args];
   const cases = [
     [mount("-o", "frezee=off"), /Unknown option "frezee"; did you mean freeze\?/],
@@ -156,7 +193,10 @@ mountTest("bad input gets one line with the cause and the cure, and leaves nothi
     [[MMAPFS, "unmount", directory], /not an mmapfs mount/],
     [[MMAPFS, "ls", directory], /not an mmapfs mount/],
     [[...without("mount -t tmpfs none /dev"), ...mount()], /Cannot open \/dev\/fuse: .*modprobe fuse/],
-    [[...without(`mknod -m 600 ${node} c 10 229; mount --bind ${node} /dev/fuse`), ...asAlice, ...mount()], /\/dev\/fuse: permission denied; ask root/],
+    [
+      [...without(`mknod -m 600 ${node} c 10 229; mount --bind ${node} /dev/fuse`), ...asAlice, ...mount()],
+      /\/dev\/fuse: permission denied; ask root/,
+    ],
     [[...asAlice, ...mount()], /no permission to write to it; choose/],
     [[...asAlice, "PATH=/nowhere", ...mount()], /needs fusermount3; install the fuse3 package/],
     [[...asAlice, MMAPFS, "mount", scratch(ALICE), "-o", "allow_other"], /user_allow_other.*leave out allow_other/],
@@ -180,7 +220,10 @@ mountTest("an exception in a handler is EIO for that request, and the mount goes
 mountTest("mount -t fuse.mmapfs and an fstab line work", async (t) => {
   const [bin, directory] = [scratch(), scratch()];
   fs.symlinkSync(MMAPFS, `${bin}/mmapfs`);
-  fs.writeFileSync(`${bin}/fstab`, `mmapfs ${directory} fuse.mmapfs defaults,nofail,x-systemd.automount,size=8M,pool=ram=1M 0 0\n`);
+  fs.writeFileSync(
+    `${bin}/fstab`,
+    `mmapfs ${directory} fuse.mmapfs defaults,nofail,x-systemd.automount,size=8M,pool=ram=1M 0 0\n`,
+  );
   const script = `mount --bind "$1" /usr/local/sbin
     mount -t fuse.mmapfs -o freeze=first-map mmapfs "$2"; grep freeze "$2/.mmapfs/options"; umount "$2"
     mount --fstab "$1/fstab" "$2"; grep -E 'size|pool' "$2/.mmapfs/options"; umount "$2"`;
@@ -190,8 +233,17 @@ mountTest("mount -t fuse.mmapfs and an fstab line work", async (t) => {
 mountTest("the systemd unit's commands work", async (t) => {
   const unit = fs.readFileSync(`${ROOT}/systemd/mmapfs.service`, "utf8");
   const values = (key) => Array.from(unit.matchAll(new RegExp(`^${key}=(.*)$`, "gm")), ([, value]) => value);
-  const [directory, options] = [`${scratch()}/mmapfs`, values("Environment")[0].replace("MMAPFS_OPTIONS=", "").replace("%%", "%")];
-  const exec = (line) => output(line.replace("/usr/local/bin/mmapfs", MMAPFS).replace("/run/mmapfs", directory).replace("${MMAPFS_OPTIONS}", options).split(" "));
+  const [directory, options] = [
+    `${scratch()}/mmapfs`,
+    values("Environment")[0].replace("MMAPFS_OPTIONS=", "").replace("%%", "%"),
+  ];
+  const exec = (line) =>
+    output(
+      line.replace("/usr/local/bin/mmapfs", MMAPFS).replace("/run/mmapfs", directory).replace(
+        "${MMAPFS_OPTIONS}",
+        options,
+      ).split(" "),
+    );
   t.teardown(() => run([MMAPFS, "unmount", directory]));
   for (const line of [...values("ExecStartPre"), ...values("ExecStart")]) await exec(line.replace(/^-/, ""));
   t.same([values("Type"), isMounted(directory)], [["forking"], true]);

@@ -8,19 +8,43 @@ import { seeded } from "./support/random.js";
 const parse = (text) => resolveOptions(splitOptionList(text));
 
 test("options are accepted as people type them", (t) => {
-  for (const size of ["64m", "64M", "64MiB", "64 MB", "65536k", "67108864", "0.0625G"]) t.equal(parse(`size=${size}`).size, 2 ** 26, size);
+  for (const size of ["64m", "64M", "64MiB", "64 MB", "65536k", "67108864", "0.0625G"]) {
+    t.equal(parse(`size=${size}`).size, 2 ** 26, size);
+  }
   t.same([parse("size=1.5G").size, parse("size=1").size], [1.5 * 2 ** 30, 4096]);
   t.ok(Math.abs(parse("size=25%").size - totalmem() / 4) <= 4096);
   t.same([parse("QSHRMEMCTL=0").qshrmemctl, parse(" Freeze = First_Map ,, nr-inodes=1k").freeze], [0, "first-map"]);
   const profiles = ["CX/UX", "IBM i", "QNX", "RISC/os", "OpenDarwin", "Darwin", "Linux 2.3", "LINUX"];
-  t.same(profiles.map((name) => parse(`profile=${name}`).profile), ["cxux", "ibmi", "qnx", "riscos", "darwin", "darwin", "linux-2.3", "linux"]);
+  t.same(profiles.map((name) => parse(`profile=${name}`).profile), [
+    "cxux",
+    "ibmi",
+    "qnx",
+    "riscos",
+    "darwin",
+    "darwin",
+    "linux-2.3",
+    "linux",
+  ]);
   t.same(["500ms", "5", "2m", "1.5s"].map((time) => parse(`grace=${time}`).grace), [500, 5000, 120_000, 1500]);
-  t.match(parse("pool=/ram=64m:mode=660:uid=3:port=bus").pools, [{ name: "ram", size: 2 ** 26, mode: 0o660, uid: 3, ports: ["bus"] }]);
-  t.same(splitOptionLines("\ufeff# note\r\n qshrmemctl = 0 \r\n\r\nbacking=/a,b=c\n"), [["qshrmemctl ", " 0"], ["backing", "/a,b=c"]]);
+  t.match(parse("pool=/ram=64m:mode=660:uid=3:port=bus").pools, [{
+    name: "ram",
+    size: 2 ** 26,
+    mode: 0o660,
+    uid: 3,
+    ports: ["bus"],
+  }]);
+  t.same(splitOptionLines("\ufeff# note\r\n qshrmemctl = 0 \r\n\r\nbacking=/a,b=c\n"), [["qshrmemctl ", " 0"], [
+    "backing",
+    "/a,b=c",
+  ]]);
 });
 
 test("a profile sets defaults, an explicit option wins, and so does a later one", (t) => {
-  t.same(["profile=cxux", "freeze=off,profile=cxux", "freeze=off,freeze=grow-only"].map((text) => parse(text).freeze), ["first-map", "off", "grow-only"]);
+  t.same(["profile=cxux", "freeze=off,profile=cxux", "freeze=off,freeze=grow-only"].map((text) => parse(text).freeze), [
+    "first-map",
+    "off",
+    "grow-only",
+  ]);
 });
 
 test("a mistake is named with its cure, and a typo gets a suggestion", (t) => {
@@ -50,7 +74,24 @@ test("a mistake is named with its cure, and a typo gets a suggestion", (t) => {
 
 test("any text either parses, and then makes the round trip, or gets a plain error", (t) => {
   const { below, pick, chance } = seeded(5);
-  const values = ["0", "1", "on", "64M", "25%", "first-map", "reap", "qnx", "5s", "777", "ram=1M", "ram/a=4K:port=x", "/a b", "9".repeat(30), "1e3", ""];
+  const values = [
+    "0",
+    "1",
+    "on",
+    "64M",
+    "25%",
+    "first-map",
+    "reap",
+    "qnx",
+    "5s",
+    "777",
+    "ram=1M",
+    "ram/a=4K:port=x",
+    "/a b",
+    "9".repeat(30),
+    "1e3",
+    "",
+  ];
   const junk = [",", "=", '"', "\\", ":", "/", "\0", "\n", "é", "\udc80", "__proto__", "%", " "];
   const totals = { parsed: 0, refused: 0, wrong: [] };
   for (let round = 0; round < 10_000; round++) {

@@ -19,8 +19,11 @@ export { address };
 /** A repository of the checkout as it is now, so that packing it builds nothing here. */
 async function snapshot() {
   const copy = scratch();
-  const script = 'git -c safe.directory="$PWD" ls-files -coz --exclude-standard | tar --null --ignore-failed-read -T - -c | tar -C "$0" -x; cd "$0"; git init -q; git add -A; git commit -qm snapshot';
-  const identity = Object.fromEntries(["AUTHOR", "COMMITTER"].flatMap((role) => [[`GIT_${role}_NAME`, "test"], [`GIT_${role}_EMAIL`, "test@localhost"]]));
+  const script =
+    'git -c safe.directory="$PWD" ls-files -coz --exclude-standard | tar --null --ignore-failed-read -T - -c | tar -C "$0" -x; cd "$0"; git init -q; git add -A; git commit -qm snapshot';
+  const identity = Object.fromEntries(
+    ["AUTHOR", "COMMITTER"].flatMap((role) => [[`GIT_${role}_NAME`, "test"], [`GIT_${role}_EMAIL`, "test@localhost"]]),
+  );
   await output(["sh", "-ec", script, copy], { cwd: ROOT, env: identity });
   return copy;
 }
@@ -35,8 +38,14 @@ async function tarball(source) {
 function barePath() {
   const bin = scratch();
   const isTool = (name) => /^(deno|cc|c\+\+|make|cmake)$|gcc|g\+\+|clang/.test(name);
-  for (const directory of process.env.PATH.split(":").filter((path) => fs.existsSync(path) && !path.includes("node_modules"))) {
-    const names = fs.readdirSync(directory).filter((name) => !isTool(name) && !fs.lstatSync(`${bin}/${name}`, { throwIfNoEntry: false }));
+  for (
+    const directory of process.env.PATH.split(":").filter((path) =>
+      fs.existsSync(path) && !path.includes("node_modules")
+    )
+  ) {
+    const names = fs.readdirSync(directory).filter((name) =>
+      !isTool(name) && !fs.lstatSync(`${bin}/${name}`, { throwIfNoEntry: false })
+    );
     for (const name of names) fs.symlinkSync(`${directory}/${name}`, `${bin}/${name}`);
   }
   return bin;
@@ -55,27 +64,57 @@ async function works(t, source) {
     const shm = SharedMemory.create("/a", 4, { root: "${directory}" });
     console.log(await shm.map().waitAsync(0, 0, 1));
     try { shm.resize(8) } catch (error) { console.log(error.code) }`;
-  const filtered = [await compile("tests/programs/no_io_uring.c"), process.execPath, "--input-type=module", "-e", script];
-  t.equal(await output(filtered, { cwd: project, env: bare }), "timed-out\nEPERM", "it mounts and imports with no Deno and no compiler");
+  const filtered = [
+    await compile("tests/programs/no_io_uring.c"),
+    process.execPath,
+    "--input-type=module",
+    "-e",
+    script,
+  ];
+  t.equal(
+    await output(filtered, { cwd: project, env: bare }),
+    "timed-out\nEPERM",
+    "it mounts and imports with no Deno and no compiler",
+  );
 
   const command = [mmapfs, "run", "--profile", "cxux", "--", await compile("tests/programs/probe.c")];
   const input = "shm_open /a 66\nftruncate 3 2\nmmap 0 1 3 1 3 0\n";
-  t.equal(await output(command, { input, env: { XDG_CACHE_HOME: scratch() } }), "3\n0\nENXIO", "run builds the packaged C sources");
+  t.equal(
+    await output(command, { input, env: { XDG_CACHE_HOME: scratch() } }),
+    "3\n0\nENXIO",
+    "run builds the packaged C sources",
+  );
 
   fs.writeFileSync(`${project}/consumer.ts`, CONSUMER);
-  const tsc = [process.execPath, `${ROOT}/node_modules/typescript/bin/tsc`, "--strict", "--noEmit", "--module", "nodenext", "--target", "es2022", "consumer.ts"];
+  const tsc = [
+    process.execPath,
+    `${ROOT}/node_modules/typescript/bin/tsc`,
+    "--strict",
+    "--noEmit",
+    "--module",
+    "nodenext",
+    "--target",
+    "es2022",
+    "consumer.ts",
+  ];
   t.equal((await run(tsc, { cwd: project })).stdout, "", "a consumer type-checks");
   return mmapfs;
 }
 
 const built = process.env.MMAPFS_PACKAGE;
 
-mountTest("the packed package installs, mounts, runs, imports and type-checks, and fuse-native is optional", async (t) => {
-  const mmapfs = await works(t, await tarball(built ?? await snapshot()));
-  fs.rmSync(mmapfs.replace(".bin/mmapfs", "fuse-native"), { recursive: true });
-  t.match(await run([mmapfs, "mount", scratch(), "--driver", "fuse-native"]), { code: 1, stderr: /^mmapfs: .*npm install fuse-native.*\n$/ });
-  t.match((await mountFor(t, [], { command: [mmapfs] })).line, /passthrough mode/);
-});
+mountTest(
+  "the packed package installs, mounts, runs, imports and type-checks, and fuse-native is optional",
+  async (t) => {
+    const mmapfs = await works(t, await tarball(built ?? await snapshot()));
+    fs.rmSync(mmapfs.replace(".bin/mmapfs", "fuse-native"), { recursive: true });
+    t.match(await run([mmapfs, "mount", scratch(), "--driver", "fuse-native"]), {
+      code: 1,
+      stderr: /^mmapfs: .*npm install fuse-native.*\n$/,
+    });
+    t.match((await mountFor(t, [], { command: [mmapfs] })).line, /passthrough mode/);
+  },
+);
 
 mountTest("it does the same from a git URL, and fuse-native serves a mount", async (t) => {
   const mmapfs = await works(t, built ? await tarball(built) : `git+file://${await snapshot()}`);

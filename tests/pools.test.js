@@ -2,10 +2,34 @@
 import * as fs from "node:fs";
 import { mountTest } from "./support/harness.js";
 import { MODES, mountFor } from "./support/mounts.js";
-import { ALLOCATABLE, ALLOCATE, CONTIG, FIXED, ANON, MiB, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED, verdict } from "./support/probe.js";
+import {
+  ALLOCATABLE,
+  ALLOCATE,
+  ANON,
+  CONTIG,
+  FIXED,
+  MiB,
+  O,
+  PAGE,
+  PRIVATE,
+  probeFor,
+  READ,
+  RW,
+  SHARED,
+  verdict,
+} from "./support/probe.js";
 import { ALICE, BOB, compile, MMAPFS, outcome, output, scratch } from "./support/processes.js";
 
-const POOLS = ["--pool", "ram=1M", "--pool", "ram/dma=64K:port=isa", "--pool", "ram/video=128K", "--pool", "rom=16K:mode=0444"];
+const POOLS = [
+  "--pool",
+  "ram=1M",
+  "--pool",
+  "ram/dma=64K:port=isa",
+  "--pool",
+  "ram/video=128K",
+  "--pool",
+  "rom=16K:mode=0444",
+];
 const DMA = 16 * PAGE;
 const [MAYMOVE, MREMAP_FIXED] = [1, 2];
 
@@ -23,8 +47,16 @@ async function onMount(t, how) {
 for (const [mode, clientFor] of Object.entries(CLIENTS)) {
   mountTest(`allocation gives fresh zeroed pages, in fragments or in one run: ${mode}`, async (t) => {
     const p = await clientFor(t);
-    const [any, run, byOffset] = [await p.typed("/ram/dma", O.RDWR, ALLOCATE), await p.typed("isa", O.RDWR, CONTIG), await p.typed("dma", O.RDWR, 0)];
-    t.same([any, await p.fd_flags(any), await p.size(any)], [3, 0, DMA], "the lowest descriptor, kept at exec, with the pool's size");
+    const [any, run, byOffset] = [
+      await p.typed("/ram/dma", O.RDWR, ALLOCATE),
+      await p.typed("isa", O.RDWR, CONTIG),
+      await p.typed("dma", O.RDWR, 0),
+    ];
+    t.same(
+      [any, await p.fd_flags(any), await p.size(any)],
+      [3, 0, DMA],
+      "the lowest descriptor, kept at exec, with the pool's size",
+    );
     const whole = await p.map(await p.dup(run), DMA);
     await p.store(whole, 9, DMA);
     t.same([await p.info(any), await p.map(any, PAGE)], [0, "ENOMEM"]);
@@ -32,9 +64,17 @@ for (const [mode, clientFor] of Object.entries(CLIENTS)) {
     t.same([await p.info(any), await p.info(run), await p.map(run, 3 * PAGE)], [3 * PAGE, 2 * PAGE, "ENOMEM"]);
     const pieces = await p.map(any, 3 * PAGE - 1);
     t.same([await p.load(pieces, 3 * PAGE), await p.load(whole + 2 * PAGE)], [0, 9]);
-    t.same([await p.offset(pieces + 5, MiB), await p.offset(pieces + PAGE, MiB), await p.offset(whole, 7)], [[PAGE + 5, PAGE - 5, any], [3 * PAGE, 2 * PAGE, any], [0, 7, 6]]);
+    t.same([await p.offset(pieces + 5, MiB), await p.offset(pieces + PAGE, MiB), await p.offset(whole, 7)], [
+      [PAGE + 5, PAGE - 5, any],
+      [3 * PAGE, 2 * PAGE, any],
+      [0, 7, 6],
+    ]);
     await p.store(pieces + PAGE, 4);
-    t.equal(await p.load(await p.map(byOffset, PAGE, READ, SHARED, 3 * PAGE)), 4, "the offset leads to the same memory");
+    t.equal(
+      await p.load(await p.map(byOffset, PAGE, READ, SHARED, 3 * PAGE)),
+      4,
+      "the offset leads to the same memory",
+    );
     await p.close(any);
     await p.open("/dev/null", O.RDONLY);
     t.same([await p.offset(pieces, 1), await p.info(run)], [[PAGE, 1, -1], 0], "close frees nothing");
@@ -58,22 +98,40 @@ for (const [mode, clientFor] of Object.entries(CLIENTS)) {
     await p.mmap(block + PAGE, PAGE, RW, PRIVATE | ANON | FIXED, -1, 0);
     t.equal(await p.info(fd), DMA - 2 * PAGE, "so does mapping over it");
     const moved = await p.mremap(block + 2 * PAGE, 2 * PAGE, PAGE, MAYMOVE | MREMAP_FIXED, 0x200000000000);
-    t.same([await p.offset(moved, MiB), await p.info(fd), await p.mremap(moved, PAGE, 2 * PAGE, MAYMOVE)], [[2 * PAGE, PAGE, fd], DMA - PAGE, "EINVAL"]);
+    t.same([await p.offset(moved, MiB), await p.info(fd), await p.mremap(moved, PAGE, 2 * PAGE, MAYMOVE)], [
+      [2 * PAGE, PAGE, fd],
+      DMA - PAGE,
+      "EINVAL",
+    ]);
     await p.exec();
-    t.same([await p.info(fd), verdict(await p.map(fd, DMA)), await p.info(fd)], [DMA, "ok", 0], "and exec, after which the descriptor still allocates");
+    t.same(
+      [await p.info(fd), verdict(await p.map(fd, DMA)), await p.info(fd)],
+      [DMA, "ok", 0],
+      "and exec, after which the descriptor still allocates",
+    );
   });
 
   mountTest(`pools nest in one space, and their names combine: ${mode}`, async (t) => {
     const p = await clientFor(t);
     const open = (name, tflag = 0) => p.typed(name, O.RDWR, tflag);
-    const [ram, video, both] = [await open("/ram", ALLOCATE), await open("/video", CONTIG), await open("dma|video&ram", CONTIG)];
+    const [ram, video, both] = [
+      await open("/ram", ALLOCATE),
+      await open("/video", CONTIG),
+      await open("dma|video&ram", CONTIG),
+    ];
     t.same([await p.size(both), await p.size(await open("ram&video"))], [3 * DMA, 2 * DMA]);
     const own = await p.map(ram, MiB - 3 * DMA);
     t.same([await p.info(video), await p.info(ram)], [2 * DMA, 3 * DMA], "a parent spares its children while it can");
     const frame = await p.map(video, PAGE);
     await p.store(frame, 8);
-    t.same([await p.offset(frame, 1), await p.physical(frame, 1), await p.physical(own, 1)], [[0, 1, video], [DMA, 1], [3 * DMA, 1]]);
-    t.same([await p.load(await p.map(await open("ram"), PAGE, READ, SHARED, DMA)), await p.pread(await open("video"), 0, 1)], [8, [1, 8]]);
+    t.same([await p.offset(frame, 1), await p.physical(frame, 1), await p.physical(own, 1)], [[0, 1, video], [DMA, 1], [
+      3 * DMA,
+      1,
+    ]]);
+    t.same([
+      await p.load(await p.map(await open("ram"), PAGE, READ, SHARED, DMA)),
+      await p.pread(await open("video"), 0, 1),
+    ], [8, [1, 8]]);
     await p.pwrite(await open("video"), 1, 6, 1);
     t.equal(await p.load(frame + 1), 6);
     await p.map(await open("dma"), 2 * PAGE);
@@ -91,7 +149,11 @@ mountTest("an allocation in more fragments than one answer holds is mapped whole
   for (let page = 0; page < 256; page += 2) await p.munmap(whole + page * PAGE, PAGE);
   const pieces = await p.map(fd, MiB / 2);
   await p.store(pieces, 1, MiB / 2);
-  t.same([await p.offset(pieces + 127 * PAGE, MiB), await p.load(whole + PAGE, PAGE), await p.info(fd)], [[254 * PAGE, PAGE, fd], 0, 0]);
+  t.same([await p.offset(pieces + 127 * PAGE, MiB), await p.load(whole + PAGE, PAGE), await p.info(fd)], [
+    [254 * PAGE, PAGE, fd],
+    0,
+    0,
+  ]);
   await p.munmap(pieces, MiB / 2);
   t.equal(await p.info(fd), MiB / 2);
 });
@@ -99,32 +161,69 @@ mountTest("an allocation in more fragments than one answer holds is mapped whole
 mountTest("each error of the contract comes with its errno", async (t) => {
   const { directory } = await mountFor(t, POOLS);
   const p = await probeFor(t, { kind: "typed", root: directory, user: BOB });
-  const opens = [["nothing", 0], ["dma&video", 0], ["..", 0], ["rom", 0], ["ram", 3], ["ram", 8], ["ram", ALLOCATABLE], ["r".repeat(300), 0]];
+  const opens = [
+    ["nothing", 0],
+    ["dma&video", 0],
+    ["..", 0],
+    ["rom", 0],
+    ["ram", 3],
+    ["ram", 8],
+    ["ram", ALLOCATABLE],
+    ["r".repeat(300), 0],
+  ];
   const results = [];
   for (const [name, tflag] of opens) results.push(await p.typed(name, O.RDWR, tflag));
   t.same(results, ["ENOENT", "ENOENT", "ENOENT", "EACCES", "EINVAL", "EINVAL", "EPERM", "ENAMETOOLONG"]);
   t.equal(await p.typed("ram|rom", O.RDWR, 0), "EACCES", "an expression allows no more than its parts");
   const rom = await p.typed("rom", O.RDONLY, 0);
-  t.same([await p.map(rom, PAGE), await p.map(rom, PAGE, READ, SHARED, 4 * PAGE), verdict(await p.map(rom, PAGE, READ))], ["EACCES", "ENXIO", "ok"]);
-  t.same([await p.info(99), await p.info(0), await p.info(await p.make(`${directory}/a`, 1))], ["EBADF", "ENODEV", "ENODEV"]);
+  t.same([
+    await p.map(rom, PAGE),
+    await p.map(rom, PAGE, READ, SHARED, 4 * PAGE),
+    verdict(await p.map(rom, PAGE, READ)),
+  ], ["EACCES", "ENXIO", "ok"]);
+  t.same([await p.info(99), await p.info(0), await p.info(await p.make(`${directory}/a`, 1))], [
+    "EBADF",
+    "ENODEV",
+    "ENODEV",
+  ]);
   t.same([await p.offset(PAGE, 1), await p.physical(PAGE, 1)], ["EACCES", "EACCES"]);
   const ram = await p.typed("dma", O.RDWR, ALLOCATE);
   await p.limit_descriptors(ram + 1);
-  t.same([await p.typed("ram", O.RDWR, 0), verdict(await p.map(ram, PAGE))], ["EMFILE", "ok"], "mmap needs no free descriptor");
+  t.same(
+    [await p.typed("ram", O.RDWR, 0), verdict(await p.map(ram, PAGE))],
+    ["EMFILE", "ok"],
+    "mmap needs no free descriptor",
+  );
 });
 
 mountTest("pools are files, with permissions, ports and a live info, and their memory is reserved", async (t) => {
   const { directory, poolInfo } = await mountFor(t, [...POOLS, "-o", "size=2M"]);
   const pools = `${directory}/.mmapfs/pools`;
-  t.same([fs.readdirSync(pools).sort(), fs.readdirSync(`${pools}/ram`).sort()], [["isa", "ram", "rom"], ["dma", "info", "mem", "video"]]);
-  t.match([fs.statSync(`${pools}/isa/mem`), fs.statSync(`${pools}/rom/mem`)], [{ size: DMA, mode: 0o100666 }, { mode: 0o100444 }]);
+  t.same([fs.readdirSync(pools).sort(), fs.readdirSync(`${pools}/ram`).sort()], [["isa", "ram", "rom"], [
+    "dma",
+    "info",
+    "mem",
+    "video",
+  ]]);
+  t.match([fs.statSync(`${pools}/isa/mem`), fs.statSync(`${pools}/rom/mem`)], [{ size: DMA, mode: 0o100666 }, {
+    mode: 0o100444,
+  }]);
   t.equal(fs.statfsSync(directory).bfree, 256 - 4);
-  const changes = [() => fs.truncateSync(`${pools}/ram/mem`), () => fs.appendFileSync(`${pools}/isa/mem`, "x"), () => fs.unlinkSync(`${pools}/ram/mem`)];
+  const changes = [
+    () => fs.truncateSync(`${pools}/ram/mem`),
+    () => fs.appendFileSync(`${pools}/isa/mem`, "x"),
+    () => fs.unlinkSync(`${pools}/ram/mem`),
+  ];
   t.same(changes.map(outcome), Array(3).fill("EPERM"));
   const p = await probeFor(t, { kind: "typed", root: directory });
   await p.store(await p.map(await p.typed("video", O.RDWR, CONTIG), 2 * PAGE), 3);
   const allocation = { length: 2 * PAGE, allocated: true, pid: await p.pid() };
-  t.match(poolInfo("ram/video"), { size: 2 * DMA, free: 2 * DMA - 2 * PAGE, largestFreeRun: 2 * DMA - 2 * PAGE, allocations: [{ offset: 0, ...allocation }] });
+  t.match(poolInfo("ram/video"), {
+    size: 2 * DMA,
+    free: 2 * DMA - 2 * PAGE,
+    largestFreeRun: 2 * DMA - 2 * PAGE,
+    allocations: [{ offset: 0, ...allocation }],
+  });
   t.match(poolInfo("ram"), { free: MiB - 2 * PAGE, allocations: [{ offset: DMA, ...allocation }] });
   t.equal(fs.readFileSync(`${pools}/ram/mem`)[DMA], 3);
   p.child.kill("SIGKILL");
@@ -132,19 +231,38 @@ mountTest("pools are files, with permissions, ports and a live info, and their m
   t.match(poolInfo("ram"), { free: MiB });
 });
 
-mountTest("source with only the standard headers builds as strict C and as C++, and runs on a named mount", async (t) => {
-  const { directory } = await mountFor(t, ["--pool", "rom=4K", "--pool", "ram=1M", "--pool", "ram/dma=64K"]);
-  const expected = `${DMA - 2 * PAGE} 1 8191 ${PAGE} 200809`;
-  const strict = await compile("tests/programs/typed_standard.c", "typed", ["-std=c99", "-pedantic", "-D_POSIX_C_SOURCE=200809L"]);
-  t.equal(await output([strict], { env: { MMAPFS_ROOT: directory } }), expected);
-  const program = `${scratch()}/program`;
-  await output(["sh", "-c", `c++ -Wall -Wextra -Werror -x c++ tests/programs/typed_standard.c $(scripts/mmapfs cflags) -o ${program}`]);
-  t.equal(await output([program], { env: { MMAPFS_ROOT: directory }, user: BOB }), expected);
-});
+mountTest(
+  "source with only the standard headers builds as strict C and as C++, and runs on a named mount",
+  async (t) => {
+    const { directory } = await mountFor(t, ["--pool", "rom=4K", "--pool", "ram=1M", "--pool", "ram/dma=64K"]);
+    const expected = `${DMA - 2 * PAGE} 1 8191 ${PAGE} 200809`;
+    const strict = await compile("tests/programs/typed_standard.c", "typed", [
+      "-std=c99",
+      "-pedantic",
+      "-D_POSIX_C_SOURCE=200809L",
+    ]);
+    t.equal(await output([strict], { env: { MMAPFS_ROOT: directory } }), expected);
+    const program = `${scratch()}/program`;
+    await output([
+      "sh",
+      "-c",
+      `c++ -Wall -Wextra -Werror -x c++ tests/programs/typed_standard.c $(scripts/mmapfs cflags) -o ${program}`,
+    ]);
+    t.equal(await output([program], { env: { MMAPFS_ROOT: directory }, user: BOB }), expected);
+  },
+);
 
-for (const [mode, options, user] of [["passthrough", [], undefined], ["direct", [], ALICE], ["page cache", ["-o", "direct=off"], ALICE]]) {
-  mountTest(`no page goes to two allocations, among threads, forks, signals and an allocator that maps: ${mode}`, async (t) => {
-    const program = await compile("tests/programs/pool_stress.c", "typed");
-    t.equal(await output([MMAPFS, "run", "--pool", "ram=1M", ...options, "--", program, 300], { user }), "ok");
-  });
+for (
+  const [mode, options, user] of [["passthrough", [], undefined], ["direct", [], ALICE], ["page cache", [
+    "-o",
+    "direct=off",
+  ], ALICE]]
+) {
+  mountTest(
+    `no page goes to two allocations, among threads, forks, signals and an allocator that maps: ${mode}`,
+    async (t) => {
+      const program = await compile("tests/programs/pool_stress.c", "typed");
+      t.equal(await output([MMAPFS, "run", "--pool", "ram=1M", ...options, "--", program, 300], { user }), "ok");
+    },
+  );
 }

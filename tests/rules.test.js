@@ -21,8 +21,15 @@ for (const mode of ["passthrough", "no root", "passthrough=off", "fuse-native"])
       t.equal(await p.ftruncate(fd, 2 * PAGE), 0, "it can be resized before it is mapped");
       const addr = await p.map(fd, 2 * PAGE);
       await p.store(addr, 7);
-      t.same([await p.ftruncate(fd, PAGE), await p.truncate(path, 0), await p.open(path, O.RDWR | O.TRUNC)], Array(3).fill("EPERM"));
-      t.same([await p.ftruncate(fd, 2 * PAGE), await p.pwrite(fd, 2 * PAGE - 1, 1, 1)], [0, 1], "the same size, and a write within it");
+      t.same(
+        [await p.ftruncate(fd, PAGE), await p.truncate(path, 0), await p.open(path, O.RDWR | O.TRUNC)],
+        Array(3).fill("EPERM"),
+      );
+      t.same(
+        [await p.ftruncate(fd, 2 * PAGE), await p.pwrite(fd, 2 * PAGE - 1, 1, 1)],
+        [0, 1],
+        "the same size, and a write within it",
+      );
       const growths = [
         () => p.pwrite(fd, 2 * PAGE, 1, 2),
         async () => p.pwrite(await p.open(path, O.WRONLY | O.APPEND), 0, 1, 1),
@@ -38,14 +45,22 @@ for (const mode of ["passthrough", "no root", "passthrough=off", "fuse-native"])
   mountTest(`utime, rename and link neither freeze nor thaw: ${mode}`, async (t) => {
     const { root, p } = await setUp(t, "freeze=first-map", MODES[mode]);
     const fd = await p.make(`${root}/a`, PAGE);
-    t.same([await p.utime(`${root}/a`, 5), await p.rename(`${root}/a`, `${root}/b`), await p.link(`${root}/b`, `${root}/c`)], [0, 0, 0]);
+    t.same([
+      await p.utime(`${root}/a`, 5),
+      await p.rename(`${root}/a`, `${root}/b`),
+      await p.link(`${root}/b`, `${root}/c`),
+    ], [0, 0, 0]);
     t.equal(await p.ftruncate(fd, 2 * PAGE), 0);
     const addr = await p.map(fd, PAGE);
     await p.store(addr, 1);
     await p.utime(`${root}/b`, 0);
     await p.munmap(addr, PAGE);
     await p.close(fd);
-    t.same([await p.utime(`${root}/b`, 0), await p.rename(`${root}/b`, `${root}/d`), await p.unlink(`${root}/c`)], [0, 0, 0]);
+    t.same([await p.utime(`${root}/b`, 0), await p.rename(`${root}/b`, `${root}/d`), await p.unlink(`${root}/c`)], [
+      0,
+      0,
+      0,
+    ]);
     t.equal(await p.truncate(`${root}/d`, 0), "EPERM");
     await p.unlink(`${root}/d`);
     t.type(await p.make(`${root}/d`, PAGE), "number", "a new object of the same name is not frozen");
@@ -65,7 +80,10 @@ mountTest("watching for a mapping does not show in the access time", async (t) =
 for (const [mode, rounds] of [["passthrough", 20000], ["no root", 300]]) {
   mountTest(`a resize that races the first map never cuts what fstat has shown: ${mode}`, async (t) => {
     const { directory, user } = await mountFor(t, ["-o", "freeze=first-map"], MODES[mode]);
-    const [won, lost, broken] = (await output([await compile("tests/programs/resize_race.c"), directory, rounds], { user })).split(" ").map(Number);
+    const [won, lost, broken] =
+      (await output([await compile("tests/programs/resize_race.c"), directory, rounds], { user })).split(" ").map(
+        Number,
+      );
     t.equal(broken, 0);
     t.ok(won > 0 && lost > 0, `both orders came up: ${won} and ${lost}`);
   });
@@ -80,7 +98,11 @@ for (const mode of ["passthrough", "no root"]) {
     t.equal(await p.ftruncate(writer, PAGE), 0, "reading does not freeze");
     const addr = await p.map(reader, PAGE, READ);
     for (const value of [1, 2, 3]) t.same([await p.pwrite(writer, 9, value, 1), await p.load(addr + 9)], [1, value]);
-    t.same([await p.store(addr, 1), await p.mprotect(addr, PAGE, RW), await p.ftruncate(writer, 0)], ["SIGSEGV", "EACCES", "EPERM"]);
+    t.same([await p.store(addr, 1), await p.mprotect(addr, PAGE, RW), await p.ftruncate(writer, 0)], [
+      "SIGSEGV",
+      "EACCES",
+      "EPERM",
+    ]);
   });
 }
 
@@ -95,29 +117,52 @@ mountTest("set binds new mappings, leaves earlier ones their rights, and names w
   t.equal(await p.map(await p.open(`${root}/closed`, O.RDWR), PAGE), "ENODEV");
   const reader = await p.open(`${root}/closed`, O.RDONLY);
   const later = await p.map(reader, PAGE, READ);
-  t.same([await p.load(later), await p.store(earlier, 9), await p.load(later)], [0, 0, 9], "a new reader sees the earlier mapping's stores");
+  t.same(
+    [await p.load(later), await p.store(earlier, 9), await p.load(later)],
+    [0, 0, 9],
+    "a new reader sees the earlier mapping's stores",
+  );
   t.equal(await p.open(`${root}/closed`, O.RDWR), "EBUSY", "and no writer slips in beside it");
   await p.close(open);
   t.equal(await output([MMAPFS, "set", root, "qshrmemctl=0"]), "");
   await output(["sh", "-c", `echo qshrmemctl=1 > ${root}/.mmapfs/options`]);
   t.type(await p.map(await p.open(`${root}/open`, O.RDWR), PAGE), "number");
-  t.match(await run([MMAPFS, "set", root, "freeze=first-map"]), { code: 1, stderr: /Cannot change freeze while mounted/ });
+  t.match(await run([MMAPFS, "set", root, "freeze=first-map"]), {
+    code: 1,
+    stderr: /Cannot change freeze while mounted/,
+  });
   t.equal(outcome(() => fs.writeFileSync(`${root}/.mmapfs/options`, "qshrmemctl=0\nsize=1M\n")), "EINVAL");
   t.match(readControl(root, "options"), /^qshrmemctl=1$/m, "a refused change changes nothing");
-  fs.writeFileSync(`${root}/.mmapfs/options`, readControl(root, "options").replace("grace=5s", "grace=1m").replaceAll("\n", "\r\n"));
+  fs.writeFileSync(
+    `${root}/.mmapfs/options`,
+    readControl(root, "options").replace("grace=5s", "grace=1m").replaceAll("\n", "\r\n"),
+  );
   t.match(readControl(root, "options"), /^grace=60s$/m, "the file can be edited and written back whole");
 });
 
-const STORES = { ...MODES, backing: { get extra() { return ["--backing", scratch()]; } } };
+const STORES = {
+  ...MODES,
+  backing: {
+    get extra() {
+      return ["--backing", scratch()];
+    },
+  },
+};
 
 for (const mode of ["passthrough", "no root", "fuse-native", "backing"]) {
   mountTest(`size is reserved at the resize, in whole pages, until the last mapping goes: ${mode}`, async (t) => {
     const { root, p } = await setUp(t, "size=4M", STORES[mode]);
     const [a, b] = [await p.make(`${root}/a`, 3 * MiB), await p.make(`${root}/b`, 0)];
     t.same([await p.ftruncate(b, 2 * MiB), await p.pwrite(b, MiB, 1, 1), await p.size(b)], ["ENOSPC", "ENOSPC", 0]);
-    if (mode !== "fuse-native") t.same([await p.fallocate(b, 0, 0, 2 * MiB), await p.fallocate(b, KEEP_SIZE, 0, 2 * MiB)], ["ENOSPC", "ENOSPC"]);
+    if (mode !== "fuse-native") {
+      t.same([await p.fallocate(b, 0, 0, 2 * MiB), await p.fallocate(b, KEEP_SIZE, 0, 2 * MiB)], ["ENOSPC", "ENOSPC"]);
+    }
     const small = await p.make(`${root}/small`, 1);
-    t.same([await p.ftruncate(b, MiB - PAGE + 1), await p.ftruncate(b, MiB - PAGE), await p.ftruncate(small, PAGE)], ["ENOSPC", 0, 0]);
+    t.same([await p.ftruncate(b, MiB - PAGE + 1), await p.ftruncate(b, MiB - PAGE), await p.ftruncate(small, PAGE)], [
+      "ENOSPC",
+      0,
+      0,
+    ]);
     const addr = await p.map(a, 3 * MiB);
     t.equal(await p.store(addr, 1, 3 * MiB), 0, "a full mount still backs what it promised");
     await p.close(a);

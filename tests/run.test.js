@@ -2,32 +2,73 @@ import * as fs from "node:fs";
 import { ALL_CONSTANTS } from "../dist/vm/constants.js";
 import { mountTest, test } from "./support/harness.js";
 import { ANON, FIXED, MiB, NONE, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED, verdict } from "./support/probe.js";
-import { ALICE, BOB, compile, isRunning, MMAPFS, NODE_MMAPFS, output, PYTHON, ROOT, run, scratch, start, until } from "./support/processes.js";
+import {
+  ALICE,
+  BOB,
+  compile,
+  isRunning,
+  MMAPFS,
+  NODE_MMAPFS,
+  output,
+  PYTHON,
+  ROOT,
+  run,
+  scratch,
+  start,
+  until,
+} from "./support/processes.js";
 import { terminalFor } from "./support/terminal.js";
 
 const SPOT = 0x200000000000;
 const under = (t, options, extra) => probeFor(t, { run: ["-o", options], ...extra });
 
-for (const [who, user, mmapfs] of [["root", undefined, [MMAPFS]], ["another user", ALICE, [MMAPFS]], ["another user, on Node", ALICE, NODE_MMAPFS]]) {
+for (
+  const [who, user, mmapfs] of [["root", undefined, [MMAPFS]], ["another user", ALICE, [MMAPFS]], [
+    "another user, on Node",
+    ALICE,
+    NODE_MMAPFS,
+  ]]
+) {
   const shell = (script, options) => run([...mmapfs, "run", "--", "sh", "-c", script], { user, ...options });
 
   mountTest(`streams, uid and exit status pass through, and nothing is left: ${who}`, async (t) => {
     const name = `private-${process.pid}`;
-    const script = `cat; id -u; stat -fc %T /dev/shm; touch /dev/shm/${name}; echo oops >&2; sed 's/^{"pid":\\([0-9]*\\).*/\\1/' /dev/shm/.mmapfs/stats; exit 7`;
+    const script =
+      `cat; id -u; stat -fc %T /dev/shm; touch /dev/shm/${name}; echo oops >&2; sed 's/^{"pid":\\([0-9]*\\).*/\\1/' /dev/shm/.mmapfs/stats; exit 7`;
     const { code, stdout, stderr } = await shell(script, { input: "in\n" });
     const [input, uid, type, server] = stdout.split("\n");
     t.same([code, input, Number(uid), stderr], [7, "in", user ?? 0, "oops\n"]);
     t.match(type, /^fuse/);
     t.same([fs.existsSync(`/dev/shm/${name}`), isRunning(server)], [false, false]);
-    if (user) t.match((await shell("grep -E 'Cap(Eff|Amb|Inh)' /proc/self/status")).stdout, /^(Cap...:\t0+\n){3}$/, "it gains no capability");
-    t.match((await shell("grep -E 'Sig(Ign|Blk)' /proc/self/status; env | grep -c mmapfs$")).stdout, /^(Sig...:\t0+\n){2}0\n$/);
-    t.match(await run([...mmapfs, "run", "--", "no-such-command"], { user }), { code: 127, stdout: /^$/, stderr: /^mmapfs: Cannot run no-such-command: command not found.*\n$/ });
+    if (user) {
+      t.match(
+        (await shell("grep -E 'Cap(Eff|Amb|Inh)' /proc/self/status")).stdout,
+        /^(Cap...:\t0+\n){3}$/,
+        "it gains no capability",
+      );
+    }
+    t.match(
+      (await shell("grep -E 'Sig(Ign|Blk)' /proc/self/status; env | grep -c mmapfs$")).stdout,
+      /^(Sig...:\t0+\n){2}0\n$/,
+    );
+    t.match(await run([...mmapfs, "run", "--", "no-such-command"], { user }), {
+      code: 127,
+      stdout: /^$/,
+      stderr: /^mmapfs: Cannot run no-such-command: command not found.*\n$/,
+    });
   });
 
   mountTest(`signals pass through, both ways: ${who}`, async (t) => {
     t.match(await shell("kill -SEGV $$"), { signal: "SIGSEGV" });
     for (const signal of ["INT", "TERM", "HUP", "USR1"]) {
-      const child = start([...mmapfs, "run", "--", "sh", "-c", `trap 'exit 42' ${signal}; echo $$; while :; do sleep 0.05; done`], { user });
+      const child = start([
+        ...mmapfs,
+        "run",
+        "--",
+        "sh",
+        "-c",
+        `trap 'exit 42' ${signal}; echo $$; while :; do sleep 0.05; done`,
+      ], { user });
       await until(() => child.output.stdout);
       child.kill(`SIG${signal}`);
       t.equal((await child.ended).code, 42, signal);
@@ -57,7 +98,9 @@ print("got", len(n))`;
 });
 
 mountTest("the library follows a COMMAND that switches user", async (t) => {
-  const p = await under(t, "profile=cxux", { prefix: ["setpriv", `--reuid=${BOB}`, `--regid=${BOB}`, "--clear-groups"] });
+  const p = await under(t, "profile=cxux", {
+    prefix: ["setpriv", `--reuid=${BOB}`, `--regid=${BOB}`, "--clear-groups"],
+  });
   const fd = await p.make("/dev/shm/a", 2 * PAGE);
   t.same([await p.map(fd, PAGE), verdict(await p.map(fd, 2 * PAGE)), p.child.output.stderr], ["ENXIO", "ok", ""]);
 });
@@ -66,20 +109,42 @@ mountTest("cxux's rules apply with the exact errno", async (t) => {
   const p = await under(t, "profile=CX/UX");
   const fd = await p.shm_open("/a", O.RDWR | O.CREAT);
   await p.ftruncate(fd, 100);
-  t.same([await p.map(fd, 100, NONE), await p.map(fd, 100, RW, SHARED, PAGE), await p.map(fd, 0)], ["ENOTSUP", "EINVAL", "EINVAL"]);
+  t.same([await p.map(fd, 100, NONE), await p.map(fd, 100, RW, SHARED, PAGE), await p.map(fd, 0)], [
+    "ENOTSUP",
+    "EINVAL",
+    "EINVAL",
+  ]);
   t.equal(await p.ftruncate(fd, PAGE), 0, "a refused call does not freeze");
   t.not(await p.mmap(SPOT, PAGE, RW, SHARED, fd, 0), SPOT, "the hint is ignored");
-  t.same([await p.mmap(SPOT, PAGE, 4, SHARED | FIXED, fd, 0), await p.load(SPOT), await p.store(SPOT, 1)], [SPOT, 0, "SIGSEGV"]);
+  t.same([await p.mmap(SPOT, PAGE, 4, SHARED | FIXED, fd, 0), await p.load(SPOT), await p.store(SPOT, 1)], [
+    SPOT,
+    0,
+    "SIGSEGV",
+  ]);
   await p.mmap(SPOT + PAGE, PAGE, RW, PRIVATE | ANON | FIXED, -1, 0);
-  for (const addr of [SPOT, SPOT + PAGE]) t.equal(await p.mmap(addr, PAGE, RW, SHARED | FIXED, fd, 0), "EINVAL", "never over a mapping");
-  t.same([await p.mprotect(SPOT, PAGE, NONE), await p.mremap(SPOT, PAGE, PAGE, 0), await p.ftruncate(fd, 0)], ["ENOTSUP", "ENOSYS", "EPERM"]);
-  t.type(await p.map(await p.open(`${ROOT}/LICENSE`, O.RDONLY), 1, READ, PRIVATE), "number", "other files go to the kernel");
+  for (const addr of [SPOT, SPOT + PAGE]) {
+    t.equal(await p.mmap(addr, PAGE, RW, SHARED | FIXED, fd, 0), "EINVAL", "never over a mapping");
+  }
+  t.same([await p.mprotect(SPOT, PAGE, NONE), await p.mremap(SPOT, PAGE, PAGE, 0), await p.ftruncate(fd, 0)], [
+    "ENOTSUP",
+    "ENOSYS",
+    "EPERM",
+  ]);
+  t.type(
+    await p.map(await p.open(`${ROOT}/LICENSE`, O.RDONLY), 1, READ, PRIVATE),
+    "number",
+    "other files go to the kernel",
+  );
 });
 
 mountTest("a descriptor's number is followed from another file to the mount", async (t) => {
   const p = await under(t, "profile=cxux");
   const [own, other] = [await p.make("/dev/shm/a", 2 * PAGE), await p.open(`${ROOT}/LICENSE`, O.RDONLY)];
-  t.same([verdict(await p.map(other, 1, READ)), await p.dup2(own, other), await p.map(other, 1, READ)], ["ok", other, "ENXIO"]);
+  t.same([verdict(await p.map(other, 1, READ)), await p.dup2(own, other), await p.map(other, 1, READ)], [
+    "ok",
+    other,
+    "ENXIO",
+  ]);
 });
 
 mountTest("darwin maps at an unaligned offset, and takes that address back", async (t) => {
@@ -87,18 +152,33 @@ mountTest("darwin maps at an unaligned offset, and takes that address back", asy
   const fd = await p.make("/dev/shm/a", 3 * PAGE);
   await p.pwrite(fd, 2 * PAGE + 5, 7, 1);
   const addr = await p.map(fd, PAGE, RW, SHARED | ALL_CONSTANTS.MAP_HASSEMAPHORE, PAGE + 6);
-  t.same([addr % PAGE, await p.load(addr + PAGE - 1), await p.msync(addr, 1, 4), await p.mprotect(addr, PAGE, READ)], [6, 7, 0, 0]);
-  t.same([await p.store(addr + PAGE - 1, 1), await p.munmap(addr, PAGE), await p.load(addr + PAGE - 1)], ["SIGSEGV", 0, "SIGSEGV"]);
+  t.same([addr % PAGE, await p.load(addr + PAGE - 1), await p.msync(addr, 1, 4), await p.mprotect(addr, PAGE, READ)], [
+    6,
+    7,
+    0,
+    0,
+  ]);
+  t.same([await p.store(addr + PAGE - 1, 1), await p.munmap(addr, PAGE), await p.load(addr + PAGE - 1)], [
+    "SIGSEGV",
+    0,
+    "SIGSEGV",
+  ]);
 });
 
 mountTest("qnx copies a private mapping when it is made", async (t) => {
   const p = await under(t, "profile=qnx");
   const fd = await p.make("/dev/shm/a", PAGE);
-  const [copied, lazy] = [await p.map(fd, PAGE, READ, PRIVATE), await p.map(fd, PAGE, READ, PRIVATE | ALL_CONSTANTS.MAP_LAZY)];
+  const [copied, lazy] = [
+    await p.map(fd, PAGE, READ, PRIVATE),
+    await p.map(fd, PAGE, READ, PRIVATE | ALL_CONSTANTS.MAP_LAZY),
+  ];
   await p.pwrite(fd, 0, 5, 1);
   t.same([await p.load(copied), await p.load(lazy), await p.store(copied, 1)], [0, 5, "SIGSEGV"]);
   t.equal(await p.map(fd, PAGE, READ, SHARED | ALL_CONSTANTS.MAP_SYSRAM), "EINVAL");
-  t.equal(await p.store(await p.map(-1, 262144, RW | ALL_CONSTANTS.PROT_NOCACHE, ALL_CONSTANTS.MAP_PHYS | ANON), 1, 262144), 0);
+  t.equal(
+    await p.store(await p.map(-1, 262144, RW | ALL_CONSTANTS.PROT_NOCACHE, ALL_CONSTANTS.MAP_PHYS | ANON), 1, 262144),
+    0,
+  );
 });
 
 mountTest("under riscos the pools are the devices", async (t) => {
@@ -107,10 +187,23 @@ mountTest("under riscos the pools are the devices", async (t) => {
   const [fb, net, data] = [await open("fb"), await open("net"), await p.map(-1, 4 * PAGE, RW, PRIVATE | ANON)];
   const shared = await p.map(-1, PAGE, RW, SHARED | ANON);
   for (const addr of [0, data + 1, SPOT, shared]) t.equal(await p.mmap(addr, PAGE, RW, SHARED, fb, 0), "EINVAL");
-  t.same([await p.mmap(data, 2 * PAGE, RW, SHARED, fb, 0), await p.store(data, 3, 2 * PAGE), await p.pread(fb, 0, 1)], [0, 0, [1, 3]]);
+  t.same([await p.mmap(data, 2 * PAGE, RW, SHARED, fb, 0), await p.store(data, 3, 2 * PAGE), await p.pread(fb, 0, 1)], [
+    0,
+    0,
+    [1, 3],
+  ]);
   t.equal(await p.mmap(data + 2 * PAGE, PAGE, RW, SHARED, net, 0), "EINVAL", "one device a process");
-  t.same([await p.munmap(data, 1), await p.munmap(data, PAGE), await p.load(data), await p.load(data + PAGE)], ["EINVAL", 0, 0, 3]);
-  t.same([await p.close(fb), await p.load(data + PAGE), await p.mmap(data, PAGE, RW, SHARED, net, 0)], [0, 0, 0], "close unmaps");
+  t.same([await p.munmap(data, 1), await p.munmap(data, PAGE), await p.load(data), await p.load(data + PAGE)], [
+    "EINVAL",
+    0,
+    0,
+    3,
+  ]);
+  t.same(
+    [await p.close(fb), await p.load(data + PAGE), await p.mmap(data, PAGE, RW, SHARED, net, 0)],
+    [0, 0, 0],
+    "close unmaps",
+  );
 });
 
 for (const user of [undefined, ALICE]) {
@@ -130,16 +223,31 @@ mountTest("without root, large objects are mapped directly, and stay coherent an
   const p = await under(t, "size=4M", { user: ALICE });
   const fd = await p.make("/dev/shm/a", 3 * MiB);
   const addr = await p.map(fd, 3 * MiB);
-  t.same([await p.store(addr, 1, 3 * MiB), await p.pread(fd, MiB, 1), await p.pwrite(fd, 7, 2, 1), await p.load(addr + 7)], [0, [1, 1], 1, 2]);
-  t.match(fs.readFileSync(`/proc/${await p.pid()}/maps`, "utf8"), /rw-s .* \/a\n/, "it is the store's file, not the mount's");
+  t.same([
+    await p.store(addr, 1, 3 * MiB),
+    await p.pread(fd, MiB, 1),
+    await p.pwrite(fd, 7, 2, 1),
+    await p.load(addr + 7),
+  ], [0, [1, 1], 1, 2]);
+  t.match(
+    fs.readFileSync(`/proc/${await p.pid()}/maps`, "utf8"),
+    /rw-s .* \/a\n/,
+    "it is the store's file, not the mount's",
+  );
   await p.close(fd);
   await p.unlink("/dev/shm/a");
   const next = await p.make("/dev/shm/b", 0);
-  t.same([await p.ftruncate(next, 2 * MiB), await p.munmap(addr, 3 * MiB), await p.ftruncate(next, 2 * MiB)], ["ENOSPC", 0, 0]);
+  t.same([await p.ftruncate(next, 2 * MiB), await p.munmap(addr, 3 * MiB), await p.ftruncate(next, 2 * MiB)], [
+    "ENOSPC",
+    0,
+    0,
+  ]);
 });
 
-mountTest("without root, a static program shares small objects, and is refused a large one rather than misled", async (t) => {
-  const script = `import mmap, os, subprocess, sys
+mountTest(
+  "without root, a static program shares small objects, and is refused a large one rather than misled",
+  async (t) => {
+    const script = `import mmap, os, subprocess, sys
 for size in (4096, 1 << 20):
     fd = os.open(f"/dev/shm/{size}", os.O_RDWR | os.O_CREAT)
     os.ftruncate(fd, size)
@@ -147,11 +255,15 @@ for size in (4096, 1 << 20):
     memory[0] = 5
     calls = f"open /dev/shm/{size} 2\\npread 3 0 1\\nmmap ${SPOT} 4096 3 17 3 0\\nstore ${SPOT} 6\\n"
     print(subprocess.run(sys.argv[1], input=calls, text=True, capture_output=True).stdout.split()[2:4], memory[0])`;
-  const command = [PYTHON, "-c", script, await compile("tests/programs/probe.c", "static")];
-  const shared = `['5', '${SPOT}'] 6`;
-  t.equal(await output([MMAPFS, "run", "--", ...command], { user: ALICE }), `${shared}\n['5', 'ENODEV'] 5`);
-  t.equal(await output([MMAPFS, "run", "-o", "direct=off", "--", ...command], { user: ALICE }), `${shared}\n${shared}`);
-});
+    const command = [PYTHON, "-c", script, await compile("tests/programs/probe.c", "static")];
+    const shared = `['5', '${SPOT}'] 6`;
+    t.equal(await output([MMAPFS, "run", "--", ...command], { user: ALICE }), `${shared}\n['5', 'ENODEV'] 5`);
+    t.equal(
+      await output([MMAPFS, "run", "-o", "direct=off", "--", ...command], { user: ALICE }),
+      `${shared}\n${shared}`,
+    );
+  },
+);
 
 mountTest("a static COMMAND is named as one, and the mount still binds it", async (t) => {
   for (const user of [undefined, ALICE]) {
@@ -167,22 +279,53 @@ mountTest("--report lets the program run, and lists what each system would refus
   for (const file of [text, json]) {
     const p = await probeFor(t, { run: ["--report", file] });
     const fd = await p.make("/dev/shm/a", 2 * PAGE);
-    const results = [await p.map(fd, PAGE), await p.map(fd, PAGE), await p.map(fd, 2 * PAGE, READ, PRIVATE), await p.map(fd, 3 * PAGE)];
-    t.same([...results, await p.mprotect(results[0], PAGE, NONE), await p.ftruncate(fd, PAGE)].map(verdict), Array(6).fill("ok"));
+    const results = [
+      await p.map(fd, PAGE),
+      await p.map(fd, PAGE),
+      await p.map(fd, 2 * PAGE, READ, PRIVATE),
+      await p.map(fd, 3 * PAGE),
+    ];
+    t.same(
+      [...results, await p.mprotect(results[0], PAGE, NONE), await p.ftruncate(fd, PAGE)].map(verdict),
+      Array(6).fill("ok"),
+    );
     t.equal((await p.end()).code, 0);
   }
   const findings = JSON.parse(fs.readFileSync(json, "utf8"));
-  const of = (name) => findings.filter(({ system }) => system === name).map(({ rule, errno, count }) => `${rule} ${errno} ${count}`);
-  t.same(of("cxux"), ["whole-object ENXIO 2", "no-private ENOTSUP 1", "whole-object ENXIO 1", "no-prot-none ENOTSUP 1", "freeze=first-map EPERM 1"]);
-  t.same([of("ibmi"), of("qnx"), of("linux"), of("darwin")], [["within-file ENXIO 1"], ["within-object ENXIO 1"], [], []]);
-  t.match(fs.readFileSync(text, "utf8"), /CX\/UX would refuse:\n {2}cxux: mmap\(length=4096, PROT_READ\|PROT_WRITE, MAP_SHARED, offset=0\) on \/a, 2 times: ENXIO \(whole-object\)/);
-  t.match(await run([MMAPFS, "run", "--report", "/no/such/r", "--", "echo", "ran"]), { code: 1, stdout: /^$/, stderr: /create it first/ });
+  const of = (name) =>
+    findings.filter(({ system }) => system === name).map(({ rule, errno, count }) => `${rule} ${errno} ${count}`);
+  t.same(of("cxux"), [
+    "whole-object ENXIO 2",
+    "no-private ENOTSUP 1",
+    "whole-object ENXIO 1",
+    "no-prot-none ENOTSUP 1",
+    "freeze=first-map EPERM 1",
+  ]);
+  t.same([of("ibmi"), of("qnx"), of("linux"), of("darwin")], [
+    ["within-file ENXIO 1"],
+    ["within-object ENXIO 1"],
+    [],
+    [],
+  ]);
+  t.match(
+    fs.readFileSync(text, "utf8"),
+    /CX\/UX would refuse:\n {2}cxux: mmap\(length=4096, PROT_READ\|PROT_WRITE, MAP_SHARED, offset=0\) on \/a, 2 times: ENXIO \(whole-object\)/,
+  );
+  t.match(await run([MMAPFS, "run", "--report", "/no/such/r", "--", "echo", "ran"]), {
+    code: 1,
+    stdout: /^$/,
+    stderr: /create it first/,
+  });
 });
 
 mountTest("the library is built once, and a missing compiler is named with its cure", async (t) => {
   const env = { XDG_CACHE_HOME: scratch(), CC: "/no/such/cc" };
   for (const args of [["cflags"], ["run", "--", "true"]]) {
-    t.match(await run([MMAPFS, ...args], { env }), { code: 1, stdout: /^$/, stderr: /^mmapfs: .*no C compiler.*apt install gcc.*\n$/ });
+    t.match(await run([MMAPFS, ...args], { env }), {
+      code: 1,
+      stdout: /^$/,
+      stderr: /^mmapfs: .*no C compiler.*apt install gcc.*\n$/,
+    });
   }
   const flags = await output([MMAPFS, "cflags"], { env: { ...env, CC: "cc" } });
   t.equal(await output([MMAPFS, "cflags"], { env }), flags);
@@ -190,6 +333,11 @@ mountTest("the library is built once, and a missing compiler is named with its c
 
 test("the C header and the model give every flag the same value", async (t) => {
   const names = Object.keys(ALL_CONSTANTS).filter((name) => name !== "PROT_SEM");
-  const source = `#define _GNU_SOURCE\n#include <sys/mman.h>\n${names.map((name) => `_Static_assert(${name} == ${ALL_CONSTANTS[name]}, "${name}");`).join("\n")}`;
-  t.match(await run(["cc", "-fsyntax-only", `-I${ROOT}/preload/include`, "-xc", "-"], { input: source }), { code: 0, stderr: /^$/ });
+  const source = `#define _GNU_SOURCE\n#include <sys/mman.h>\n${
+    names.map((name) => `_Static_assert(${name} == ${ALL_CONSTANTS[name]}, "${name}");`).join("\n")
+  }`;
+  t.match(await run(["cc", "-fsyntax-only", `-I${ROOT}/preload/include`, "-xc", "-"], { input: source }), {
+    code: 0,
+    stderr: /^$/,
+  });
 });

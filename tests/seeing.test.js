@@ -27,9 +27,18 @@ for (const mode of ["passthrough", "no root"]) {
     const [evil, frames] = JSON.parse(json);
     t.match(evil, { name: `evil${ESCAPE}[2J\u009b`, size: 5, frozen: false, uid: user ?? 0 });
     t.match(frames, { name: "frames", size: MiB, frozen: true });
-    t.same(frames.mappers.map((mapper) => [mapper.pid, mapper.permissions, mapper.offset]).sort(), [[pid, "r--p", PAGE], [pid, "rw-s", 0]]);
+    t.same(frames.mappers.map((mapper) => [mapper.pid, mapper.permissions, mapper.offset]).sort(), [
+      [pid, "r--p", PAGE],
+      [pid, "rw-s", 0],
+    ]);
     const text = await output([MMAPFS, "ls", directory], { user });
-    t.match(text, new RegExp(`^frames +1 MiB +${user ? "1 MiB +nobody" : "4 KiB +root"} +0644 +yes +.*probe\\[${pid}\\] rw shared`, "m"));
+    t.match(
+      text,
+      new RegExp(
+        `^frames +1 MiB +${user ? "1 MiB +nobody" : "4 KiB +root"} +0644 +yes +.*probe\\[${pid}\\] rw shared`,
+        "m",
+      ),
+    );
     t.match(text, /^evil\\x1b\[2J\\u009b +5 B .* no +-$/m);
     t.match(text, /^ram +128 KiB +38% +64 KiB +20% +\[████····████████················\]$/m);
     t.notMatch(text + json, /[^\n\P{Cc}]/u, "no colour in a pipe, and no control character");
@@ -46,7 +55,10 @@ mountTest("on a terminal, ls has colour, and top is live until q", async (t) => 
   await top.type("q");
   t.notMatch(await top.shows(/ended with 0/), /frames/, "the screen is given back");
   t.match(await output([MMAPFS, "top", directory]), /3 objects/);
-  t.match(JSON.parse(await output([MMAPFS, "top", directory, "--json", "--once"])), { stats: { mode: "passthrough" }, pools: [{ name: "ram" }] });
+  t.match(JSON.parse(await output([MMAPFS, "top", directory, "--json", "--once"])), {
+    stats: { mode: "passthrough" },
+    pools: [{ name: "ram" }],
+  });
 });
 
 mountTest("events streams each refusal with its process, object and rule, until the mount ends", async (t) => {
@@ -57,7 +69,12 @@ mountTest("events streams each refusal with its process, object and rule, until 
   await p.map(await p.typed("ram", O.RDWR, CONTIG), MiB);
   await until(() => [text, json].every(({ output }) => output.stdout.includes("pool-room")));
   await stop();
-  t.match(await text.ended, { code: 0, stdout: new RegExp(`^\\S+ probe\\[${pid}\\] /frames: resize to 0 B: EPERM, it has been mapped \\(freeze=first-map\\)\n[^\n]*\n$`) });
+  t.match(await text.ended, {
+    code: 0,
+    stdout: new RegExp(
+      `^\\S+ probe\\[${pid}\\] /frames: resize to 0 B: EPERM, it has been mapped \\(freeze=first-map\\)\n[^\n]*\n$`,
+    ),
+  });
   t.match((await json.ended).stdout.trim().split("\n").map((line) => JSON.parse(line)), [
     { sequence: 1, pid, object: "/frames", errno: "EPERM", rule: "freeze=first-map" },
     { sequence: 2, pid, object: "pool ram", errno: "ENOMEM", call: /^mmap\(length=1048576/ },
@@ -68,8 +85,19 @@ mountTest("the counters are in Prometheus's text format", async (t) => {
   const { directory, p, fd } = await busyMount(t);
   await p.ftruncate(fd, 0);
   const lines = readControl(directory, "metrics").trimEnd().split("\n");
-  t.same(lines.filter((line) => !/^(# HELP \w+ .+|# TYPE \w+ (counter|gauge)|mmapfs_\w+(\{\w+="[^"]*"(,\w+="[^"]*")*\})? \d+)$/.test(line)), []);
-  for (const line of ["mmapfs_refusals_total 1", 'mmapfs_requests_total{op="create"} 2', 'mmapfs_pool_free_bytes{pool="ram"} 81920']) t.ok(lines.includes(line), line);
+  t.same(
+    lines.filter((line) =>
+      !/^(# HELP \w+ .+|# TYPE \w+ (counter|gauge)|mmapfs_\w+(\{\w+="[^"]*"(,\w+="[^"]*")*\})? \d+)$/.test(line)
+    ),
+    [],
+  );
+  for (
+    const line of [
+      "mmapfs_refusals_total 1",
+      'mmapfs_requests_total{op="create"} 2',
+      'mmapfs_pool_free_bytes{pool="ram"} 81920',
+    ]
+  ) t.ok(lines.includes(line), line);
 });
 
 mountTest("--debug prints one line a request", async (t) => {
@@ -77,7 +105,9 @@ mountTest("--debug prints one line a request", async (t) => {
   fs.writeFileSync(`${directory}/a\nb`, "x");
   const { requests } = stats().counters;
   const lines = (await stop()).stderr.trimEnd().split("\n");
-  t.ok(lines.length >= requests && lines.every((line) => /^\d+ [A-Z_\d]+ node=\d+ pid=\d+ uid=\d+ .*-> \w+$/.test(line)));
+  t.ok(
+    lines.length >= requests && lines.every((line) => /^\d+ [A-Z_\d]+ node=\d+ pid=\d+ uid=\d+ .*-> \w+$/.test(line)),
+  );
   t.equal(lines.filter((line) => / CREATE .*"a\\nb" -> ok$/.test(line)).length, 1);
 });
 
@@ -85,22 +115,46 @@ mountTest("doctor says which mode a mount will get, and how to get a better one"
   const names = ["kernel", "/dev/fuse", "privileges", "fusermount3", "user namespaces", "cc"];
   const report = JSON.parse(await output([MMAPFS, "doctor", "--json"]));
   t.same([report.mode, report.checks.map(({ name }) => name)], [(await mountFor(t)).stats().mode, names]);
-  t.match(await output([MMAPFS, "doctor"], { user: ALICE }), /privileges +no[^]*You will get page-cache mode.*mount as root/);
-  const bare = ["unshare", "--mount", "sh", "-ec", 'mount -t tmpfs none /dev; touch /dev/null; CC=/no/cc exec "$@"', "sh"];
-  t.match(await run([...bare, MMAPFS, "doctor"]), { code: 1, stdout: /modprobe fuse[^]*apt install gcc[^]*You cannot mount yet/ });
+  t.match(
+    await output([MMAPFS, "doctor"], { user: ALICE }),
+    /privileges +no[^]*You will get page-cache mode.*mount as root/,
+  );
+  const bare = [
+    "unshare",
+    "--mount",
+    "sh",
+    "-ec",
+    'mount -t tmpfs none /dev; touch /dev/null; CC=/no/cc exec "$@"',
+    "sh",
+  ];
+  t.match(await run([...bare, MMAPFS, "doctor"]), {
+    code: 1,
+    stdout: /modprobe fuse[^]*apt install gcc[^]*You cannot mount yet/,
+  });
 });
 
 test("explain gives each system's answer and reason side by side", async (t) => {
   const explain = async (line) => JSON.parse(await output([MMAPFS, "explain", "--json", ...line.split(" ")]));
   const answers = async (line) => (await explain(line)).map(({ errno }) => errno ?? "ok").join(" ");
-  t.same((await explain("--size 8K")).map(({ system }) => system), ["linux", "cxux", "ibmi", "qnx", "riscos", "darwin", "linux-2.3"]);
+  t.same((await explain("--size 8K")).map(({ system }) => system), [
+    "linux",
+    "cxux",
+    "ibmi",
+    "qnx",
+    "riscos",
+    "darwin",
+    "linux-2.3",
+  ]);
   t.equal(await answers("--size 8K --length 12K"), "ok ENXIO ENXIO ENXIO EINVAL ok ok");
   t.equal(await answers("--offset 100 --length 1"), "EINVAL EINVAL EINVAL EINVAL EINVAL ok EINVAL");
   t.equal(await answers("--kind device --prot PROT_READ --open r"), "ok ENODEV ENODEV ok ok ok EACCES");
   t.equal(await answers("--flags MAP_SHARED|MAP_ANON"), "ok EINVAL EINVAL ok EINVAL ok EINVAL");
   t.equal(await answers("ftruncate --length 0 --profile cxux --profile=linux"), "EPERM ok");
   t.equal(await answers("mprotect --qshrmemctl 0 --profile ibmi"), "EACCES");
-  t.match(await output([MMAPFS, "explain", "--flags", "private"]), /^cxux +ENOTSUP +no-private +MAP_PRIVATE is not supported \[CX\/UX/m);
+  t.match(
+    await output([MMAPFS, "explain", "--flags", "private"]),
+    /^cxux +ENOTSUP +no-private +MAP_PRIVATE is not supported \[CX\/UX/m,
+  );
   for (const bad of [["--prot", "reed"], ["--length", "x"], ["--kind", "fiel"], ["mmpa"], ["--profile", "x"]]) {
     t.match(await run([MMAPFS, "explain", ...bad]), { stdout: /^$/, stderr: /^mmapfs: [^\n]*\n$/ });
   }

@@ -34,7 +34,11 @@ for (const store of ["private", "backing"]) {
     const [tmpfs, backing] = [fs.mkdtempSync("/dev/shm/users-"), scratch()];
     t.teardown(() => fs.rmSync(tmpfs, { recursive: true }));
     [tmpfs, backing].forEach((path) => fs.chmodSync(path, 0o1777));
-    const { directory } = await mountFor(t, ["-o", "freeze=first-map", ...(store === "backing" ? ["--backing", backing] : [])]);
+    const { directory } = await mountFor(t, [
+      "-o",
+      "freeze=first-map",
+      ...(store === "backing" ? ["--backing", backing] : []),
+    ]);
     const results = [];
     for (const root of [tmpfs, directory]) {
       await output(["sh", "-ec", FURNISH, root], { user: ALICE });
@@ -42,7 +46,11 @@ for (const store of ["private", "backing"]) {
     }
     t.match(results[0], /^EACCES EACCES EACCES EPERM /);
     t.equal(results[1], results[0]);
-    t.equal((await run(["truncate", "-s", "9", `${directory}/secret`], { user: ALICE })).code, 0, "and it has not been frozen");
+    t.equal(
+      (await run(["truncate", "-s", "9", `${directory}/secret`], { user: ALICE })).code,
+      0,
+      "and it has not been frozen",
+    );
   });
 }
 
@@ -56,11 +64,23 @@ mountTest("a user cannot change options, or learn another's names and mappings",
     t.equal(await alice.ftruncate(fd, 0), "EPERM");
   }
   await alice.map(await alice.typed("ram", O.RDWR, ALLOCATE), PAGE);
-  t.match(await run([MMAPFS, "set", root, "qshrmemctl=0"], { user: BOB }), { code: 1, stderr: /only the mount's owner or root/ });
-  t.not((await run(["sh", "-c", `echo qshrmemctl=0 > ${root}/.mmapfs/options || chmod 666 ${root}/.mmapfs/options`], { user: BOB })).code, 0);
+  t.match(await run([MMAPFS, "set", root, "qshrmemctl=0"], { user: BOB }), {
+    code: 1,
+    stderr: /only the mount's owner or root/,
+  });
+  t.not(
+    (await run(["sh", "-c", `echo qshrmemctl=0 > ${root}/.mmapfs/options || chmod 666 ${root}/.mmapfs/options`], {
+      user: BOB,
+    })).code,
+    0,
+  );
   await output([MMAPFS, "set", root, "qshrmemctl=0"]);
   const everything = (user) =>
-    output(["sh", "-ec", `find ${root}/.mmapfs -type f ! -name mem -exec cat {} +; ${MMAPFS} ls ${root} --json; ${MMAPFS} events ${root} --once`], { user });
+    output([
+      "sh",
+      "-ec",
+      `find ${root}/.mmapfs -type f ! -name mem -exec cat {} +; ${MMAPFS} ls ${root} --json; ${MMAPFS} events ${root} --once`,
+    ], { user });
   const secrets = [/classified/, new RegExp(`"pid":${await alice.pid()}\\b`), /probe/];
   const [toBob, toAlice] = [await everything(BOB), await everything(ALICE)];
   t.same(secrets.map((secret) => [secret.test(toBob), secret.test(toAlice)]), Array(3).fill([false, true]));
@@ -72,15 +92,27 @@ mountTest("a user cannot free another's pool pages", async (t) => {
   const alice = await probeFor(t, { kind: "typed", root, user: ALICE });
   const block = await alice.map(await alice.typed("ram", O.RDWR, ALLOCATE), MiB);
   await alice.store(block, 7);
-  const questions = [1, 2, 3, 4, 5].flatMap((hold) => [OP.HOLD, OP.MAP, OP.EXTENTS, OP.DROP].flatMap((op) => [0, 1].map((secret) => ({ op, hold, secret, length: MiB, prot: 3, flags: 1 }))));
+  const questions = [1, 2, 3, 4, 5].flatMap((hold) =>
+    [OP.HOLD, OP.MAP, OP.EXTENTS, OP.DROP].flatMap((op) =>
+      [0, 1].map((secret) => ({ op, hold, secret, length: MiB, prot: 3, flags: 1 }))
+    )
+  );
   const send = `import fcntl, os, sys
 for line in sys.stdin:
     for name in ("call", "pools/ram/mem"):
         fcntl.ioctl(os.open(sys.argv[1] + "/.mmapfs/" + name, os.O_RDONLY), ${CALL_IOCTL}, bytearray.fromhex(line))`;
-  await python(send, [root], { user: BOB, input: questions.map((question) => Buffer.from(encodeQuestion(question)).toString("hex")).join("\n") });
+  await python(send, [root], {
+    user: BOB,
+    input: questions.map((question) => Buffer.from(encodeQuestion(question)).toString("hex")).join("\n"),
+  });
   const bob = await probeFor(t, { kind: "typed", root, user: BOB });
   const byOffset = await bob.map(await bob.typed("ram", O.RDWR, 0), MiB);
-  t.same([verdict(byOffset), await bob.munmap(byOffset, MiB), poolInfo("ram").free, await alice.load(block)], ["ok", 0, 0, 7]);
+  t.same([verdict(byOffset), await bob.munmap(byOffset, MiB), poolInfo("ram").free, await alice.load(block)], [
+    "ok",
+    0,
+    0,
+    7,
+  ]);
 });
 
 mountTest("no symlink or rename in a backing directory leads the server outside it", async (t) => {
@@ -96,9 +128,19 @@ mountTest("no symlink or rename in a backing directory leads the server outside 
   fs.symlinkSync(outside, `${backing}/d`);
   fs.rmSync(`${backing}/f`);
   fs.symlinkSync(`${outside}/file`, `${backing}/f`);
-  const attempts = [() => fs.writeFileSync(`${d}/file`, "x"), () => fs.mkdirSync(`${d}/new`), () => fs.unlinkSync(`${d}/file`), () => fs.truncateSync(f), () => fs.chmodSync(f, 0)];
+  const attempts = [
+    () => fs.writeFileSync(`${d}/file`, "x"),
+    () => fs.mkdirSync(`${d}/new`),
+    () => fs.unlinkSync(`${d}/file`),
+    () => fs.truncateSync(f),
+    () => fs.chmodSync(f, 0),
+  ];
   for (const attempt of attempts) t.throws(attempt, { errno: -ESTALE });
   t.same(fs.readdirSync(outside, { recursive: true }).sort(), ["file", "moved", "moved/file"]);
   t.same(["file", "moved/file"].map((name) => fs.readFileSync(`${outside}/${name}`, "utf8")), ["outside", "inside"]);
-  t.same([() => fs.renameSync(`${directory}/.mmapfs`, `${directory}/x`), () => fs.readdirSync(`${directory}/.mmapfs/run`)].map(outcome), ["EPERM", "ENOENT"]);
+  t.same(
+    [() => fs.renameSync(`${directory}/.mmapfs`, `${directory}/x`), () => fs.readdirSync(`${directory}/.mmapfs/run`)]
+      .map(outcome),
+    ["EPERM", "ENOENT"],
+  );
 });

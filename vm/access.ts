@@ -49,10 +49,18 @@ function resolve(space: AddressSpace, page: number, access: number): Resolved {
 }
 
 /** Copies between `bytes` and memory, in the direction of `access`. The pages before a fault are done. */
-export function transfer(machine: Machine, space: AddressSpace, address: bigint, bytes: Uint8Array, access: number): void {
+export function transfer(
+  machine: Machine,
+  space: AddressSpace,
+  address: bigint,
+  bytes: Uint8Array,
+  access: number,
+): void {
   eachPage(address, bytes.length, machine.pageSize, (page, within, done, count) => {
     const memory = resolve(space, page, access);
-    if (typeof memory === "string") throw new Fault(machine.profile.traits.faults[memory], address + BigInt(done), memory);
+    if (typeof memory === "string") {
+      throw new Fault(machine.profile.traits.faults[memory], address + BigInt(done), memory);
+    }
     if (access === PROT.WRITE) memory!.set(bytes.subarray(done, done + count), within);
     else if (memory) bytes.set(memory.subarray(within, within + count), done);
   });

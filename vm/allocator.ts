@@ -73,7 +73,11 @@ export class Allocator {
 
   vacancy(pool: Pool): Vacancy {
     const runs = this.#freeRuns(pool.spans);
-    return { free: pagesIn(runs), largestRun: runs.reduce((most, run) => Math.max(most, run.end - run.start), 0), runs };
+    return {
+      free: pagesIn(runs),
+      largestRun: runs.reduce((most, run) => Math.max(most, run.end - run.start), 0),
+      runs,
+    };
   }
 
   /** The most pages that one mmap with `tflag` could allocate now. */

@@ -87,7 +87,11 @@ export const unknownProtection: Condition<{ readonly prot: number }> = {
   applies: (call, profile) => (call.prot & ~profile.knownProtection) !== 0,
 };
 
-export const notReadable: OnMap = onFile("open-for-reading", "the descriptor is not open for reading", (file) => !file.readable);
+export const notReadable: OnMap = onFile(
+  "open-for-reading",
+  "the descriptor is not open for reading",
+  (file) => !file.readable,
+);
 
 export const sharedWriteNotWritable: OnMap = onFile(
   "open-for-writing",
@@ -98,7 +102,8 @@ export const sharedWriteNotWritable: OnMap = onFile(
 export const offsetOverflow: OnMap = onFile(
   "offset-maximum",
   "offset plus length exceeds the largest offset of a file",
-  (file, call) => file.kind !== "device" && (call.offset < 0n || call.offset + roundUp(call, call.length) > call.limits.maxOffset),
+  (file, call) =>
+    file.kind !== "device" && (call.offset < 0n || call.offset + roundUp(call, call.length) > call.limits.maxOffset),
 );
 
 /** For the kinds whose size is fixed, and that so can never grow into the mapping. */
@@ -122,6 +127,18 @@ function lacking(resource: Resource, name: string, when: string): OnMap {
 
 export const noAddresses: OnMap = lacking("addresses", "address-room", "the address space has no room for the mapping");
 export const noMemory: OnMap = lacking("memory", "memory", "too little memory is left to back the mapping");
-export const poolExhausted: OnMap = lacking("pool", "pool-room", "the pool has too little free memory of the kind asked for");
-export const lockLimit: OnMap = lacking("lock-limit", "lock-limit", "the mapping must be locked, and that exceeds the limit on locked memory");
-export const lockMemory: OnMap = lacking("lock-memory", "lock-memory", "the mapping must be locked, and is larger than the memory that is left");
+export const poolExhausted: OnMap = lacking(
+  "pool",
+  "pool-room",
+  "the pool has too little free memory of the kind asked for",
+);
+export const lockLimit: OnMap = lacking(
+  "lock-limit",
+  "lock-limit",
+  "the mapping must be locked, and that exceeds the limit on locked memory",
+);
+export const lockMemory: OnMap = lacking(
+  "lock-memory",
+  "lock-memory",
+  "the mapping must be locked, and is larger than the memory that is left",
+);

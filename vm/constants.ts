@@ -67,5 +67,7 @@ export const ALL_CONSTANTS: Constants = Object.fromEntries([
 /** POSIX's constants and the named extensions. */
 export function constantsWith(...extensions: string[]): Constants {
   const posix = /^(PROT_(NONE|READ|WRITE|EXEC)|MAP_(SHARED|PRIVATE|FIXED)|MS_.*|MCL_.*|POSIX_.*)$/;
-  return Object.fromEntries(Object.entries(ALL_CONSTANTS).filter(([key]) => posix.test(key) || extensions.includes(key)));
+  return Object.fromEntries(
+    Object.entries(ALL_CONSTANTS).filter(([key]) => posix.test(key) || extensions.includes(key)),
+  );
 }

@@ -1,5 +1,15 @@
 /** Puts calls to a profile and the policies. The model and the mount get every answer here. */
-import type { MapCall, ProtectCall, RangeCall, RemapCall, ResizeCall, Rights, SyncCall, TypedOpenCall, UnmapCall } from "./calls.ts";
+import type {
+  MapCall,
+  ProtectCall,
+  RangeCall,
+  RemapCall,
+  ResizeCall,
+  Rights,
+  SyncCall,
+  TypedOpenCall,
+  UnmapCall,
+} from "./calls.ts";
 import { isShared, mapsFile } from "./conditions.ts";
 import { MAP, PROT } from "./constants.ts";
 import { MAP_POLICY, PROTECT_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "./policy.ts";

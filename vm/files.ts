@@ -67,7 +67,13 @@ export function open(machine: Machine, name: string, options: OpenOptions): Open
   return file;
 }
 
-export function openTyped(machine: Machine, name: string, access: Access, tflag: number, privileged: boolean): OpenFile {
+export function openTyped(
+  machine: Machine,
+  name: string,
+  access: Access,
+  tflag: number,
+  privileged: boolean,
+): OpenFile {
   const action = `open typed memory ${name}`;
   if (name.length > MAX_NAME) throw fileError(action, "ENAMETOOLONG", "name-length", "the name is too long");
   const pool = machine.pools.resolve(name);
@@ -76,7 +82,11 @@ export function openTyped(machine: Machine, name: string, access: Access, tflag:
   if (reason) throw new Refusal(action, reason);
   const size = machine.addressOf(pagesIn(pool.spans));
   const attributes = machine.poolAttributes.get(pool.name);
-  const file = new OpenFile(name, new MemoryObject(machine.profile.traits.poolKind, machine.pageSize, size, attributes), access);
+  const file = new OpenFile(
+    name,
+    new MemoryObject(machine.profile.traits.poolKind, machine.pageSize, size, attributes),
+    access,
+  );
   file.pool = pool;
   file.tflag = tflag;
   return file;
@@ -85,7 +95,9 @@ export function openTyped(machine: Machine, name: string, access: Access, tflag:
 export function truncate(machine: Machine, file: OpenFile, size: bigint): void {
   const action = `resize ${file.name}`;
   if (!file.writable) throw fileError(action, "EINVAL", "open-for-writing", "it is not open for writing");
-  if (!isResizable(file.object) && file.kind !== "typed") throw fileError(action, "EINVAL", "resizable", "it has no size to set");
+  if (!isResizable(file.object) && file.kind !== "typed") {
+    throw fileError(action, "EINVAL", "resizable", "it has no size to set");
+  }
   if (file.attributes.appendOnly) throw fileError(action, "EPERM", "append-only", "it may only be appended to");
   resize(machine, file, size);
 }

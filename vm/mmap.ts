@@ -143,7 +143,9 @@ export class Mmap implements MapCall {
     const windows = this.#isPhysical ? this.#choosePages() : [{ start: first, end: first + pages }];
     const start = this.#place();
     if (start === undefined || !windows || pages <= 0) {
-      throw new RangeError(`Cannot map: profile ${machine.profile.name} has no rule to refuse a call that cannot be done`);
+      throw new RangeError(
+        `Cannot map: profile ${machine.profile.name} has no rule to refuse a call that cannot be done`,
+      );
     }
     const allocated = this.#isPhysical && (file ? allocates(file) : (plan.flags & MAP.ANON) !== 0);
     const object = this.#object();

@@ -26,11 +26,13 @@ export function presentPages(pages: Pages, start: number, end: number): number[]
 
 /** A copy of a range of pages that costs nothing until either side writes. */
 export function snapshot(pages: Pages, start: number, end: number): Pages {
-  return new Map(presentPages(pages, start, end).map((index) => {
-    const page = pages.get(index)!;
-    page.shared = true;
-    return [index, page];
-  }));
+  return new Map(
+    presentPages(pages, start, end).map((index) => {
+      const page = pages.get(index)!;
+      page.shared = true;
+      return [index, page];
+    }),
+  );
 }
 
 /** Calls `visit` for each page that `length` bytes from `position` touch. `done` counts the bytes before it. */

@@ -22,10 +22,17 @@ function contiguousRun(machine: Machine, flags: number, pages: number): Span | u
 }
 
 /** Undefined if there are too few. Nothing is held yet. */
-export function choosePages(machine: Machine, plan: MapPlan, file: OpenFile | undefined, pages: number): Span[] | undefined {
+export function choosePages(
+  machine: Machine,
+  plan: MapPlan,
+  file: OpenFile | undefined,
+  pages: number,
+): Span[] | undefined {
   const start = machine.pageOf(plan.offset);
   if (file?.pool) return machine.allocator.choose(file.pool, file.tflag, start, pages);
-  if (!(plan.flags & MAP.ANON)) return start + pages <= machine.physical.pageCount ? [{ start, end: start + pages }] : undefined;
+  if (!(plan.flags & MAP.ANON)) {
+    return start + pages <= machine.physical.pageCount ? [{ start, end: start + pages }] : undefined;
+  }
   const run = contiguousRun(machine, plan.flags, pages);
   return run && [run];
 }

@@ -17,8 +17,13 @@ export function barsWriting(rights: Rights): boolean {
 export const MAP_POLICY: readonly Rule<MapCall>[] = [
   rulesOf(IBMI_MANUAL)(
     "EACCES",
-    onFile("qshrmemctl", "a shared mapping may not be writable while QSHRMEMCTL is 0", (file, call) =>
-      wantsWrite(call) && barsWriting({ sharesFile: isShared(call), writable: file.writable, qshrmemctl: call.qshrmemctl })),
+    onFile(
+      "qshrmemctl",
+      "a shared mapping may not be writable while QSHRMEMCTL is 0",
+      (file, call) =>
+        wantsWrite(call) &&
+        barsWriting({ sharesFile: isShared(call), writable: file.writable, qshrmemctl: call.qshrmemctl }),
+    ),
   ),
 ];
 
@@ -61,7 +66,12 @@ export const TYPED_OPEN_POLICY: readonly Rule<TypedOpenCall>[] = [
   }),
 ];
 
-export const NO_SPACE: Reason = { name: "size", errno: "ENOSPC", manual: "mmapfs", when: "the mount's capacity cannot cover it" };
+export const NO_SPACE: Reason = {
+  name: "size",
+  errno: "ENOSPC",
+  manual: "mmapfs",
+  when: "the mount's capacity cannot cover it",
+};
 
 /** Capacity is counted in whole pages. A change that needs no more of them is never refused. */
 export function exceedsCapacity(pages: { held: number; wanted: number; used: number; capacity: number }): boolean {

@@ -40,9 +40,13 @@ export class Pools {
       const fail = (why: string) => new RangeError(`Cannot make pool ${name}: ${why}`);
       const [room, pages] = [rest.get(parentOf(name)), size / pageSize];
       if (!room) throw fail(`there is no pool ${parentOf(name)} to hold it; define that too`);
-      if (!Number.isSafeInteger(pages) || pages <= 0) throw fail(`its size must be a positive multiple of ${pageSize} bytes`);
+      if (!Number.isSafeInteger(pages) || pages <= 0) {
+        throw fail(`its size must be a positive multiple of ${pageSize} bytes`);
+      }
       if (room.start + pages > room.end) {
-        throw fail(`${parentOf(name)} has only ${(room.end - room.start) * pageSize} bytes left for it; make that larger`);
+        throw fail(
+          `${parentOf(name)} has only ${(room.end - room.start) * pageSize} bytes left for it; make that larger`,
+        );
       }
       const own = { start: room.start, end: room.start += pages };
       const pool = { name, spans: [{ ...own }], ownSpans: [own], parts: [name] };
@@ -70,7 +74,12 @@ export class Pools {
       const next = this.#match(words[at + 1]!);
       if (!next) return undefined;
       const spans = words[at] === "&" ? intersect(result.spans, next.spans) : union([...result.spans, ...next.spans]);
-      result = { name: result.name + words[at] + next.name, spans, ownSpans: spans, parts: [...result.parts, next.name] };
+      result = {
+        name: result.name + words[at] + next.name,
+        spans,
+        ownSpans: spans,
+        parts: [...result.parts, next.name],
+      };
     }
     return result?.spans.length ? result : undefined;
   }

@@ -75,7 +75,9 @@ export class Process {
   #close(descriptor: Descriptor): void {
     this.#table.remove(descriptor);
     if (!this.#machine.profile.traits.overlaysData) return;
-    for (const { source, start, end } of this.#space.all()) if (source.descriptor === descriptor) this.#space.unmap(start, end);
+    for (const { source, start, end } of this.#space.all()) {
+      if (source.descriptor === descriptor) this.#space.unmap(start, end);
+    }
   }
 
   /** Removes a name. The object lives on while it is open or mapped. */
@@ -92,14 +94,18 @@ export class Process {
 
   /** Sets an object's size. */
   ftruncate(fd: number, size: Int64): void {
-    if (signed(size) < 0n) throw fileError(`resize descriptor ${fd}`, "EINVAL", "positive-size", "the size is negative");
+    if (signed(size) < 0n) {
+      throw fileError(`resize descriptor ${fd}`, "EINVAL", "positive-size", "the size is negative");
+    }
     files.truncate(this.#machine, this.#table.get("resize", fd).file, signed(size));
   }
 
   /** Sets a descriptor's position. */
   seek(fd: number, position: Int64): void {
     const { file } = this.#table.get("seek", fd);
-    if (signed(position) < 0n) throw fileError(`seek in ${file.name}`, "EINVAL", "positive-offset", "the offset is negative");
+    if (signed(position) < 0n) {
+      throw fileError(`seek in ${file.name}`, "EINVAL", "positive-offset", "the offset is negative");
+    }
     file.position = signed(position);
   }
 

@@ -1,6 +1,6 @@
 import { knownBits } from "./bits.ts";
 import type { Freeze, Limits, MapCall, ObjectKind, ProtectCall, RemapCall, SyncCall, UnmapCall } from "./calls.ts";
-import { constantsWith, type Constants } from "./constants.ts";
+import { type Constants, constantsWith } from "./constants.ts";
 import type { FaultCause } from "./errors.ts";
 import { DEFAULT_LIMITS, POSIX_MPROTECT, POSIX_MREMAP, POSIX_MSYNC, POSIX_MUNMAP, POSIX_TRAITS } from "./posix.ts";
 import type { Rule } from "./rule.ts";
@@ -74,7 +74,8 @@ export interface Profile {
 }
 
 /** How a new profile differs from the one it is derived from. */
-export interface ProfileChanges extends Partial<Pick<Profile, "title" | "manual" | "constants" | "freeze" | "behaviours" | "omitted">> {
+export interface ProfileChanges
+  extends Partial<Pick<Profile, "title" | "manual" | "constants" | "freeze" | "behaviours" | "omitted">> {
   readonly name: string;
   readonly limits?: Partial<Limits>;
   readonly traits?: Partial<Traits>;
@@ -145,7 +146,14 @@ export function defineProfile({ rules, ...definition }: ProfileChanges): Profile
     freeze: "off",
     limits: DEFAULT_LIMITS,
     traits: POSIX_TRAITS,
-    rules: { mmap: [], mprotect: POSIX_MPROTECT, munmap: POSIX_MUNMAP, msync: POSIX_MSYNC, mremap: POSIX_MREMAP, ...rules },
+    rules: {
+      mmap: [],
+      mprotect: POSIX_MPROTECT,
+      munmap: POSIX_MUNMAP,
+      msync: POSIX_MSYNC,
+      mremap: POSIX_MREMAP,
+      ...rules,
+    },
     behaviours: {},
     omitted: {},
   }, definition);

@@ -11,7 +11,15 @@ import { riscos } from "./profiles/riscos.ts";
 export type ProfileName = "linux" | "cxux" | "ibmi" | "qnx" | "riscos" | "darwin" | "linux-2.3";
 
 /** The built-in profiles. */
-export const PROFILES: Readonly<Record<ProfileName, Profile>> = { linux, cxux, ibmi, qnx, riscos, darwin, "linux-2.3": linux23 };
+export const PROFILES: Readonly<Record<ProfileName, Profile>> = {
+  linux,
+  cxux,
+  ibmi,
+  qnx,
+  riscos,
+  darwin,
+  "linux-2.3": linux23,
+};
 
 const squeeze = (name: string) => name.toLowerCase().replace(/[^a-z0-9]/g, "");
 

@@ -54,7 +54,12 @@ export function memoryOffset(
   const [region, ...others] = space.regions.within(page, page + machine.pagesFor(length) + 1);
   const object = region && region.start <= page ? region.source.object : undefined;
   if (!region || !object || object.kind === "anonymous") {
-    throw fileError(`find the offset of 0x${address.toString(16)}`, "EACCES", "object-mapped", "no memory object is mapped there");
+    throw fileError(
+      `find the offset of 0x${address.toString(16)}`,
+      "EACCES",
+      "object-mapped",
+      "no memory object is mapped there",
+    );
   }
   let last = region;
   for (const next of others) {

@@ -15,7 +15,12 @@ export interface PageRange extends RangeCall {
 
 export function pageRange(machine: Machine, address: Int64, bytes: Int64): PageRange {
   const { pageBytes: pageSize, limits } = machine;
-  const { addr, length } = effectiveRange(machine.profile, { addr: unsigned(address), length: signed(bytes), pageSize, limits });
+  const { addr, length } = effectiveRange(machine.profile, {
+    addr: unsigned(address),
+    length: signed(bytes),
+    pageSize,
+    limits,
+  });
   const start = machine.pageOf(addr);
   return { addr, length, pageSize, limits, start, end: length < 0n ? Infinity : start + machine.pagesFor(length) };
 }
@@ -29,7 +34,15 @@ export function munmap(machine: Machine, space: AddressSpace, range: PageRange, 
   const first = space.regions.from(start);
   const splits = first !== undefined && first.start < start && first.end > end;
   const target = () => space.target(start, end);
-  const reason = refuseUnmap(machine.profile, { addr, length, pageSize, limits, splits, regions: space.regions.size, target });
+  const reason = refuseUnmap(machine.profile, {
+    addr,
+    length,
+    pageSize,
+    limits,
+    splits,
+    regions: space.regions.size,
+    target,
+  });
   if (reason) throw refusal("unmap", range, reason);
   if (initOptional) {
     for (const region of space.isolate(start, end)) if (region.source.holds) markInitOptional(machine, region.window);

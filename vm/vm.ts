@@ -106,7 +106,12 @@ export class Vm {
   setJournaled(name: string, journaled: boolean): void {
     const object = objectNamed(this.#machine, "journal", name);
     if (journaled && object.mappings > 0) {
-      throw new Refusal(`journal ${name}`, { name: "not-mapped", errno: "EBUSY", manual: IBMI_MANUAL, when: "it is mapped" });
+      throw new Refusal(`journal ${name}`, {
+        name: "not-mapped",
+        errno: "EBUSY",
+        manual: IBMI_MANUAL,
+        when: "it is mapped",
+      });
     }
     object.attributes.journaled = journaled;
   }

@@ -37,9 +37,12 @@ export class Arguments {
       if (arg === "--") this.operands.push(...rest.splice(0));
       else if (!/^-./.test(arg)) this.operands.push(arg, ...(endsAtOperand ? rest.splice(0) : []));
       else {
-        const [, flag, attached] = (/^(--[^=]*)(?:=(.*))?$/s.exec(arg) ?? /^(-.)(.+)?$/s.exec(arg))! as (string | undefined)[];
+        const [, flag, attached] =
+          (/^(--[^=]*)(?:=(.*))?$/s.exec(arg) ?? /^(-.)(.+)?$/s.exec(arg))! as (string | undefined)[];
         const known = [...switches, ...valued];
-        if (!known.includes(flag!)) throw new UsageError(`Unknown flag ${flag} for ${command}; ${suggest(flag!, [...known, "--help"])}`);
+        if (!known.includes(flag!)) {
+          throw new UsageError(`Unknown flag ${flag} for ${command}; ${suggest(flag!, [...known, "--help"])}`);
+        }
         if (switches.includes(flag!) && attached !== undefined) throw this.mistake(`${flag} takes no value`);
         const value = switches.includes(flag!) ? "" : attached ?? rest.shift();
         if (value === undefined) throw this.mistake(`${flag} needs a value`);

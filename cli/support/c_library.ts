@@ -58,7 +58,12 @@ function usableCache(caches: readonly (string | undefined)[]): string {
       return uid === self().uid && (mode & S.IFMT) === S.IFDIR && !(mode & 0o022);
     });
   const cache = [...caches, `/tmp/mmapfs-${self().uid}`].find(isUsable);
-  if (!cache) throw new SystemError("EACCES", "Cannot keep the C library: no cache directory is usable; set XDG_CACHE_HOME to one of your own");
+  if (!cache) {
+    throw new SystemError(
+      "EACCES",
+      "Cannot keep the C library: no cache directory is usable; set XDG_CACHE_HOME to one of your own",
+    );
+  }
   return cache;
 }
 
@@ -87,10 +92,14 @@ export const COMPILER_CURE = "install gcc and the libc headers (Debian: apt inst
 
 function compile(args: readonly string[], output: string): void {
   const compiler = findCompiler();
-  if (!compiler) throw new SystemError("ENOENT", `Cannot build the C library: there is no C compiler (cc); ${COMPILER_CURE}`);
+  if (!compiler) {
+    throw new SystemError("ENOENT", `Cannot build the C library: there is no C compiler (cc); ${COMPILER_CURE}`);
+  }
   const { code, output: said } = capture([...compiler, ...FLAGS, ...args, "-o", output]);
   const cause = said.split("\n").find((line) => /error/.test(line)) ?? said.split("\n")[0];
-  if (code !== 0) throw new SystemError("EIO", `Cannot build the C library: ${compiler[0]} failed (${cause}); ${COMPILER_CURE}`);
+  if (code !== 0) {
+    throw new SystemError("EIO", `Cannot build the C library: ${compiler[0]} failed (${cause}); ${COMPILER_CURE}`);
+  }
   setMode(output, PUBLIC_DIRECTORY);
 }
 
@@ -102,7 +111,9 @@ function isPublic(path: string): boolean {
 export function builtLibrary(): string {
   const source = packageFile("preload");
   const files = listAt(AT.FDCWD, `${source}/library`).sort().map((name) => `${source}/library/${name}`);
-  const version = `${runtime.arch}-${fingerprint([...files, ...["launcher.c", ...HEADERS].map((name) => `${source}/${name}`)])}`;
+  const version = `${runtime.arch}-${
+    fingerprint([...files, ...["launcher.c", ...HEADERS].map((name) => `${source}/${name}`)])
+  }`;
   const { XDG_CACHE_HOME, HOME } = runtime.environment();
   const cache = usableCache([XDG_CACHE_HOME && `${XDG_CACHE_HOME}/mmapfs`, HOME && `${HOME}/.cache/mmapfs`]);
   const own = provide(`${cache}/${version}`, (draft) => {
@@ -113,5 +124,8 @@ export function builtLibrary(): string {
   });
   if (self().uid !== 0 || isPublic(realPath(own))) return own;
   // Root's programs may become another user, who cannot read root's home.
-  return provide(`${usableCache(["/var/cache/mmapfs"])}/${version}`, (draft) => copy(own, draft, [...HEADERS, LAUNCHER, LIBRARY]));
+  return provide(
+    `${usableCache(["/var/cache/mmapfs"])}/${version}`,
+    (draft) => copy(own, draft, [...HEADERS, LAUNCHER, LIBRARY]),
+  );
 }

@@ -17,7 +17,11 @@ export function isStaticBinary(path: string): boolean {
   const layout = start && start.length >= 64 ? LAYOUTS[start[CLASS_AT]!] : undefined;
   if (!start || !layout) return false;
   const view = new DataView(start.buffer);
-  const [first, size, count] = [view.getUint32(layout.offset, true), view.getUint16(layout.size, true), view.getUint16(layout.count, true)];
+  const [first, size, count] = [
+    view.getUint32(layout.offset, true),
+    view.getUint16(layout.size, true),
+    view.getUint16(layout.count, true),
+  ];
   if (view.getUint32(0) !== MAGIC || first + size * count + 4 > start.length) return false;
   return !Array.from({ length: count }, (_, index) => view.getUint32(first + index * size, true)).includes(PT_INTERP);
 }

@@ -39,7 +39,15 @@ function mappersByInode(devices: readonly number[]): { mappers: Map<number, Mapp
     for (const { device, ino, permissions, offset, length } of mappings) {
       if (device === devices[0]) throughMount.add(ino);
       if (!mappers.has(ino)) mappers.set(ino, []);
-      mappers.get(ino)!.push({ pid, command, permissions, shared: permissions[3] === "s", writable: permissions[1] === "w", offset, length });
+      mappers.get(ino)!.push({
+        pid,
+        command,
+        permissions,
+        shared: permissions[3] === "s",
+        writable: permissions[1] === "w",
+        offset,
+        length,
+      });
     }
   }
   return { mappers, throughMount };

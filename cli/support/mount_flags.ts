@@ -23,5 +23,7 @@ Options (default first):
 
 export function optionsFrom({ flags }: Arguments): Options {
   const settings = flags.filter(([flag]) => [...MOUNT_SWITCHES, ...MOUNT_VALUED].includes(flag));
-  return resolveOptions(settings.flatMap(([flag, value]): Setting[] => flag === "-o" ? splitOptionList(value) : [[flag.slice(2), value]]));
+  return resolveOptions(
+    settings.flatMap(([flag, value]): Setting[] => flag === "-o" ? splitOptionList(value) : [[flag.slice(2), value]]),
+  );
 }

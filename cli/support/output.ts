@@ -44,7 +44,11 @@ const widthOf = (text: string) => [...text.replace(/\p{M}/gu, "")].length + (tex
 export function table(headings: readonly string[], rows: readonly (readonly Cell[])[]): string[] {
   const head = headings.map((heading): Cell => ["bold", heading.replace(">", "")]);
   const cells = [head, ...rows].map((row) =>
-    row.map((cell) => typeof cell === "string" ? [undefined, escapeControls(cell)] as const : [cell[0], escapeControls(cell[1])] as const)
+    row.map((cell) =>
+      typeof cell === "string"
+        ? [undefined, escapeControls(cell)] as const
+        : [cell[0], escapeControls(cell[1])] as const
+    )
   );
   const widths = headings.map((_, column) => cells.reduce((most, row) => Math.max(most, widthOf(row[column]![1])), 0));
   return cells.map((row) =>

@@ -16,5 +16,13 @@ export const COMMANDS: Readonly<Record<string, string>> = {
 
 export function overview(): string {
   const lines = Object.entries(COMMANDS).map(([name, purpose]) => `  ${name.padEnd(9)}${purpose}`);
-  return ["mmapfs: shared memory with rules", "", "Usage: mmapfs COMMAND ...", "", ...lines, "", "`mmapfs COMMAND --help` says more."].join("\n");
+  return [
+    "mmapfs: shared memory with rules",
+    "",
+    "Usage: mmapfs COMMAND ...",
+    "",
+    ...lines,
+    "",
+    "`mmapfs COMMAND --help` says more.",
+  ].join("\n");
 }

@@ -5,7 +5,9 @@ import { escapeControls } from "./output.ts";
 const SYSTEMS = Object.values(PROFILES);
 
 export function reportAsJson(findings: readonly Finding[]): string {
-  return `${JSON.stringify(SYSTEMS.flatMap(({ name }) => findings.filter(({ system }) => system === name)), null, 2)}\n`;
+  return `${
+    JSON.stringify(SYSTEMS.flatMap(({ name }) => findings.filter(({ system }) => system === name)), null, 2)
+  }\n`;
 }
 
 export function reportAsText(findings: readonly Finding[]): string {

@@ -8,6 +8,7 @@ export function userNamespaceProblem(): string | undefined {
   if (!findProgram(UNSHARE[0]!)) return "there is no unshare command; install util-linux 2.35 or later";
   const { code, output } = capture([...UNSHARE, "/bin/sh", "-c", ":"]);
   if (code === 0) return undefined;
-  const cure = "ask root to allow them (user.max_user_namespaces, kernel.apparmor_restrict_unprivileged_userns), or run as root";
+  const cure =
+    "ask root to allow them (user.max_user_namespaces, kernel.apparmor_restrict_unprivileged_userns), or run as root";
   return `user namespaces are not available (${output.split("\n")[0]}); ${cure}`;
 }

@@ -15,7 +15,8 @@ function userNames(): Map<number, string> {
 }
 
 function describeMappers(mappers: readonly Mapper[]): string {
-  const access = ({ permissions, shared }: Mapper) => `${permissions.slice(0, 3).replaceAll("-", "") || "none"} ${shared ? "shared" : "private"}`;
+  const access = ({ permissions, shared }: Mapper) =>
+    `${permissions.slice(0, 3).replaceAll("-", "") || "none"} ${shared ? "shared" : "private"}`;
   const all = [...new Set(mappers.map((mapper) => `${mapper.command}[${mapper.pid}] ${access(mapper)}`))];
   const more = all.length > SHOWN_MAPPERS ? [`and ${all.length - SHOWN_MAPPERS} more`] : [];
   return [...all.slice(0, SHOWN_MAPPERS), ...more].join(", ") || "-";
@@ -42,7 +43,8 @@ export function objectTable(objects: readonly ObjectEntry[]): string[] {
 function bar({ size, freeRuns }: PoolInfo): string {
   const width = size / BAR_CELLS;
   const cells = Array.from({ length: BAR_CELLS }, (_, cell) => {
-    const overlap = (start: number, end: number) => Math.max(0, Math.min(end, (cell + 1) * width) - Math.max(start, cell * width));
+    const overlap = (start: number, end: number) =>
+      Math.max(0, Math.min(end, (cell + 1) * width) - Math.max(start, cell * width));
     const free = freeRuns.reduce((sum, { offset, length }) => sum + overlap(offset, offset + length), 0);
     return free === 0 ? "█" : free < width ? "▒" : "·";
   });
@@ -56,11 +58,20 @@ export function poolTable(pools: readonly PoolInfo[]): string[] {
   const rows = pools.map((pool) => {
     const { name, ports, size, free, largestFreeRun } = pool;
     const title = ports.length > 0 ? `${name} (${ports.join(", ")})` : name;
-    return [title, formatSize(size), percent(size - free, size), formatSize(largestFreeRun), percent(free - largestFreeRun, free), ["green", bar(pool)] as const];
+    return [
+      title,
+      formatSize(size),
+      percent(size - free, size),
+      formatSize(largestFreeRun),
+      percent(free - largestFreeRun, free),
+      ["green", bar(pool)] as const,
+    ];
   });
   return ["", ...table(["POOL", ">SIZE", ">USED", ">LARGEST", ">FRAG", "MAP"], rows)];
 }
 
 export function summary(directory: string, { used, size, mode }: MountStats, objects: number): string {
-  return `${escapeControls(directory)}: ${objects} object${objects === 1 ? "" : "s"}, ${formatSize(used)} of ${formatSize(size)} used, ${mode} mode`;
+  return `${escapeControls(directory)}: ${objects} object${objects === 1 ? "" : "s"}, ${formatSize(used)} of ${
+    formatSize(size)
+  } used, ${mode} mode`;
 }

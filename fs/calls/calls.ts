@@ -111,7 +111,12 @@ class Call {
 
   #choosePages(offset: bigint, length: bigint): Span[] | undefined {
     const pages = Math.ceil(Number(length) / pageSize());
-    return this.#parts.holds.allocator.choose(this.#pool(), this.#handle.tflag, Math.floor(Number(offset) / pageSize()), pages);
+    return this.#parts.holds.allocator.choose(
+      this.#pool(),
+      this.#handle.tflag,
+      Math.floor(Number(offset) / pageSize()),
+      pages,
+    );
   }
 
   #mapCall(profile: Profile, size: bigint, hasPages: boolean): MapCall {
@@ -130,7 +135,10 @@ class Call {
       target: () => targetOf(question),
       // The kernel answers for addresses and memory. There is no physical memory to map by its address.
       lacks: (resource) =>
-        resource === "pool" && (node ? !!node.pool && !hasPages && !this.#choosePages(0n, question.length) : !(int32(question.flags) & MAP.ANON)),
+        resource === "pool" &&
+        (node
+          ? !!node.pool && !hasPages && !this.#choosePages(0n, question.length)
+          : !(int32(question.flags) & MAP.ANON)),
     };
   }
 
@@ -142,10 +150,15 @@ class Call {
     if (hasPages && !this.#caller.resumed) throw new SystemError("EINVAL", "the hold is in use");
     const size = BigInt(node ? volume.tree.stat(node).size : 0);
     const call = this.#mapCall(volume.profile, size, hasPages);
-    const text = `mmap(length=${call.length}, ${formatBits("PROT_", call.prot)}, ${formatBits("MAP_", call.flags)}, offset=${call.offset})`;
+    const text = `mmap(length=${call.length}, ${formatBits("PROT_", call.prot)}, ${
+      formatBits("MAP_", call.flags)
+    }, offset=${call.offset})`;
     if (!hasPages) this.#judge(text, (profile) => decide.refuseMap(profile, this.#mapCall(profile, size, false)));
     const plan = decide.planMap(volume.profile, call);
-    const reply = { ...replyOf(volume.profile, plan, call.flags, hold !== undefined, report !== undefined), ino: node?.ino };
+    const reply = {
+      ...replyOf(volume.profile, plan, call.flags, hold !== undefined, report !== undefined),
+      ino: node?.ino,
+    };
     if (!node || !plan.mapsFile) return reply;
     if (!hold) {
       watch.markMapped(node);
@@ -164,7 +177,9 @@ class Call {
   #extents(hold: Handle, first: number): Reply {
     const pool = this.#pool();
     const pieces = this.#parts.pools.pieces(this.#parts.holds.spansOf(hold));
-    const extents = pieces.slice(first, first + EXTENTS_PER_ANSWER).map(({ node, index, offset, length, physical }): Extent => ({
+    const extents = pieces.slice(first, first + EXTENTS_PER_ANSWER).map((
+      { node, index, offset, length, physical },
+    ): Extent => ({
       file: node === this.#node ? -1 : index,
       offset,
       length,
@@ -200,7 +215,10 @@ class Call {
   #unmap(): Reply {
     const question = this.#question;
     const facts = { regions: Number(question.regions), splits: false, target: () => targetOf(question) };
-    this.#judge(`munmap(length=${question.length})`, (profile) => decide.refuseUnmap(profile, { ...this.#range(profile), ...facts }));
+    this.#judge(
+      `munmap(length=${question.length})`,
+      (profile) => decide.refuseUnmap(profile, { ...this.#range(profile), ...facts }),
+    );
     return this.#grantRange();
   }
 
@@ -213,21 +231,31 @@ class Call {
 
   #remap(): Reply {
     const kind = int32(this.#question.rights) & RIGHT.POOL ? "typed" : "shm";
-    this.#judge("mremap()", (profile) => decide.refuseRemap(profile, { kind, grows: hasFact(this.#question, FACT.GROWS) }));
+    this.#judge(
+      "mremap()",
+      (profile) => decide.refuseRemap(profile, { kind, grows: hasFact(this.#question, FACT.GROWS) }),
+    );
     return {};
   }
 
   #resize(): Reply {
     const size = Number(this.#question.length);
-    if (!this.#node || !this.#handle.writable || size < 0) throw new SystemError("EINVAL", "it cannot be given that size");
+    if (!this.#node || !this.#handle.writable || size < 0) {
+      throw new SystemError("EINVAL", "it cannot be given that size");
+    }
     return { device: fstat(this.#parts.content.admitResize(this.#node, size, this.#caller)).dev };
   }
 
   #openTyped(): Reply {
     const { volume } = this.#parts;
     const [pool, tflag] = [this.#pool(), int32(this.#question.flags)];
-    const reason = decide.refuseTypedOpen(volume.profile, { tflag, privileged: this.#parts.isPrivileged(this.#caller) });
-    if (reason) throw volume.events.refuse(this.#caller, `pool ${pool.name}`, `posix_typed_mem_open(tflag=${tflag})`, reason);
+    const reason = decide.refuseTypedOpen(volume.profile, {
+      tflag,
+      privileged: this.#parts.isPrivileged(this.#caller),
+    });
+    if (reason) {
+      throw volume.events.refuse(this.#caller, `pool ${pool.name}`, `posix_typed_mem_open(tflag=${tflag})`, reason);
+    }
     this.#handle.tflag = tflag;
     return {};
   }
@@ -235,12 +263,22 @@ class Call {
   #typedInfo(): Reply {
     const [pool, { allocator }] = [this.#pool(), this.#parts.holds];
     const { free, largestRun } = allocator.vacancy(pool);
-    return { length: allocator.available(pool, this.#handle.tflag) * pageSize(), free: free * pageSize(), largestRun: largestRun * pageSize() };
+    return {
+      length: allocator.available(pool, this.#handle.tflag) * pageSize(),
+      free: free * pageSize(),
+      largestRun: largestRun * pageSize(),
+    };
   }
 }
 
 /** Answers a library's message. A refusal is an answer too; only a malformed message throws. */
-export function answerCall(parts: Parts, handle: Handle, node: Node | undefined, caller: Caller, message: Uint8Array): Uint8Array {
+export function answerCall(
+  parts: Parts,
+  handle: Handle,
+  node: Node | undefined,
+  caller: Caller,
+  message: Uint8Array,
+): Uint8Array {
   const question = decodeQuestion(message);
   try {
     return encodeAnswer(new Call(parts, handle, node, caller, question).answer());

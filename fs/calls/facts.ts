@@ -18,7 +18,12 @@ export const hasFact = (question: Question, fact: number): boolean => (int32(que
 export function rangeOf(profile: Profile, { addr, length }: Question): RangeCall {
   const page = BigInt(pageSize());
   const addressLimit = runtime.arch === "arm64" ? 1n << 48n : (1n << 47n) - page;
-  return { addr: BigInt.asUintN(64, addr), length, pageSize: page, limits: { ...profile.limits, addressLimit, segmentSize: page } };
+  return {
+    addr: BigInt.asUintN(64, addr),
+    length,
+    pageSize: page,
+    limits: { ...profile.limits, addressLimit, segmentSize: page },
+  };
 }
 
 export function targetOf(question: Question): Target {
@@ -32,7 +37,11 @@ export function targetOf(question: Question): Target {
 
 export function rightsOf(question: Question): Rights {
   const has = (right: number) => (int32(question.rights) & right) !== 0;
-  return { sharesFile: has(RIGHT.SHARES_FILE), writable: has(RIGHT.WRITABLE), qshrmemctl: has(RIGHT.QSHRMEMCTL) ? 1 : 0 };
+  return {
+    sharesFile: has(RIGHT.SHARES_FILE),
+    writable: has(RIGHT.WRITABLE),
+    qshrmemctl: has(RIGHT.QSHRMEMCTL) ? 1 : 0,
+  };
 }
 
 function rightsWord({ traits }: Profile, { rights, copies }: MapPlan, isPool: boolean, reports: boolean): number {

@@ -17,7 +17,14 @@ export const DIRECT_FROM_BYTES = 2 ** 20;
  * Tells a library which descriptor to map, so that the kernel allows exactly what the rules do, and every mapping of
  * an object shows the same pages. With a `socket` token, a backing file is sent there.
  */
-export function route(volume: Volume, openFiles: OpenFiles, node: Node, handle: Handle, shared: boolean, socket: bigint): Reply {
+export function route(
+  volume: Volume,
+  openFiles: OpenFiles,
+  node: Node,
+  handle: Handle,
+  shared: boolean,
+  socket: bigint,
+): Reply {
   const barred = barsWriting({ sharesFile: shared, writable: handle.writable, qshrmemctl: volume.options.qshrmemctl });
   const writes = shared && handle.writable && !barred;
   const stat = openFiles.mapsDirectly && node.cachedOpens === 0 ? volume.tree.stat(node) : undefined;

@@ -40,11 +40,22 @@ export function buildControlTree(parts: Parts): ControlNode[] {
   };
   const directory = (parent: ControlNode | undefined, name: string, find?: Behaviour["find"]) =>
     add(parent, name, S.IFDIR | 0o555, { children: new Map(), find });
-  const file = (parent: ControlNode, name: string, read: Behaviour["read"], permissions = 0o444, write?: Behaviour["write"]) =>
-    add(parent, name, S.IFREG | permissions, { read, write });
+  const file = (
+    parent: ControlNode,
+    name: string,
+    read: Behaviour["read"],
+    permissions = 0o444,
+    write?: Behaviour["write"],
+  ) => add(parent, name, S.IFREG | permissions, { read, write });
 
   const root = directory(undefined, "");
-  file(root, "options", () => documents.options(parts), 0o644, (text) => parts.liveOptions.change(splitOptionLines(text)));
+  file(
+    root,
+    "options",
+    () => documents.options(parts),
+    0o644,
+    (text) => parts.liveOptions.change(splitOptionLines(text)),
+  );
   file(root, "stats", () => json(documents.stats(parts)));
   file(root, "metrics", () => documents.metrics(parts));
   file(root, "events", (caller) => documents.events(parts, caller));

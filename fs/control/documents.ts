@@ -63,7 +63,9 @@ export function stats(parts: Parts): MountStats {
     driver: volume.options.driver,
     devices: [volume.kernel.device(), fstat(volume.tree.root.fd).dev],
     size: usage.pages * usage.pageSize,
-    used: volume.store === "tmpfs" ? (usage.pages - usage.freePages) * usage.pageSize : volume.usedPages * usage.pageSize,
+    used: volume.store === "tmpfs"
+      ? (usage.pages - usage.freePages) * usage.pageSize
+      : volume.usedPages * usage.pageSize,
     inodes: usage.inodes - usage.freeInodes,
     openFiles: volume.handles.size,
     counters: { ...counters.read(), refusals: volume.events.refusals },
@@ -72,7 +74,10 @@ export function stats(parts: Parts): MountStats {
 
 export function poolInfo(parts: Parts, pool: Pool, caller: Caller): PoolInfo {
   const page = pageSize();
-  const runOf = ({ start, end }: { start: number; end: number }) => ({ offset: positionOf(pool.spans, start) * page, length: (end - start) * page });
+  const runOf = ({ start, end }: { start: number; end: number }) => ({
+    offset: positionOf(pool.spans, start) * page,
+    length: (end - start) * page,
+  });
   const { free, largestRun, runs } = parts.holds.allocator.vacancy(pool);
   const allocations = parts.holds.all().flatMap(([{ uid, pid, tflag }, spans]) =>
     intersect(spans, pool.spans).map((span) => ({
@@ -115,15 +120,23 @@ export function frozen(parts: Parts, caller: Caller): number[] {
 export function metrics(parts: Parts): string {
   const { counters, size, used, inodes, openFiles, mode } = stats(parts);
   const family = (name: string, help: string, samples: [labels: string, value: number][]) => {
-    const head = `# HELP mmapfs_${name} ${help}\n# TYPE mmapfs_${name} ${name.endsWith("_total") ? "counter" : "gauge"}\n`;
-    return samples.length === 0 ? "" : head + samples.map(([labels, value]) => `mmapfs_${name}${labels} ${value}\n`).join("");
+    const head = `# HELP mmapfs_${name} ${help}\n# TYPE mmapfs_${name} ${
+      name.endsWith("_total") ? "counter" : "gauge"
+    }\n`;
+    return samples.length === 0
+      ? ""
+      : head + samples.map(([labels, value]) => `mmapfs_${name}${labels} ${value}\n`).join("");
   };
   const byPool = (pages: (pool: Pool) => number) =>
     parts.pools.pools.all.map((pool): [string, number] => [`{pool="${pool.name}"}`, pages(pool) * pageSize()]);
   const vacancy = (pool: Pool) => parts.holds.allocator.vacancy(pool);
   return [
     family("info", "The mount's mode and profile.", [[`{mode="${mode}",profile="${parts.volume.profile.name}"}`, 1]]),
-    family("requests_total", "Requests from the kernel.", REQUEST_KINDS.map((kind) => [`{op="${kind}"}`, counters[kind]])),
+    family(
+      "requests_total",
+      "Requests from the kernel.",
+      REQUEST_KINDS.map((kind) => [`{op="${kind}"}`, counters[kind]]),
+    ),
     family("errors_total", "Requests answered with an errno.", [["", counters.errors]]),
     family("refusals_total", "Calls that a rule refused.", [["", counters.refusals]]),
     family("faults_total", "Requests that failed through a bug in the server.", [["", counters.faults]]),

@@ -26,14 +26,23 @@ interface FuseNative {
 
 /** libfuse says nothing of an unmount, so the mount table is looked at this often. */
 const POLL_MILLISECONDS = 200;
-const KINDS: Record<string, RequestKind> = { fgetattr: "getattr", truncate: "setattr", chmod: "setattr", chown: "setattr", utimens: "setattr" };
+const KINDS: Record<string, RequestKind> = {
+  fgetattr: "getattr",
+  truncate: "setattr",
+  chmod: "setattr",
+  chown: "setattr",
+  utimens: "setattr",
+};
 
 function load(): new (directory: string, operations: object, options: object) => FuseNative {
   try {
     return requirePackage("fuse-native") as ReturnType<typeof load>;
   } catch {
     const cure = "install it with `npm install fuse-native`, or use --driver native";
-    throw new SystemError("ENOENT", `Cannot use the fuse-native driver: that optional package does not load here; ${cure}`);
+    throw new SystemError(
+      "ENOENT",
+      `Cannot use the fuse-native driver: that optional package does not load here; ${cure}`,
+    );
   }
 }
 
@@ -90,20 +99,29 @@ export class FuseNativeDriver implements Kernel {
   /** Resolves when the mount answers. */
   async mount(): Promise<void> {
     const { directory, options } = this.#config;
-    const names = Object.getOwnPropertyNames(Operations.prototype).filter((name) => name !== "constructor") as (keyof Operations)[];
+    const names = Object.getOwnPropertyNames(Operations.prototype).filter((name) =>
+      name !== "constructor"
+    ) as (keyof Operations)[];
     const handlers = Object.fromEntries(
-      names.map((name) => [name, (...args: unknown[]) => this.#serve(name, args.slice(0, -1), args.at(-1) as Callback)]),
+      names.map((
+        name,
+      ) => [name, (...args: unknown[]) => this.#serve(name, args.slice(0, -1), args.at(-1) as Callback)]),
     );
     // The binding drops fgetattr's descriptor and calls getattr, so the two travel together in place of the path.
     handlers.getattr = (what, done) =>
-      Array.isArray(what) ? this.#serve("fgetattr", what, done as Callback) : this.#serve("getattr", [what], done as Callback);
+      Array.isArray(what)
+        ? this.#serve("fgetattr", what, done as Callback)
+        : this.#serve("getattr", [what], done as Callback);
     const fuse = new (load())(directory, handlers, { timeout: false });
     fuse._op_fgetattr = (signal, path, handle) => fuse._op_getattr(signal, [path, handle]);
-    const flags = [options.ro && "ro", options.noexec && "noexec", listAt(AT.FDCWD, directory).length > 0 && "nonempty"].filter(Boolean);
+    const flags = [options.ro && "ro", options.noexec && "noexec", listAt(AT.FDCWD, directory).length > 0 && "nonempty"]
+      .filter(Boolean);
     const always = "fsname=mmapfs,subtype=mmapfs,default_permissions,use_ino,big_writes,attr_timeout=0,entry_timeout=0";
     fuse._fuseOptions = () => `-o${[always, ...flags].join(",")}`;
     const error = await new Promise<Error | null>((resolve) => fuse.mount(resolve));
-    if (error) throw new SystemError("EIO", `Cannot mount ${directory} with fuse-native: ${error.message}; try --driver native`);
+    if (error) {
+      throw new SystemError("EIO", `Cannot mount ${directory} with fuse-native: ${error.message}; try --driver native`);
+    }
     this.#device = mountAt(directory)?.device ?? 0;
   }
 

@@ -15,7 +15,13 @@ const milliseconds = ({ sec, nsec }: Time) => sec * 1000 + Math.floor(nsec / 1e6
 const timeOf = (ms: number): Time => ({ sec: Math.floor(ms / 1000), nsec: ms % 1000 * 1e6 });
 
 function statOut(stat: Stat): object {
-  return { ...stat, blksize: pageSize(), atime: milliseconds(stat.atime), mtime: milliseconds(stat.mtime), ctime: milliseconds(stat.ctime) };
+  return {
+    ...stat,
+    blksize: pageSize(),
+    atime: milliseconds(stat.atime),
+    mtime: milliseconds(stat.mtime),
+    ctime: milliseconds(stat.ctime),
+  };
 }
 
 export class Operations {
@@ -73,7 +79,17 @@ export class Operations {
     const { pageSize, pages, freePages, inodes, freeInodes } = this.#fs.usage();
     const blocks = (count: number) => Math.min(count, NO_ID);
     const [bfree, ffree] = [blocks(freePages), freeInodes];
-    return { bsize: pageSize, frsize: pageSize, blocks: blocks(pages), bfree, bavail: bfree, files: inodes, ffree, favail: ffree, namemax: 255 };
+    return {
+      bsize: pageSize,
+      frsize: pageSize,
+      blocks: blocks(pages),
+      bfree,
+      bavail: bfree,
+      files: inodes,
+      ffree,
+      favail: ffree,
+      namemax: 255,
+    };
   }
 
   readdir(path: string): string[] {
@@ -93,7 +109,10 @@ export class Operations {
   }
 
   chown(path: string, uid: number, gid: number): void {
-    this.#set(path, { uid: uid >>> 0 === NO_ID ? undefined : uid >>> 0, gid: gid >>> 0 === NO_ID ? undefined : gid >>> 0 });
+    this.#set(path, {
+      uid: uid >>> 0 === NO_ID ? undefined : uid >>> 0,
+      gid: gid >>> 0 === NO_ID ? undefined : gid >>> 0,
+    });
   }
 
   utimens(path: string, atime: number, mtime: number): void {
@@ -151,7 +170,8 @@ export class Operations {
     const id = this.#id(path);
     const { volume, watch } = this.#fs.parts;
     const node = volume.tree.find(id);
-    const isElsewhere = ([handle, opened]: [HandleId, string]) => opened !== path && volume.handles.get(handle).node === id;
+    const isElsewhere = ([handle, opened]: [HandleId, string]) =>
+      opened !== path && volume.handles.get(handle).node === id;
     if (node && node.opens > 0 && [...this.#openedAs].some(isElsewhere) && watch.isMappedThroughCache(node)) {
       const when = "it is mapped by another of its names, and fuse-native cannot keep the two coherent";
       throw volume.events.refuse(this.caller, path, "open", { name: "driver", errno: "EBUSY", manual: "mmapfs", when });

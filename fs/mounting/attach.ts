@@ -27,7 +27,13 @@ export function kernelHasPassthrough(): boolean {
 export function openDevice(): number {
   const absent = "this machine has no FUSE; run `modprobe fuse`, or start the container with --device /dev/fuse";
   const barred = "permission denied; ask root to give it mode 0666, or mount as root";
-  return explained(`open ${DEVICE}`, () => open(DEVICE, O.RDWR), { ENOENT: absent, ENODEV: absent, ENXIO: absent, EACCES: barred, EPERM: barred });
+  return explained(`open ${DEVICE}`, () => open(DEVICE, O.RDWR), {
+    ENOENT: absent,
+    ENODEV: absent,
+    ENXIO: absent,
+    EACCES: barred,
+    EPERM: barred,
+  });
 }
 
 /** Throws, with the cure, unless this process can mount at `directory`. */
@@ -41,7 +47,9 @@ export function checkMayAttach(directory: string): void {
 
 function helperFailure(what: string, output: string): SystemError {
   const cause = output.replaceAll(`${HELPER}: `, "").replace(/\s*\n\s*/g, "; ");
-  const cure = cause.includes("user_allow_other") ? "ask root to set that, or leave out allow_other" : "see `mmapfs doctor`";
+  const cure = cause.includes("user_allow_other")
+    ? "ask root to set that, or leave out allow_other"
+    : "see `mmapfs doctor`";
   return new SystemError("EPERM", `Cannot ${what}: ${HELPER} says "${cause}"; ${cure}`);
 }
 
@@ -54,12 +62,17 @@ export function attach(directory: string, { ro, noexec, allow_other }: Options):
     const flags = MS.NOSUID | MS.NODEV | (ro ? MS.RDONLY : 0) | (noexec ? MS.NOEXEC : 0);
     const data = `fd=${fd},rootmode=${S.IFDIR.toString(8)},user_id=${uid},group_id=${gid},${common}`;
     const barred = "no permission, even with CAP_SYS_ADMIN; allow mounts in the container or the security policy";
-    explained(`mount ${directory}`, () => mount("mmapfs", directory, FILESYSTEM_TYPE, flags, data), { EPERM: barred, EACCES: barred });
+    explained(`mount ${directory}`, () => mount("mmapfs", directory, FILESYSTEM_TYPE, flags, data), {
+      EPERM: barred,
+      EACCES: barred,
+    });
     return fd;
   }
   const [ours, theirs] = socketPair();
-  const list = ["fsname=mmapfs,subtype=mmapfs,nosuid,nodev", common, ro && "ro", noexec && "noexec"].filter(Boolean).join(",");
-  const run = () => capture([HELPER, "-o", list, "--", directory], { fds: [theirs], environment: { _FUSE_COMMFD: "3" } });
+  const list = ["fsname=mmapfs,subtype=mmapfs,nosuid,nodev", common, ro && "ro", noexec && "noexec"].filter(Boolean)
+    .join(",");
+  const run = () =>
+    capture([HELPER, "-o", list, "--", directory], { fds: [theirs], environment: { _FUSE_COMMFD: "3" } });
   const { output } = withFd(theirs, run);
   const fd = withFd(ours, receiveDescriptor);
   if (fd === undefined) throw helperFailure(`mount ${directory}`, output);
@@ -71,7 +84,12 @@ export function detach(directory: string, lazily: boolean): boolean {
   if (mayMount()) {
     return explained(`unmount ${directory}`, () => attempt(() => (unmount(directory, lazily), true), "EBUSY") ?? false);
   }
-  if (!findProgram(HELPER)) throw new SystemError("EPERM", `Cannot unmount ${directory}: without root that needs ${HELPER}; install the fuse3 package`);
+  if (!findProgram(HELPER)) {
+    throw new SystemError(
+      "EPERM",
+      `Cannot unmount ${directory}: without root that needs ${HELPER}; install the fuse3 package`,
+    );
+  }
   const { code, output } = capture([HELPER, lazily ? "-uz" : "-u", "--", directory], { environment: { LC_ALL: "C" } });
   if (code !== 0 && !/busy/i.test(output)) throw helperFailure(`unmount ${directory}`, output);
   return code === 0;

@@ -36,7 +36,10 @@ export async function startDaemon(request: DaemonRequest): Promise<Daemon> {
       }));
     const startupLine = await awaitStart(channel);
     if (startupLine) return { pid, channel, startupLine };
-    throw new SystemError("EIO", `Cannot mount ${request.directory}: the supervisor died while starting; try again with debug`);
+    throw new SystemError(
+      "EIO",
+      `Cannot mount ${request.directory}: the supervisor died while starting; try again with debug`,
+    );
   } catch (error) {
     close(channel);
     if (pid !== undefined) waitFor(pid);

@@ -7,7 +7,11 @@ import { reportStart } from "./status.ts";
 import { startStoppable } from "./supervisor.ts";
 
 async function main({ directory, options, followsStarter }: DaemonRequest): Promise<void> {
-  const supervisor = await reportStart(DAEMON_CHANNEL, () => startStoppable(directory, options), ({ started }) => started);
+  const supervisor = await reportStart(
+    DAEMON_CHANNEL,
+    () => startStoppable(directory, options),
+    ({ started }) => started,
+  );
   changeDirectory("/");
   if (followsStarter) void runtime.readable(DAEMON_CHANNEL).then(() => supervisor.stop());
   await supervisor.finished;

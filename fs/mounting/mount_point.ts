@@ -15,14 +15,17 @@ export function mountAt(directory: string, device?: number): MountEntry | undefi
 
 /** Whether the mount at `directory` has lost its server. */
 export function isStale(directory: string): boolean {
-  const answers = () => attempt(() => withFd(open(directory, O.PATH), fstatfs), "ENOTCONN", "ECONNABORTED") !== undefined;
+  const answers = () =>
+    attempt(() => withFd(open(directory, O.PATH), fstatfs), "ENOTCONN", "ECONNABORTED") !== undefined;
   return attempt(answers) === false;
 }
 
 /** The real path of what a user calls a mount point. `verb` says what for. */
 export function resolveMountPoint(verb: string, path: string): string {
   return explained(`${verb} ${path}`, () => realPath(path.replace(/(?<=.)\/+$/, "")), {
-    ENOENT: verb === "mount" ? "there is no such directory; create it first" : "there is no such directory; check the path",
+    ENOENT: verb === "mount"
+      ? "there is no such directory; create it first"
+      : "there is no such directory; check the path",
     ENOTDIR: "part of the path is not a directory; check it",
     EACCES: "permission denied; choose a directory that you can reach",
   });

@@ -11,7 +11,8 @@ const V8_FLAGS = ["--max-semi-space-size=2", "--single-threaded-gc"];
 export function serverCommand(driver: Options["driver"]): string[] {
   const script = packageFile("fs/server_main.ts");
   if (driver === "native" || runtime.name === "node") return runtime.command(script, V8_FLAGS);
-  const refuse = (why: string) => new SystemError("ENOENT", `Cannot use the fuse-native driver: ${why}, or use --driver native`);
+  const refuse = (why: string) =>
+    new SystemError("ENOENT", `Cannot use the fuse-native driver: ${why}, or use --driver native`);
   const node = findProgram("node");
   if (!node) throw refuse("it runs only on Node; install Node 20 or later");
   if (!isSource) return [node, script];

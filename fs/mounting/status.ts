@@ -7,7 +7,11 @@ import { concat, decode } from "../../sys/text.ts";
 type Status = { line: string } | { code: ErrnoName; message: string };
 
 /** Reports how `start` went. If it failed, the process ends. */
-export async function reportStart<T>(fd: number, start: () => Promise<T>, lineOf: (started: T) => string | Promise<string>): Promise<T> {
+export async function reportStart<T>(
+  fd: number,
+  start: () => Promise<T>,
+  lineOf: (started: T) => string | Promise<string>,
+): Promise<T> {
   const send = (status: Status) => writeAll(fd, `${JSON.stringify(status)}\n`);
   try {
     const started = await start();

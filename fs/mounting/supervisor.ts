@@ -35,7 +35,9 @@ function prepareMountPoint(path: string, options: Options, isPrivate: boolean): 
   const refuse = (why: string) => new SystemError("EINVAL", `Cannot mount ${path}: ${why}`);
   while (mountAt(directory) && isStale(directory)) detach(directory, true);
   if (mountAt(directory) && !isPrivate) throw refuse("mmapfs is already mounted there; unmount it first");
-  if (((attempt(() => lstat(directory))?.mode ?? S.IFDIR) & S.IFMT) !== S.IFDIR) throw refuse("it is not a directory; name one");
+  if (((attempt(() => lstat(directory))?.mode ?? S.IFDIR) & S.IFMT) !== S.IFDIR) {
+    throw refuse("it is not a directory; name one");
+  }
   const { backing } = options;
   if (backing !== undefined && directory.startsWith(`${backing.replace(/\/$/, "")}/`)) {
     throw refuse("it is inside the backing directory; choose a mount point outside that");
@@ -102,7 +104,10 @@ export class Supervisor {
       const line = await awaitStart(status);
       this.#device ??= mountAt(this.directory)?.device;
       if (line !== undefined || this.#stopping) return line ?? "";
-      throw new SystemError("EIO", `Cannot mount ${this.directory}: the server died while starting; try again with --debug`);
+      throw new SystemError(
+        "EIO",
+        `Cannot mount ${this.directory}: the server died while starting; try again with --debug`,
+      );
     } catch (error) {
       this.#clearUp(true);
       throw error;
@@ -115,7 +120,11 @@ export class Supervisor {
     const pid = withFd(writer, () =>
       withFd(open("/dev/null", O.RDWR), (nothing) => {
         const fds = Object.assign([...this.#fds], { 0: nothing, 1: nothing, [SERVER_FD.status]: writer });
-        return spawn([...this.#command, JSON.stringify(this.#config)], { fds, newSession: true, environment: { LD_PRELOAD: undefined } });
+        return spawn([...this.#command, JSON.stringify(this.#config)], {
+          fds,
+          newSession: true,
+          environment: { LD_PRELOAD: undefined },
+        });
       }));
     this.#server = { pid, status };
     return status;
@@ -133,7 +142,9 @@ export class Supervisor {
       await runtime.readable(this.#server!.status);
       const { code, signal } = this.#reapServer();
       if (code === 0 || this.#stopping) return;
-      const death = `the server of ${this.directory} ${signal ? `was killed by signal ${signal}` : `ended with status ${code}`}`;
+      const death = `the server of ${this.directory} ${
+        signal ? `was killed by signal ${signal}` : `ended with status ${code}`
+      }`;
       if (cause && signal !== SIGNAL.KILL) failedStarts++;
       if (this.#config.options.driver !== "native" || failedStarts >= MAX_FAILED_STARTS) {
         throw new SystemError("EIO", `Cannot go on: ${death}${cause && ` (${cause})`}; mount it again`);
@@ -152,7 +163,13 @@ export class Supervisor {
   /** Has the server fetch the stores that are still in the kernel's cache. Other threads wait, since it may be stuck. */
   async #flush(): Promise<void> {
     const flush = async () => {
-      const fd = await callAsync("openat", 0, cString(`${this.directory}/${CONTROL}/${CALL_FILE}`).slice(), O.CLOEXEC, 0);
+      const fd = await callAsync(
+        "openat",
+        0,
+        cString(`${this.directory}/${CONTROL}/${CALL_FILE}`).slice(),
+        O.CLOEXEC,
+        0,
+      );
       if (fd >= 0) await callAsync("fsync", fd).then(() => callAsync("close", fd));
     };
     await Promise.race([flush(), new Promise((resolve) => setTimeout(resolve, FLUSH_MILLISECONDS))]);

@@ -12,7 +12,12 @@ const EXIT_MILLISECONDS = 2000;
  */
 export function unmount(path: string): boolean {
   const directory = resolveMountPoint("unmount", path);
-  if (!mountAt(directory)) throw new SystemError("EINVAL", `Cannot unmount ${path}: it is not an mmapfs mount; see \`findmnt -t fuse.mmapfs\``);
+  if (!mountAt(directory)) {
+    throw new SystemError(
+      "EINVAL",
+      `Cannot unmount ${path}: it is not an mmapfs mount; see \`findmnt -t fuse.mmapfs\``,
+    );
+  }
   if (isStale(directory)) return detach(directory, true);
   const supervisor = attempt(() => new ControlClient(directory).stats().supervisor);
   if (!detach(directory, false)) return !detach(directory, true);

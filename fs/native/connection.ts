@@ -30,7 +30,12 @@ export class Connection implements Kernel {
     this.fd = fd;
     this.#config = config;
     this.#session = session;
-    this.#cells = { device: session.claim(1), initialized: session.claim(1), offered: session.claim(1), lastBacking: session.claim(1) };
+    this.#cells = {
+      device: session.claim(1),
+      initialized: session.claim(1),
+      offered: session.claim(1),
+      lastBacking: session.claim(1),
+    };
     session.cells[this.#cells.device] ||= mountAt(config.directory)?.device ?? 0;
   }
 
@@ -44,8 +49,12 @@ export class Connection implements Kernel {
    */
   initialize(request: Request, reply: Reply): undefined {
     const { major, minor, maxReadahead, flags, flags2 } = request.initIn();
-    if (major !== abi.KERNEL_VERSION || minor < abi.OLDEST_MINOR_VERSION) return void reply.start().finish(request.unique, -ERRNO.EPROTO);
-    const offered = flags & abi.INIT_FLAGS.INIT_EXT && this.#config.options.passthrough ? flags2 & abi.INIT_FLAGS2.PASSTHROUGH : 0;
+    if (major !== abi.KERNEL_VERSION || minor < abi.OLDEST_MINOR_VERSION) {
+      return void reply.start().finish(request.unique, -ERRNO.EPROTO);
+    }
+    const offered = flags & abi.INIT_FLAGS.INIT_EXT && this.#config.options.passthrough
+      ? flags2 & abi.INIT_FLAGS2.PASSTHROUGH
+      : 0;
     reply.start().initOut({
       maxReadahead,
       flags: flags & Object.values(abi.INIT_FLAGS).reduce((all, flag) => all | flag, 0),
@@ -63,14 +72,19 @@ export class Connection implements Kernel {
   probe(directory: number): void {
     this.noPassthrough = undefined;
     if (!this.#config.options.passthrough) this.noPassthrough = "passthrough=off";
-    else if (!this.#session.get(this.#cells.offered)) this.noPassthrough = "it needs Linux 6.9 with CONFIG_FUSE_PASSTHROUGH";
-    else {
+    else if (!this.#session.get(this.#cells.offered)) {
+      this.noPassthrough = "it needs Linux 6.9 with CONFIG_FUSE_PASSTHROUGH";
+    } else {
       try {
         const fd = attempt(() => openAt(directory, ".", O.TMPFILE | O.RDWR, 0o600));
-        this.unregisterBacking(fd === undefined ? this.registerBacking(this.#session.fd) : withFd(fd, (file) => this.registerBacking(file)));
+        this.unregisterBacking(
+          fd === undefined ? this.registerBacking(this.#session.fd) : withFd(fd, (file) => this.registerBacking(file)),
+        );
       } catch (error) {
         if (!(error instanceof SystemError)) throw error;
-        this.noPassthrough = hasCode(error, "EPERM") ? "it needs root" : "the kernel cannot stack on the backing filesystem";
+        this.noPassthrough = hasCode(error, "EPERM")
+          ? "it needs root"
+          : "the kernel cannot stack on the backing filesystem";
       }
     }
   }

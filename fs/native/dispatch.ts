@@ -30,7 +30,9 @@ export function dispatch(fs: Filesystem, request: Request, reply: Reply): Postpo
   counters.count(isControl(request.nodeid) ? "control" : handler?.kind ?? "other");
   if (!handler?.silent) reply.finish(request.unique, -errno);
   if (request.trace) {
-    const head = `${request.unique} ${nameOf(request.opcode)} node=${request.nodeid} pid=${request.pid} uid=${request.uid}`;
+    const head = `${request.unique} ${
+      nameOf(request.opcode)
+    } node=${request.nodeid} pid=${request.pid} uid=${request.uid}`;
     printError(`${[head, ...request.trace.slice(0, 12)].join(" ")} -> ${errno ? errnoName(errno) : "ok"}`);
   }
   return typeof result === "function" ? result as Remainder : undefined;

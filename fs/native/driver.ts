@@ -42,7 +42,9 @@ export class NativeDriver {
     setNonBlocking(SERVER_FD.fuse);
     const { tree, limbo } = this.fs.parts.volume;
     while (!this.#connection.isInitialized) {
-      if (this.#unmounted) throw new SystemError("EPROTO", "Cannot start: the kernel gave up the mount; mmapfs needs Linux 5.8");
+      if (this.#unmounted) {
+        throw new SystemError("EPROTO", "Cannot start: the kernel gave up the mount; mmapfs needs Linux 5.8");
+      }
       if (this.#inFlight.request.length > 0 || this.#receive()) this.#serve(false, false);
       else waitReadable(SERVER_FD.fuse, 100);
     }
@@ -81,7 +83,9 @@ export class NativeDriver {
     request.replayed = replayed;
     request.resumed = resumed;
     this.#session.begin();
-    const rest = request.opcode === OPCODE.INIT ? this.#connection.initialize(request, reply) : dispatch(this.fs, request, reply);
+    const rest = request.opcode === OPCODE.INIT
+      ? this.#connection.initialize(request, reply)
+      : dispatch(this.fs, request, reply);
     if (typeof rest === "function") {
       // Not yet marked as answered, so that after a crash the work is done, and the second reply is ignored.
       this.#connection.send(reply);

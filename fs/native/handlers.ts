@@ -39,7 +39,10 @@ export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
     kind: "setattr",
     run: (fs, request, reply) => reply.attrOut(fs.setAttributes(request.nodeid, request.setattrIn(), request)),
   },
-  [OPCODE.READLINK]: { kind: "readlink", run: (fs, request, reply) => reply.bytes(encode(fs.readLink(request.nodeid))) },
+  [OPCODE.READLINK]: {
+    kind: "readlink",
+    run: (fs, request, reply) => reply.bytes(encode(fs.readLink(request.nodeid))),
+  },
   [OPCODE.SYMLINK]: {
     kind: "symlink",
     run: (fs, request, reply) => reply.entryOut(fs.makeSymlink(request.place(), request.string(), request)),
@@ -74,8 +77,14 @@ export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
       fs.rename(request.place(), request.place(newdir), flags, request);
     },
   },
-  [OPCODE.LINK]: { kind: "link", run: (fs, request, reply) => reply.entryOut(fs.link(request.number(), request.place(), request)) },
-  [OPCODE.OPEN]: { kind: "open", run: (fs, request, reply) => reply.openOut(fs.open(request.nodeid, request.openIn().flags, request)) },
+  [OPCODE.LINK]: {
+    kind: "link",
+    run: (fs, request, reply) => reply.entryOut(fs.link(request.number(), request.place(), request)),
+  },
+  [OPCODE.OPEN]: {
+    kind: "open",
+    run: (fs, request, reply) => reply.openOut(fs.open(request.nodeid, request.openIn().flags, request)),
+  },
   [OPCODE.CREATE]: { kind: "create", run: create },
   [OPCODE.TMPFILE]: { kind: "create", run: create },
   [OPCODE.READ]: {

@@ -4,7 +4,15 @@ import { setInt64 } from "../../sys/libc.ts";
 import { pageSize } from "../../sys/memory.ts";
 import type { Stat } from "../../sys/stat.ts";
 import { encode } from "../../sys/text.ts";
-import { type DirectoryEntry, type Entry, IO_MODE, type IoMode, type NodeId, type Opened, type Usage } from "../contracts.ts";
+import {
+  type DirectoryEntry,
+  type Entry,
+  IO_MODE,
+  type IoMode,
+  type NodeId,
+  type Opened,
+  type Usage,
+} from "../contracts.ts";
 import { DIRENT_SIZE, FOPEN, KERNEL_MINOR_VERSION, KERNEL_VERSION, NOTIFY, OUT_HEADER } from "./abi.ts";
 
 const OPEN_FLAGS: Record<IoMode, number> = {
@@ -129,8 +137,11 @@ export class Reply {
 
   initOut({ maxReadahead, flags, flags2, maxBackground, maxWrite, maxStackDepth }: InitOut): void {
     const timeGranularity = 1;
-    this.#u32(KERNEL_VERSION).#u32(KERNEL_MINOR_VERSION).#u32(maxReadahead).#u32(flags).#u16(maxBackground).#u16(maxBackground);
-    this.#u32(maxWrite).#u32(timeGranularity).#u16(maxWrite / pageSize()).#u16(0).#u32(flags2).#u32(maxStackDepth).#zeroes(24);
+    this.#u32(KERNEL_VERSION).#u32(KERNEL_MINOR_VERSION).#u32(maxReadahead).#u32(flags).#u16(maxBackground).#u16(
+      maxBackground,
+    );
+    this.#u32(maxWrite).#u32(timeGranularity).#u16(maxWrite / pageSize()).#u16(0).#u32(flags2).#u32(maxStackDepth)
+      .#zeroes(24);
   }
 
   /** As many entries as fit in `most` bytes. */

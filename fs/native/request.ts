@@ -154,7 +154,12 @@ export class Request implements Caller {
   }
 
   readIn(): Transfer & { size: number } {
-    return { handle: this.#i64(), offset: this.#i64(), size: this.#u32(), forCache: !(this.#u32Before(16) & READ_LOCKOWNER) };
+    return {
+      handle: this.#i64(),
+      offset: this.#i64(),
+      size: this.#u32(),
+      forCache: !(this.#u32Before(16) & READ_LOCKOWNER),
+    };
   }
 
   writeIn(): Transfer & { data: Uint8Array } {

@@ -8,7 +8,11 @@ export function changedOptions(options: Options, settings: readonly Setting[]): 
   const isLive = (key: string) => (LIVE_KEYS as readonly string[]).includes(key);
   const differs = (key: keyof Options) => JSON.stringify(given[key]) !== JSON.stringify(options[key]);
   const fixed = (Object.keys(given) as (keyof Options)[]).find((key) => !isLive(key) && differs(key));
-  if (fixed) throw invalid(`Cannot change ${fixed} while mounted: only ${LIVE_KEYS.join(", ")} are live; mount again to change it`);
+  if (fixed) {
+    throw invalid(
+      `Cannot change ${fixed} while mounted: only ${LIVE_KEYS.join(", ")} are live; mount again to change it`,
+    );
+  }
   return resolveOptions(formatOptions({ ...options, ...given }));
 }
 
@@ -29,6 +33,8 @@ export class LiveOptions {
   change(settings: readonly Setting[]): void {
     const { qshrmemctl, orphans, grace } = changedOptions(this.#options, settings);
     Object.assign(this.#options, { qshrmemctl, orphans, grace });
-    [1, qshrmemctl, Number(orphans === "reap"), grace].forEach((value, index) => this.#session.set(this.#cells + index, value));
+    [1, qshrmemctl, Number(orphans === "reap"), grace].forEach((value, index) =>
+      this.#session.set(this.#cells + index, value)
+    );
   }
 }

@@ -30,8 +30,9 @@ export function splitOptionList(text: string): Setting[] {
   const settings: Setting[] = [];
   for (const piece of splitAtCommas(text)) {
     const last = settings.at(-1);
-    if (last && normalKey(last[0]) === "backing" && !looksLikeOption(piece)) settings.splice(-1, 1, [last[0], `${last[1]},${piece}`]);
-    else if (piece.trim() !== "") settings.push(toSetting(piece));
+    if (last && normalKey(last[0]) === "backing" && !looksLikeOption(piece)) {
+      settings.splice(-1, 1, [last[0], `${last[1]},${piece}`]);
+    } else if (piece.trim() !== "") settings.push(toSetting(piece));
   }
   return settings;
 }

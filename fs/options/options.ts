@@ -62,7 +62,9 @@ export function parseSettings(settings: readonly Setting[]): Partial<Options> {
   for (const [typed, text] of settings) {
     const name = normalKey(typed);
     if (GENERIC_OPTION.test(name)) continue;
-    const [key, value] = Object.hasOwn(OPPOSITES, name) ? OPPOSITES[name]! : [name, name === "backing" ? text : text.trim()];
+    const [key, value] = Object.hasOwn(OPPOSITES, name)
+      ? OPPOSITES[name]!
+      : [name, name === "backing" ? text : text.trim()];
     if (!OPTION_KEYS.includes(key)) throw read.invalid(`Unknown option "${typed}"; ${suggest(key, OPTION_KEYS)}`);
     explained(`use ${key}=${value}`, () => {
       if (key === "pool") given.pools = [...given.pools as PoolOption[] ?? [], parsePool(value)];
@@ -73,7 +75,9 @@ export function parseSettings(settings: readonly Setting[]): Partial<Options> {
 }
 
 function checkPools({ pools, size }: Options): void {
-  if (pools.length > LIMITS.pools) throw read.invalid(`Cannot make ${pools.length} pools: the limit is ${LIMITS.pools}; use fewer`);
+  if (pools.length > LIMITS.pools) {
+    throw read.invalid(`Cannot make ${pools.length} pools: the limit is ${LIMITS.pools}; use fewer`);
+  }
   let bytes: number;
   try {
     bytes = new Pools(pools, pageSize()).end * pageSize();
@@ -81,7 +85,9 @@ function checkPools({ pools, size }: Options): void {
     throw error instanceof RangeError ? read.invalid(error.message) : error;
   }
   if (bytes > size) {
-    throw read.invalid(`Cannot reserve ${formatSize(bytes)} of pools: the mount's size is ${formatSize(size)}; raise size`);
+    throw read.invalid(
+      `Cannot reserve ${formatSize(bytes)} of pools: the mount's size is ${formatSize(size)}; raise size`,
+    );
   }
   const stray = pools.flatMap(({ ports }) => ports).find((port) => port.includes("/"));
   if (stray) throw read.invalid(`Cannot make port ${stray}: a port's name has one component; leave out the slash`);
@@ -90,7 +96,9 @@ function checkPools({ pools, size }: Options): void {
 /** The options that fuse-native cannot enforce, and why. */
 function unsupportedByFuseNative(options: Options): string | undefined {
   if (options.qshrmemctl === 0) return "qshrmemctl=0: it cannot keep one open file from being mapped";
-  if (options.profile !== "linux") return `profile=${options.profile}: it has no ioctl for the libraries to ask through`;
+  if (options.profile !== "linux") {
+    return `profile=${options.profile}: it has no ioctl for the libraries to ask through`;
+  }
   if (options.pools.length > 0) return "pools: it has no ioctl for the libraries to ask through";
   if (options.allow_other) return "allow_other: it does not say who makes a request";
   if (options.uid !== undefined && options.uid !== self().uid) return "uid: only the user who mounts can use it";
@@ -122,7 +130,9 @@ export function resolveOptions(settings: readonly Setting[]): Options {
   checkPools(options);
   const owning = (["mode", "uid", "gid"] as const).find((key) => options[key] !== undefined);
   if (options.backing !== undefined && owning) {
-    throw read.invalid(`Cannot use ${owning} with a backing directory: the root is that directory; chmod or chown it instead`);
+    throw read.invalid(
+      `Cannot use ${owning} with a backing directory: the root is that directory; chmod or chown it instead`,
+    );
   }
   const unsupported = options.driver === "fuse-native" && unsupportedByFuseNative(options);
   if (unsupported) throw read.invalid(`Cannot use the fuse-native driver with ${unsupported}; use --driver native`);
@@ -137,7 +147,9 @@ export function formatOptions({ pools, ...options }: Options): Setting[] {
     return key === "mode" ? Number(value).toString(8) : String(value);
   };
   return [
-    ...Object.entries(options).filter(([, value]) => value !== undefined).map(([key, value]): Setting => [key, format(key, value)]),
+    ...Object.entries(options).filter(([, value]) => value !== undefined).map((
+      [key, value],
+    ): Setting => [key, format(key, value)]),
     ...pools.map((pool): Setting => ["pool", formatPool(pool)]),
   ];
 }

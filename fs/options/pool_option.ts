@@ -17,7 +17,9 @@ function poolName(text: string): string {
   const name = text.trim().replace(/^\//, "");
   const isSound = (part: string) => /^\w[\w.-]*$/.test(part) && !RESERVED.includes(part);
   if (name.length <= MAX_NAME && name.split("/").every(isSound)) return name;
-  throw read.invalid(`"${text}" cannot name a pool; use up to ${MAX_NAME} letters, digits, _ . - and /, but not mem or info`);
+  throw read.invalid(
+    `"${text}" cannot name a pool; use up to ${MAX_NAME} letters, digits, _ . - and /, but not mem or info`,
+  );
 }
 
 /** Reads `NAME=SIZE[:mode=0660][:uid=N][:gid=N][:port=NAME]...`. */

@@ -56,7 +56,9 @@ export function duration(text: string): number {
 /** 0 means the most, as for tmpfs. */
 export function inodeCount(text: string): number {
   const count = parseSize(text);
-  if (count === undefined || count > LIMITS.inodes) throw invalid(`that is not a count within the limit; use 1 to ${LIMITS.inodes}`);
+  if (count === undefined || count > LIMITS.inodes) {
+    throw invalid(`that is not a count within the limit; use 1 to ${LIMITS.inodes}`);
+  }
   return count || LIMITS.inodes;
 }
 
@@ -66,7 +68,9 @@ export function mode(text: string): number {
 }
 
 export function id(text: string): number {
-  if (!/^\d{1,10}$/.test(text) || Number(text) >= 2 ** 32 - 1) throw invalid("that is not a numeric id; see the id command");
+  if (!/^\d{1,10}$/.test(text) || Number(text) >= 2 ** 32 - 1) {
+    throw invalid("that is not a numeric id; see the id command");
+  }
   return Number(text);
 }
 

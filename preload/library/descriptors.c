@@ -33,7 +33,7 @@ bool is_known_foreign(int fd) { return (entry_of(fd) & KIND_MASK) == FOREIGN; }
 
 void note_foreign(int fd) {
   note_opened(fd);
-  if (!is_vfork_child()) set_kind(fd, FOREIGN);
+  set_kind(fd, FOREIGN);
 }
 
 unsigned note_mapped(int fd, int64_t ino, bool overlays) {

@@ -7,8 +7,16 @@ const MODES = { "passthrough": [], "page cache": ["-o", "passthrough=off"], "bac
 for (const [mode, options] of Object.entries(MODES)) {
   const teardowns = [];
   try {
-    const { rounds, longest } = await killUnderLoad({ teardown: (action) => teardowns.unshift(action) }, kills, options);
-    console.log(`${mode}: ${kills} kills, ${rounds.join(" + ")} verified rounds, no error; the longest outage was ${Math.round(longest)} ms`);
+    const { rounds, longest } = await killUnderLoad(
+      { teardown: (action) => teardowns.unshift(action) },
+      kills,
+      options,
+    );
+    console.log(
+      `${mode}: ${kills} kills, ${rounds.join(" + ")} verified rounds, no error; the longest outage was ${
+        Math.round(longest)
+      } ms`,
+    );
     if (longest > 1000) process.exitCode = 1;
   } finally {
     for (const teardown of teardowns) await teardown();

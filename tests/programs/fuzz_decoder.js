@@ -12,7 +12,9 @@ import { seeded } from "../support/random.js";
 
 const kernel = { device: () => 0, noPassthrough: "there is no kernel", expireAttributes() {} };
 const options = resolveOptions([["size", "4M"], ["pool", "ram=64K"], ["nr_inodes", "200"]]);
-const fs = new Filesystem(new Parts({ options, store: "directory", supervisor: 0 }, new Session(createSession()), kernel));
+const fs = new Filesystem(
+  new Parts({ options, store: "directory", supervisor: 0 }, new Session(createSession()), kernel),
+);
 const [request, reply] = [new Request(new Uint8Array(4096)), new Reply(new Uint8Array(8192))];
 const [input, answer] = [request, reply].map(({ buffer }) => new DataView(buffer.buffer));
 const { below, pick, chance, bytes } = seeded(1);
@@ -23,7 +25,10 @@ const totals = { ok: 0, refused: 0 };
 for (let unique = 1; unique <= 60_000; unique++) {
   const opcode = chance(0.95) ? pick(opcodes) : 54 + below(5000);
   // Mostly small numbers, so that many requests get past the first check.
-  const words = Uint32Array.from({ length: pick([0, 2, 4, 6, 8, 10, 22, below(30)]) }, (_, at) => chance(0.1) ? below(2 ** 32) : at % 2 ? 0 : below(9));
+  const words = Uint32Array.from(
+    { length: pick([0, 2, 4, 6, 8, 10, 22, below(30)]) },
+    (_, at) => chance(0.1) ? below(2 ** 32) : at % 2 ? 0 : below(9),
+  );
   const names = Array.from({ length: below(3) }, () => `${pick(NAMES)}${chance(0.9) ? "\0" : ""}`).join("");
   const body = chance(0.1) ? bytes(below(200)) : Buffer.concat([new Uint8Array(words.buffer), Buffer.from(names)]);
   request.buffer.set(body, 40);
@@ -38,7 +43,10 @@ for (let unique = 1; unique <= 60_000; unique++) {
   fs.settle();
   if (HANDLERS[opcode]?.silent) assert.equal(reply.length, 0);
   else {
-    assert(reply.length >= 16 && reply.length <= 8192 && answer.getBigUint64(8, true) === BigInt(unique), "one reply, to this request");
+    assert(
+      reply.length >= 16 && reply.length <= 8192 && answer.getBigUint64(8, true) === BigInt(unique),
+      "one reply, to this request",
+    );
     totals[answer.getInt32(4, true) === 0 ? "ok" : "refused"]++;
   }
 }

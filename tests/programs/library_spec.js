@@ -24,7 +24,8 @@ function unnamed(size, options) {
   return shm;
 }
 
-const c = (lines, env) => spawnSync(probe, { input: `${lines.join("\n")}\n`, encoding: "utf8", env }).stdout.trim().split("\n");
+const c = (lines, env) =>
+  spawnSync(probe, { input: `${lines.join("\n")}\n`, encoding: "utf8", env }).stdout.trim().split("\n");
 
 async function collect() {
   for (let round = 0; round < 4; round++) {
@@ -43,7 +44,9 @@ const plain = {
     deepEqual([size, resident, mode, shm.size], [10_000, 3 * PAGE, 0o664, 10_000]);
     ok(SharedMemory.list().some((entry) => entry.name === name));
     SharedMemory.unlink(name);
-    for (const call of ["open", "stat", "unlink"]) throws(() => SharedMemory[call](name), { code: "ENOENT", message: new RegExp(name) });
+    for (const call of ["open", "stat", "unlink"]) {
+      throws(() => SharedMemory[call](name), { code: "ENOENT", message: new RegExp(name) });
+    }
   },
   "create is exclusive, and a failed one leaves nothing"() {
     const name = fresh();
@@ -56,7 +59,8 @@ const plain = {
   },
   async "nobody sees the name with size 0"() {
     const name = fresh();
-    const watch = 'import os, sys\nprint(flush=True)\nseen = []\nwhile len(seen) < 300:\n  try: seen.append(os.stat(sys.argv[1]).st_size)\n  except OSError: pass\nprint(min(seen))';
+    const watch =
+      "import os, sys\nprint(flush=True)\nseen = []\nwhile len(seen) < 300:\n  try: seen.append(os.stat(sys.argv[1]).st_size)\n  except OSError: pass\nprint(min(seen))";
     const watcher = spawn("python3", ["-c", watch, `/dev/shm${name}`]);
     let [said, done] = ["", false];
     watcher.stdout.on("data", (text) => said += text).on("end", () => done = true);
@@ -84,8 +88,19 @@ const plain = {
     const map = shm.map();
     const bad = ["", "/", "/a/b", "..", "a\0b", 7].map((name) => () => SharedMemory.create(name, 1));
     bad.push(...[0, -1, 1.5, NaN, "1"].map((size) => () => SharedMemory.create(fresh(), size)));
-    bad.push(() => shm.map({ offset: -1 }), () => shm.map({ length: 0 }), () => map.wait(2, 0), () => map.wait(PAGE, 0), () => map.notify(-4));
-    bad.push(() => map.view(Float64Array, 4), () => map.view(Int32Array, 0, 1025), () => map.advise("soon"), () => map.wait(0, 0, NaN));
+    bad.push(
+      () => shm.map({ offset: -1 }),
+      () => shm.map({ length: 0 }),
+      () => map.wait(2, 0),
+      () => map.wait(PAGE, 0),
+      () => map.notify(-4),
+    );
+    bad.push(
+      () => map.view(Float64Array, 4),
+      () => map.view(Int32Array, 0, 1025),
+      () => map.advise("soon"),
+      () => map.wait(0, 0, NaN),
+    );
     for (const call of bad) throws(call, { code: "EINVAL", message: /^Cannot .*: ./ }, String(call));
     for (const options of [{ length: PAGE + 1 }, { offset: PAGE }]) throws(() => shm.map(options), { code: "ENXIO" });
   },
@@ -127,7 +142,9 @@ const plain = {
     const next = successor.map();
     for (const view of views) view[0] = 9;
     deepEqual([views.map((view) => view.length), next.bytes[0]], [[0, 0, 0], 0]);
-    for (const call of [() => map.view(Int8Array), () => map.notify(0), () => map.sync(), () => shm.map(), () => shm.size]) throws(call, { code: "EBADF" });
+    for (
+      const call of [() => map.view(Int8Array), () => map.notify(0), () => map.sync(), () => shm.map(), () => shm.size]
+    ) throws(call, { code: "EBADF" });
   },
   "a buffer that was transferred stays harmless after close"() {
     const map = unnamed(PAGE).map();
@@ -164,9 +181,18 @@ const plain = {
     const name = fresh();
     const map = SharedMemory.create(name, PAGE).map();
     const reader = SharedMemory.open(name, { readOnly: true }).map();
-    deepEqual([map.wait(0, 1), map.wait(0, 0, 5), await map.waitAsync(0, 1), await map.waitAsync(0, 0, 5)], ["not-equal", "timed-out", "not-equal", "timed-out"]);
+    deepEqual([map.wait(0, 1), map.wait(0, 0, 5), await map.waitAsync(0, 1), await map.waitAsync(0, 0, 5)], [
+      "not-equal",
+      "timed-out",
+      "not-equal",
+      "timed-out",
+    ]);
     const peer = spawn(probe, { stdio: ["pipe", "ignore", "inherit"] });
-    peer.stdin.write(`shm_open ${name} 2\nmmap ${SPOT} 4096 3 17 3 0\nwait ${SPOT} 0\nwait ${SPOT + 12} 0\nstore ${SPOT + 4} 1\nwake ${SPOT + 4}\nwait ${SPOT} 0\nstore ${SPOT + 8} 1\nwake ${SPOT + 8}\n`);
+    peer.stdin.write(
+      `shm_open ${name} 2\nmmap ${SPOT} 4096 3 17 3 0\nwait ${SPOT} 0\nwait ${SPOT + 12} 0\nstore ${SPOT + 4} 1\nwake ${
+        SPOT + 4
+      }\nwait ${SPOT} 0\nstore ${SPOT + 8} 1\nwake ${SPOT + 8}\n`,
+    );
     const release = async (offset) => {
       while (map.notify(offset) === 0) await sleep(2);
     };
@@ -192,7 +218,11 @@ const plain = {
   async "a wait can be aborted, or have its mapping closed, without waking another"() {
     const shm = unnamed(PAGE);
     const [map, doomed, control] = [shm.map(), shm.map(), new AbortController()];
-    const [aborted, closed, other] = [map.waitAsync(0, 0, { signal: control.signal }), doomed.waitAsync(0, 0), map.waitAsync(0, 0, 300)];
+    const [aborted, closed, other] = [
+      map.waitAsync(0, 0, { signal: control.signal }),
+      doomed.waitAsync(0, 0),
+      map.waitAsync(0, 0, 300),
+    ];
     doomed.waitAsync(0, 0);
     control.abort();
     doomed.close();
@@ -227,10 +257,20 @@ const mounted = {
   "a mount's rules come with exact errors, and its options are live": () =>
     withMount({ freeze: "first-map", size: "4M" }, (root, handle) => {
       const shm = SharedMemory.create("/frames", 3 << 20, { root });
-      throws(() => SharedMemory.create("/more", 2 << 20, { root }), { code: "ENOSPC", message: /create \/more.*\(size\)/ });
+      throws(() => SharedMemory.create("/more", 2 << 20, { root }), {
+        code: "ENOSPC",
+        message: /create \/more.*\(size\)/,
+      });
       const map = shm.map();
-      throws(() => shm.resize(2 << 20), { code: "EPERM", message: "Cannot resize /frames to 2 MiB: it has been mapped (freeze=first-map)" });
-      deepEqual([handle.set({ qshrmemctl: 0 }), handle.options().qshrmemctl, handle.stats().driver], [["/frames"], "0", "native"]);
+      throws(() => shm.resize(2 << 20), {
+        code: "EPERM",
+        message: "Cannot resize /frames to 2 MiB: it has been mapped (freeze=first-map)",
+      });
+      deepEqual([handle.set({ qshrmemctl: 0 }), handle.options().qshrmemctl, handle.stats().driver], [
+        ["/frames"],
+        "0",
+        "native",
+      ]);
       throws(() => shm.map(), { code: "EACCES", message: /qshrmemctl/ });
       const view = shm.map({ readOnly: true });
       map.bytes[0] = 3;
@@ -257,11 +297,17 @@ const mounted = {
       pool.allocate(PAGE);
       const block = pool.allocate(100);
       block.bytes[0] = 42;
-      deepEqual([block.offset, block.length, block.extents], [PAGE, 100, [{ offset: PAGE, address: 17 * PAGE, length: PAGE }]]);
+      deepEqual([block.offset, block.length, block.extents], [PAGE, 100, [{
+        offset: PAGE,
+        address: 17 * PAGE,
+        length: PAGE,
+      }]]);
       const peer = spawn(probe, { env: { MMAPFS_ROOT: root } });
       let said = "";
       peer.stdout.on("data", (text) => said += text);
-      peer.stdin.write(`typed b 2 0\nmmap ${SPOT} 100 3 17 3 ${block.offset}\nload ${SPOT}\ntyped b 2 2\nmmap ${SPOT} 100 3 17 4 0\nstore ${SPOT} 43\noffset ${SPOT} 1\n`);
+      peer.stdin.write(
+        `typed b 2 0\nmmap ${SPOT} 100 3 17 3 ${block.offset}\nload ${SPOT}\ntyped b 2 2\nmmap ${SPOT} 100 3 17 4 0\nstore ${SPOT} 43\noffset ${SPOT} 1\n`,
+      );
       while (said.split("\n").length < 8) await sleep(5);
       const lines = said.split("\n");
       const theirs = pool.map({ offset: parseInt(lines[6]), length: 100 });

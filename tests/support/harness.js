@@ -22,5 +22,7 @@ export function test(name, body, timeout = TIMEOUT) {
 /** In CI, a test that cannot run fails. */
 export function mountTest(name, body, timeout) {
   if (reason === undefined) return test(name, body, timeout);
-  return process.env.CI ? test(name, (t) => t.fail(`cannot run: ${reason}`)) : tap.test(name, { skip: reason }, () => {});
+  return process.env.CI
+    ? test(name, (t) => t.fail(`cannot run: ${reason}`))
+    : tap.test(name, { skip: reason }, () => {});
 }

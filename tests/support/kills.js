@@ -6,8 +6,13 @@ import { seeded } from "./random.js";
 /** Kills the server again and again under two verifying loads. Gives their rounds, and the longest outage in ms. */
 export async function killUnderLoad(t, kills, options = []) {
   const { directory, stats, poolInfo } = await mountFor(t, ["-o", "freeze=first-map,size=64M,pool=ram=1M", ...options]);
-  const env = { MMAPFS_ROOT: directory, LD_PRELOAD: `${/-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so` };
-  const loads = ["one", "two"].map((name) => start([PYTHON, `${ROOT}/tests/programs/verifying_load.py`, directory, name], { env }));
+  const env = {
+    MMAPFS_ROOT: directory,
+    LD_PRELOAD: `${/-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so`,
+  };
+  const loads = ["one", "two"].map((name) =>
+    start([PYTHON, `${ROOT}/tests/programs/verifying_load.py`, directory, name], { env })
+  );
   t.teardown(() => loads.forEach((load) => load.kill("SIGKILL")));
   await until(() => loads.every((load) => load.output.stdout || load.exitCode !== null));
   const { below } = seeded(kills);
@@ -26,8 +31,15 @@ export async function killUnderLoad(t, kills, options = []) {
     assert.equal(code, 0, stderr);
     return Number(stdout.split("\n")[1]);
   }));
-  const { used, inodes, openFiles, counters: { starts, faults } } = await until(() => stats().inodes === 1 && stats(), "every file to be freed");
+  const { used, inodes, openFiles, counters: { starts, faults } } = await until(
+    () => stats().inodes === 1 && stats(),
+    "every file to be freed",
+  );
   const left = { used, inodes, openFiles, starts, faults, free: poolInfo("ram").free };
-  assert.deepEqual(left, { used: 2 ** 20, inodes: 1, openFiles: 1, starts: kills + 1, faults: 0, free: 2 ** 20 }, "nothing leaks");
+  assert.deepEqual(
+    left,
+    { used: 2 ** 20, inodes: 1, openFiles: 1, starts: kills + 1, faults: 0, free: 2 ** 20 },
+    "nothing leaks",
+  );
   return { rounds, longest };
 }

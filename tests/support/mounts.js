@@ -22,7 +22,11 @@ export function readControl(directory, name) {
 }
 
 /** Mounts in the foreground, and resolves at the start-up line. */
-export async function mountFor(t, args = [], { user, command = [MMAPFS], extra = [], directory = scratch(user), ...options } = {}) {
+export async function mountFor(
+  t,
+  args = [],
+  { user, command = [MMAPFS], extra = [], directory = scratch(user), ...options } = {},
+) {
   const child = start([...command, "mount", directory, ...args, ...extra], { user, ...options });
   const stop = async () => {
     child.kill("SIGTERM");

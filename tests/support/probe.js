@@ -4,7 +4,17 @@ import { compile, MMAPFS, start } from "./processes.js";
 
 export const PAGE = 4096;
 export const MiB = 2 ** 20;
-export const O = { RDONLY: 0, WRONLY: 1, RDWR: 2, CREAT: 0o100, EXCL: 0o200, TRUNC: 0o1000, APPEND: 0o2000, NOATIME: 0o1000000, CLOEXEC: 0o2000000 };
+export const O = {
+  RDONLY: 0,
+  WRONLY: 1,
+  RDWR: 2,
+  CREAT: 0o100,
+  EXCL: 0o200,
+  TRUNC: 0o1000,
+  APPEND: 0o2000,
+  NOATIME: 0o1000000,
+  CLOEXEC: 0o2000000,
+};
 export const [NONE, READ, RW] = [0, 1, 3];
 export const [SHARED, PRIVATE, FIXED, ANON] = [1, 2, 0x10, 0x20];
 export const [ALLOCATE, CONTIG, ALLOCATABLE] = [1, 2, 4];

@@ -19,7 +19,9 @@ export const BOB = 1;
 
 /** Without what tap and npm add, which would follow into every Node that is started. */
 const BASE_ENVIRONMENT = {
-  ...Object.fromEntries(Object.entries(process.env).filter(([key]) => !/^(NODE_OPTIONS|_?TAP|NODE_V8|npm_|RUST_)/.test(key))),
+  ...Object.fromEntries(
+    Object.entries(process.env).filter(([key]) => !/^(NODE_OPTIONS|_?TAP|NODE_V8|npm_|RUST_)/.test(key)),
+  ),
   DENO_NO_UPDATE_CHECK: "1",
   PYTHONDONTWRITEBYTECODE: "1",
 };
@@ -40,12 +42,19 @@ const homes = new Map();
 
 export function start(command, { user, env, ...options } = {}) {
   if (user !== undefined && !homes.has(user)) homes.set(user, scratch(user));
-  const own = user === undefined ? {} : { HOME: homes.get(user), TMPDIR: homes.get(user), XDG_CACHE_HOME: undefined, PATH: `${process.execPath.replace(/\/node$/, "")}:/usr/bin:/bin` };
+  const own = user === undefined ? {} : {
+    HOME: homes.get(user),
+    TMPDIR: homes.get(user),
+    XDG_CACHE_HOME: undefined,
+    PATH: `${process.execPath.replace(/\/node$/, "")}:/usr/bin:/bin`,
+  };
   const become = user === undefined ? [] : ["setpriv", `--reuid=${user}`, `--regid=${user}`, "--clear-groups"];
   const [program, ...args] = [...become, ...command].flat().map(String);
   const child = spawn(program, args, { env: { ...BASE_ENVIRONMENT, ...own, ...env }, ...options });
   child.output = { stdout: "", stderr: "" };
-  for (const name of ["stdout", "stderr"]) child[name]?.setEncoding("utf8").on("data", (text) => child.output[name] += text);
+  for (const name of ["stdout", "stderr"]) {
+    child[name]?.setEncoding("utf8").on("data", (text) => child.output[name] += text);
+  }
   child.stdin?.on("error", () => {});
   child.ended = once(child, "close").then(([code, signal]) => ({ code, signal, ...child.output }));
   return child;
@@ -61,7 +70,11 @@ export function run(command, { input, ...options } = {}) {
 /** Resolves to the output of a command that must succeed. */
 export async function output(command, options) {
   const { code, signal, stdout, stderr } = await run(command, options);
-  if (code !== 0) throw new Error(`${command.flat().join(" ").slice(0, 300)} ended with ${signal ?? code}: ${stderr}${stdout.slice(-2000)}`);
+  if (code !== 0) {
+    throw new Error(
+      `${command.flat().join(" ").slice(0, 300)} ended with ${signal ?? code}: ${stderr}${stdout.slice(-2000)}`,
+    );
+  }
   return stdout.trim();
 }
 
@@ -101,9 +114,25 @@ const built = new Map();
 export function compile(source, kind = "plain", extra = []) {
   const build = async () => {
     const program = `${scratch()}/${source.replace(/.*\/|\..*/g, "")}`;
-    const flags = kind === "typed" ? (await output([MMAPFS, "cflags"])).split(" ") : kind === "static" ? ["-static"] : [];
+    const flags = kind === "typed"
+      ? (await output([MMAPFS, "cflags"])).split(" ")
+      : kind === "static"
+      ? ["-static"]
+      : [];
     const compiler = source.endsWith(".cc") ? "c++" : "cc";
-    await output([compiler, "-O2", "-Wall", "-Wextra", "-Werror", "-pthread", `${ROOT}/${source}`, ...flags, ...extra, "-o", program]);
+    await output([
+      compiler,
+      "-O2",
+      "-Wall",
+      "-Wextra",
+      "-Werror",
+      "-pthread",
+      `${ROOT}/${source}`,
+      ...flags,
+      ...extra,
+      "-o",
+      program,
+    ]);
     return program;
   };
   const key = [source, kind, ...extra].join(" ");

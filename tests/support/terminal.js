@@ -10,6 +10,7 @@ export async function terminalFor(t, command) {
   return {
     type: (...keys) => output([...tmux, "send-keys", ...keys]),
     /** Resolves to the screen, with its colours, once it matches. */
-    shows: (pattern) => until(() => screen().then((text) => pattern.test(text) && text), `the terminal to show ${pattern}`),
+    shows: (pattern) =>
+      until(() => screen().then((text) => pattern.test(text) && text), `the terminal to show ${pattern}`),
   };
 }

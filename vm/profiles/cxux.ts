@@ -49,7 +49,10 @@ export const cxux: Profile = defineProfile({
       rule("ENODEV", is.kindIsNot(["shm"], "shm-only", "the descriptor did not come from shm_open")),
       rule("EACCES", is.notReadable),
       rule("EACCES", is.sharedWriteNotWritable),
-      rule("ENXIO", is.onFile("whole-object", "the length is not the object's size", (file, call) => call.length !== file.size)),
+      rule(
+        "ENXIO",
+        is.onFile("whole-object", "the length is not the object's size", (file, call) => call.length !== file.size),
+      ),
       posix("EMFILE", is.tooManyRegions),
       rule("ENOMEM", is.noAddresses),
       rule("ENOMEM", is.lockMemory),

@@ -35,7 +35,10 @@ export const darwin: Profile = defineProfile({
         when: "the descriptor is not open (MAP_ANON may have -1)",
         applies: (call) => call.file === undefined && !(call.flags & MAP.ANON && call.fd === NOFD),
       }),
-      rule("EINVAL", is.kindIsNot(["file", "device"], "file-or-device", "it is not a regular file or a character device")),
+      rule(
+        "EINVAL",
+        is.kindIsNot(["file", "device"], "file-or-device", "it is not a regular file or a character device"),
+      ),
       posix("EOVERFLOW", is.offsetOverflow),
       rule("EACCES", is.notReadable),
       rule("EACCES", is.sharedWriteNotWritable),
@@ -56,6 +59,7 @@ export const darwin: Profile = defineProfile({
   },
   omitted: {
     "MAP_SWAP": "The manual only foresees it.",
-    "A write-only descriptor without PROT_READ": "The manual refuses it only with PROT_READ. POSIX refuses it always, and so does `open-for-reading`.",
+    "A write-only descriptor without PROT_READ":
+      "The manual refuses it only with PROT_READ. POSIX refuses it always, and so does `open-for-reading`.",
   },
 });

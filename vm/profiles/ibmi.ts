@@ -30,16 +30,29 @@ export const ibmi: Profile = defineProfile({
       rule("EINVAL", is.fixedTooLow),
       rule("ENOMEM", is.fixedTooHigh),
       rule("EBADFUNC", is.badDescriptor),
-      rule("EBADF", is.onFile("scan-descriptor", "the descriptor was passed to a scan exit program", (file) => file.scan)),
+      rule(
+        "EBADF",
+        is.onFile("scan-descriptor", "the descriptor was passed to a scan exit program", (file) => file.scan),
+      ),
       rule("EOVERFLOW", is.offsetOverflow),
-      rule("ENODEV", is.kindIsNot(["file"], "stream-file", "it is not a stream file in root, QOpenSys or a user-defined filesystem")),
+      rule(
+        "ENODEV",
+        is.kindIsNot(["file"], "stream-file", "it is not a stream file in root, QOpenSys or a user-defined filesystem"),
+      ),
       rule("ENODEV", is.onFile("type2", "the stream file is not *TYPE2", (file) => file.attributes.type1 === true)),
-      rule("ENOTSUP", is.onFile("not-journaled", "the file is journaled", (file) => file.attributes.journaled === true)),
+      rule(
+        "ENOTSUP",
+        is.onFile("not-journaled", "the file is journaled", (file) => file.attributes.journaled === true),
+      ),
       rule("EACCES", is.notReadable),
       rule("EACCES", is.sharedWriteNotWritable),
       rule(
         "ENXIO",
-        is.onFile("within-file", "the range runs past the end of the file", (file, call) => call.offset + call.length > file.size),
+        is.onFile(
+          "within-file",
+          "the range runs past the end of the file",
+          (file, call) => call.offset + call.length > file.size,
+        ),
       ),
       posix("EMFILE", is.tooManyRegions),
       rule("ENOMEM", is.noAddresses),
@@ -48,7 +61,8 @@ export const ibmi: Profile = defineProfile({
     ],
   },
   behaviours: {
-    "own-constants": "PROT_NONE is 8, MAP_FIXED 1, MAP_PRIVATE 2 and MAP_SHARED 4. MAP_FAILED is 0, and no mapping is at 0.",
+    "own-constants":
+      "PROT_NONE is 8, MAP_FIXED 1, MAP_PRIVATE 2 and MAP_SHARED 4. MAP_FAILED is 0, and no mapping is at 0.",
     "qshrmemctl-stored": "Each mapping keeps the QSHRMEMCTL that it was made under, and mprotect obeys that value.",
     "protection-implies-read": "PROT_WRITE also allows reading, and PROT_EXEC means PROT_READ.",
     "open-modes": "A shared writable mapping needs O_RDWR. Every other mapping needs O_RDONLY or O_RDWR.",
@@ -58,12 +72,15 @@ export const ibmi: Profile = defineProfile({
     "growth-out-of-reach": "Whole pages that the file gains later cannot be reached through an earlier mapping.",
     "shrinking-faults": "A reference past the end of a file that has shrunk is MCH0601.",
     "tail-is-zero": "To read, the bytes past the end of the file are zero, whatever a mapping stored there.",
-    "journal-excludes-mapping": "Journaling cannot start while the file is mapped. The manual names no errno: it is EBUSY here.",
+    "journal-excludes-mapping":
+      "Journaling cannot start while the file is mapped. The manual names no errno: it is EBUSY here.",
   },
   omitted: {
-    "ENOTAVAIL, EUNKNOWN and the CPE and CPF messages": "They report damage or an unavailable disk pool, not a property of the call.",
+    "ENOTAVAIL, EUNKNOWN and the CPE and CPF messages":
+      "They report damage or an unavailable disk pool, not a property of the call.",
     "EACCES from stale NFS permissions": "The model has no network.",
-    "Mappings lost by a call that fails": "The manual allows it and does not require it. Here a refused call changes nothing.",
+    "Mappings lost by a call that fails":
+      "The manual allows it and does not require it. Here a refused call changes nothing.",
     "msync before a crash, and ordering against read and write": "The model has no disk and runs one call at a time.",
     "Tagged pointers, and the languages that can use the address": "The model's memory holds bytes only.",
   },

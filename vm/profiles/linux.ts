@@ -42,11 +42,17 @@ export const linux: Profile = defineProfile({
       }),
       rule("EBADF", is.badDescriptor),
       rule("EINVAL", { name: "positive-length", when: "the length is zero", applies: (call) => call.length === 0n }),
-      rule("ENOMEM", { ...is.tooManyRegions, when: "the process has more regions than it may have", applies: (call) => call.regions > call.limits.maxRegions }),
+      rule("ENOMEM", {
+        ...is.tooManyRegions,
+        when: "the process has more regions than it may have",
+        applies: (call) => call.regions > call.limits.maxRegions,
+      }),
       rule("ENOMEM", {
         name: "address-range",
         when: "the length, or the exact range, is too large for the address space",
-        applies: (call) => call.length < 0n || (isExact(call) ? call.addr : 0n) + is.roundUp(call, call.length) > call.limits.addressLimit,
+        applies: (call) =>
+          call.length < 0n ||
+          (isExact(call) ? call.addr : 0n) + is.roundUp(call, call.length) > call.limits.addressLimit,
       }),
       rule("EINVAL", { ...is.unalignedFixed, applies: (call) => isExact(call) && !is.isAligned(call, call.addr) }),
       rule("ENOMEM", is.noAddresses),
@@ -79,7 +85,10 @@ export const linux: Profile = defineProfile({
         ),
       ),
       rule("EACCES", is.notReadable),
-      rule("ENODEV", is.kindIsNot(["shm", "file", "device", "typed"], "mappable", "its filesystem or driver cannot map")),
+      rule(
+        "ENODEV",
+        is.kindIsNot(["shm", "file", "device", "typed"], "mappable", "its filesystem or driver cannot map"),
+      ),
       rule("EINVAL", {
         name: "growsdown",
         when: "MAP_GROWSDOWN is given for a file or a shared mapping",
@@ -125,12 +134,14 @@ export const linux: Profile = defineProfile({
   behaviours: {
     "write-implies-read": "A writable mapping can be read, as on x86-64.",
     "unknown-bits-ignored": "mmap ignores flags and protection bits that it does not know.",
-    "private-follows-file": "A private mapping sees changes to the file until it stores to that page. Truncation drops its copies.",
+    "private-follows-file":
+      "A private mapping sees changes to the file until it stores to that page. Truncation drops its copies.",
     "partial-mprotect": "An mprotect that meets a hole or a refusal keeps the changes that it made below it.",
     "map-locked": "MAP_LOCKED locks the mapping.",
   },
   omitted: {
     "Merging of neighbouring regions": "It shows only in the count of regions, which the model so reaches sooner.",
-    "Huge pages, MAP_32BIT, MAP_SYNC, MAP_DROPPABLE and protection keys": "They depend on the hardware or the filesystem.",
+    "Huge pages, MAP_32BIT, MAP_SYNC, MAP_DROPPABLE and protection keys":
+      "They depend on the hardware or the filesystem.",
   },
 });

@@ -39,7 +39,10 @@ export const linux23: Profile = defineProfile({
       }),
       rule("EINVAL", is.offsetOverflow),
       rule("EBADF", is.badDescriptor),
-      rule("EACCES", is.onFile("regular-file", "it is not a regular file", (file) => file.kind !== "file" && file.kind !== "shm")),
+      rule(
+        "EACCES",
+        is.onFile("regular-file", "it is not a regular file", (file) => file.kind !== "file" && file.kind !== "shm"),
+      ),
       rule("ENODEV", is.onFile("mappable", "its filesystem cannot map", (file) => file.attributes.unmappable === true)),
       rule("EACCES", is.notReadable),
       rule("EACCES", is.sharedWriteNotWritable),
@@ -57,13 +60,18 @@ export const linux23: Profile = defineProfile({
       rule("ENOMEM", is.noMemory),
       rule("EAGAIN", is.lockLimit),
     ],
-    munmap: [unmapRule("EINVAL", is.unalignedAddress), posix<UnmapCall>("EINVAL", is.emptyLength), posix("EINVAL", unmapsOutside)],
+    munmap: [
+      unmapRule("EINVAL", is.unalignedAddress),
+      posix<UnmapCall>("EINVAL", is.emptyLength),
+      posix("EINVAL", unmapsOutside),
+    ],
     mremap: linux.rules.mremap,
   },
   behaviours: {
     "ignored-flags": "MAP_DENYWRITE, MAP_EXECUTABLE, MAP_LOCKED and MAP_FILE are ignored.",
     "anonymous": "MAP_ANONYMOUS, or MAP_ANON, ignores the descriptor and the offset.",
-    "noreserve": "A private writable mapping reserves memory. With MAP_NORESERVE it does not, and a store with none left is SIGSEGV.",
+    "noreserve":
+      "A private writable mapping reserves memory. With MAP_NORESERVE it does not, and a store with none left is SIGSEGV.",
     "growsdown": "A MAP_GROWSDOWN mapping extends to an access below it (by up to 8 MiB here).",
     "fork-keeps": "A forked child has the same mappings, with the same attributes.",
     "tail-page": "The rest of a file's last page is zero, and stores there do not reach the file.",

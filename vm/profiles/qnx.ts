@@ -7,7 +7,8 @@ import { posix, rulesOf } from "../rule.ts";
 const MANUAL = "QNX Neutrino 6.4.1 mmap()";
 const rule = rulesOf(MANUAL)<MapCall>;
 
-const EXTENSIONS = "ANON BELOW BELOW16M ELF FILE LAZY NOINIT NORESERVE NOSYNCFILE NOX64K PHYS PRIVATEANON RENAME STACK SYSRAM";
+const EXTENSIONS =
+  "ANON BELOW BELOW16M ELF FILE LAZY NOINIT NORESERVE NOSYNCFILE NOX64K PHYS PRIVATEANON RENAME STACK SYSRAM";
 
 export const qnx: Profile = defineProfile({
   name: "qnx",
@@ -22,7 +23,8 @@ export const qnx: Profile = defineProfile({
         ...is.notOneType,
         // The manual's own example of a DMA buffer gives MAP_PHYS no type.
         when: `${is.notOneType.when} (MAP_PHYS may have neither)`,
-        applies: (call, profile) => (call.flags & (MAP_TYPE | MAP.PHYS)) !== MAP.PHYS && is.notOneType.applies(call, profile),
+        applies: (call, profile) =>
+          (call.flags & (MAP_TYPE | MAP.PHYS)) !== MAP.PHYS && is.notOneType.applies(call, profile),
       }),
       rule("EINVAL", {
         name: "no-sysram",
@@ -41,14 +43,21 @@ export const qnx: Profile = defineProfile({
         applies: (call) => (call.flags & (MAP.ANON | MAP.PHYS)) !== 0 && call.fd !== NOFD,
       }),
       rule("EBADF", is.badDescriptor),
-      rule("ENODEV", is.kindIsNot(["shm", "file", "typed", "device"], "mappable", "mapping means nothing for this object")),
+      rule(
+        "ENODEV",
+        is.kindIsNot(["shm", "file", "typed", "device"], "mappable", "mapping means nothing for this object"),
+      ),
       rule("EOVERFLOW", is.offsetOverflow),
       rule("EACCES", is.notReadable),
       rule("EACCES", is.sharedWriteNotWritable),
       rule("EBUSY", is.onFile("not-busy", "the resource is busy", (file) => file.attributes.busy === true)),
       rule(
         "ENXIO",
-        is.onFile("reachable", "the process cannot reach this typed memory", (file) => file.attributes.unreachable === true),
+        is.onFile(
+          "reachable",
+          "the process cannot reach this typed memory",
+          (file) => file.attributes.unreachable === true,
+        ),
       ),
       rule(
         "ENXIO",
@@ -61,7 +70,8 @@ export const qnx: Profile = defineProfile({
       rule("ENXIO", {
         name: "physical-address",
         when: "MAP_PHYS without MAP_ANON names addresses where there is no memory",
-        applies: (call) => (call.flags & (MAP.PHYS | MAP.ANON)) === MAP.PHYS && (call.offset < 0n || call.lacks("pool")),
+        applies: (call) =>
+          (call.flags & (MAP.PHYS | MAP.ANON)) === MAP.PHYS && (call.offset < 0n || call.lacks("pool")),
       }),
       rule("EMFILE", is.tooManyRegions),
       posix("ENOMEM", is.noAddresses),
@@ -74,16 +84,21 @@ export const qnx: Profile = defineProfile({
   behaviours: {
     "anonymous": "MAP_ANON gives zeroes, which a forked child shares if the type is MAP_SHARED.",
     "private-copied-at-map": "A private mapping copies the object when it is made, and sees no later change.",
-    "lazy": "MAP_LAZY puts off taking memory and copying until a page is used. With none left then, the access is SIGBUS.",
-    "hint-never-overlays": "An address without MAP_FIXED never replaces a mapping. With it, the range is unmapped first.",
+    "lazy":
+      "MAP_LAZY puts off taking memory and copying until a page is used. With none left then, the access is SIGBUS.",
+    "hint-never-overlays":
+      "An address without MAP_FIXED never replaces a mapping. With it, the range is unmapped first.",
     "below": "MAP_BELOW places the mapping below the address, if there is room.",
-    "physical": "MAP_PHYS maps the physical address in the offset. With MAP_ANON it allocates contiguous memory instead.",
+    "physical":
+      "MAP_PHYS maps the physical address in the offset. With MAP_ANON it allocates contiguous memory instead.",
     "below16m": "MAP_BELOW16M keeps such an allocation below 16 MiB.",
     "nox64k": "MAP_NOX64K keeps it within one 64 KiB block, or starts it on one if it is larger.",
     "noinit": "MAP_NOINIT skips the zeroing of pages that were freed with UNMAP_INIT_OPTIONAL, and of no others.",
     "nosyncfile": "Stores through MAP_NOSYNCFILE reach other such mappings of a file, but not the file.",
-    "flags-without-effect": "MAP_FILE, MAP_RENAME, MAP_NORESERVE, MAP_STACK, MAP_ELF and PROT_NOCACHE change nothing here.",
-    "typed-memory": "A typed-memory descriptor allocates, in fragments or in one run, or maps by offset. Ports share storage.",
+    "flags-without-effect":
+      "MAP_FILE, MAP_RENAME, MAP_NORESERVE, MAP_STACK, MAP_ELF and PROT_NOCACHE change nothing here.",
+    "typed-memory":
+      "A typed-memory descriptor allocates, in fragments or in one run, or maps by offset. Ports share storage.",
   },
   omitted: {
     "ENXIO for MAP_FIXED arguments that do not suit the object": "The manual gives no case beyond `within-object`.",

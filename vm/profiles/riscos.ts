@@ -30,7 +30,11 @@ export const riscos: Profile = defineProfile({
       rule("EINVAL", is.unalignedAddress),
       rule("EINVAL", partialPages),
       posix<MapCall>("EINVAL", is.emptyLength),
-      rule("EINVAL", { name: "shared-only", when: "the sharing mode is not MAP_SHARED", applies: (call) => call.flags !== MAP.SHARED }),
+      rule("EINVAL", {
+        name: "shared-only",
+        when: "the sharing mode is not MAP_SHARED",
+        applies: (call) => call.flags !== MAP.SHARED,
+      }),
       posix<MapCall>("EINVAL", is.unknownProtection),
       rule(
         "EINVAL",
@@ -51,7 +55,11 @@ export const riscos: Profile = defineProfile({
           (file, call) => ((call.prot & PROT.READ) !== 0 && !file.readable) || (is.wantsWrite(call) && !file.writable),
         ),
       ),
-      rule("EINVAL", { name: "one-device", when: "another device that the process has mapped is still open", applies: (call) => call.otherDevice }),
+      rule("EINVAL", {
+        name: "one-device",
+        when: "another device that the process has mapped is still open",
+        applies: (call) => call.otherDevice,
+      }),
       rule("EINVAL", {
         name: "unshared-pages",
         when: "a page of the range is shared with another process",
@@ -62,12 +70,17 @@ export const riscos: Profile = defineProfile({
         is.onFile(
           "within-device",
           "the range lies outside the device",
-          (file, call) => file.position + call.offset < 0n || file.position + call.offset + call.length > is.roundUp(call, file.size),
+          (file, call) =>
+            file.position + call.offset < 0n || file.position + call.offset + call.length > is.roundUp(call, file.size),
         ),
       ),
       posix("ENOMEM", is.poolExhausted),
     ],
-    munmap: [unmapRule("EINVAL", is.unalignedAddress), unmapRule("EINVAL", partialPages), unmapRule("EINVAL", outsideData)],
+    munmap: [
+      unmapRule("EINVAL", is.unalignedAddress),
+      unmapRule("EINVAL", partialPages),
+      unmapRule("EINVAL", outsideData),
+    ],
   },
   behaviours: {
     "returns-zero": "The mapping goes at the caller's address, over its data, and mmap returns 0.",
@@ -77,6 +90,7 @@ export const riscos: Profile = defineProfile({
   },
   omitted: {
     "Registers that need supervisor mode": "The model's devices are memory.",
-    "The alignment of malloc's buffers": "It belongs to the C library. A process here starts with 256 MiB of data at 0x10000000.",
+    "The alignment of malloc's buffers":
+      "It belongs to the C library. A process here starts with 256 MiB of data at 0x10000000.",
   },
 });

@@ -1,0 +1,37 @@
+/** The benchmark. Usage: main.js [SECTION...] [--chart FILE]. Every figure is the median of interleaved rounds. */
+import * as fs from "node:fs";
+import { cpus, release } from "node:os";
+import { DENO, output } from "../tests/support/processes.js";
+import { drawChart } from "./chart.js";
+import { benchLibrary } from "./library.js";
+import { benchModel, benchPreload } from "./model.js";
+import { benchMounts } from "./mounts.js";
+import { benchServer } from "./server.js";
+import { printTargets } from "./support.js";
+
+const args = process.argv.slice(2);
+const chart = args.includes("--chart") ? args.splice(args.indexOf("--chart"), 2)[1] : ".tools/speed.svg";
+const SECTIONS = {
+  async mount() {
+    fs.writeFileSync(chart, drawChart(await benchMounts()));
+    console.log(`\nThe chart is in ${chart}.`);
+  },
+  server: benchServer,
+  preload: benchPreload,
+  model: benchModel,
+  library: benchLibrary,
+};
+const unknown = args.find((name) => !Object.hasOwn(SECTIONS, name));
+if (unknown) {
+  console.error(`There is no section ${unknown}; use ${Object.keys(SECTIONS).join(", ")}`);
+  process.exit(2);
+}
+
+console.log(
+  `${cpus().length} cores of ${cpus()[0].model}, Linux ${release()}, ${await output([
+    DENO,
+    "-V",
+  ])}, Node ${process.version}`,
+);
+for (const name of args.length > 0 ? args : Object.keys(SECTIONS)) await SECTIONS[name]();
+printTargets();
