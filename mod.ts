@@ -23,7 +23,7 @@ export {
   type SharedMemoryStat,
 } from "./shm/shared_memory.ts";
 export { type PoolExtent, type PoolSpace, TypedBlock, TypedMemory } from "./shm/typed_memory.ts";
-export { type ErrnoName, SystemError } from "./sys/errno.ts";
+export { ERRNO, type ErrnoName, SystemError } from "./sys/errno.ts";
 export type { WaitResult } from "./sys/futex.ts";
 export type { Bits } from "./vm/bits.ts";
 export type {
@@ -34,11 +34,16 @@ export type {
   ObjectAttributes,
   ObjectKind,
   ProtectCall,
+  RangeCall,
   RemapCall,
+  Resource,
+  Rights,
   SyncCall,
+  Target,
   UnmapCall,
 } from "./vm/calls.ts";
-export { MAP, PROT } from "./vm/constants.ts";
+export { type Constants, MAP, PROT } from "./vm/constants.ts";
+export type { Access } from "./vm/descriptors.ts";
 export { Fault, type FaultCause, Refusal } from "./vm/errors.ts";
 export type { OpenOptions as VmOpenOptions } from "./vm/files.ts";
 export type { VmOptions } from "./vm/machine.ts";

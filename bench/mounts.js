@@ -16,6 +16,7 @@ const TABLES = [["mmapfs", "no root", "run, no root", "fuse-native", "bindfs"], 
   "freeze=first-map",
   "qshrmemctl=0",
   "two clients",
+  "run",
 ]];
 
 const running = (clients, args) =>
@@ -36,7 +37,7 @@ function crowding(name) {
 
 async function benchSizes(clients) {
   const rows = [];
-  for (const size of [1, 8, 16, 32, 64, 128]) {
+  for (const size of [8, 32, 40, 48, 64]) {
     const medians = await interleave(running({ tmpfs: clients.tmpfs, own: clients["no root"] }, ["rewrite", size]), 3);
     rows.push([`${size} MiB`, time(medians.tmpfs), time(medians.own), digits(medians.own / medians.tmpfs)]);
   }

@@ -35,6 +35,7 @@ const ONLY_READS = { ONLY_READS: "1" };
 export const SUBJECTS = {
   "tmpfs": { make: (t) => clientOn(onTmpfs(t)) },
   "mmapfs": { base: "tmpfs", make: (t) => onMmapfs(t, []) },
+  "run": { base: "tmpfs", isFresh: true, make: () => clientOn("/dev/shm", { prefix: [MMAPFS, "run", "--"] }) },
   "no root": { base: "tmpfs", make: (t) => onMmapfs(t, [], MODES["no root"]) },
   "run, no root": {
     base: "tmpfs",

@@ -48,12 +48,12 @@ class Viewer {
     const { stats, objects, pools } = this.read();
     const [before, time] = [this.#before, performance.now()];
     const work = ({ counters }: MountStats) =>
-      counters.create + counters.open + counters.setattr + counters.read + counters.write + counters.unlink;
+      ["create", "open", "setattr", "read", "write", "unlink"].reduce((sum, kind) => sum + counters[kind]!, 0);
     const rate = before
       ? `${Math.round((work(stats) - work(before.stats)) * 1000 / (time - before.time))} calls/s, `
       : "";
     this.#before = { stats, time };
-    const { refusals, starts } = stats.counters;
+    const { refusals, starts = 1 } = stats.counters;
     const head = [
       paint("bold", summary(this.#control.directory, stats, objects.length)),
       `${rate}${stats.openFiles - 1} open, ${paint(refusals ? "yellow" : undefined, `${refusals} refused`)}, ${

@@ -21,7 +21,7 @@ export interface ServerConfig {
 }
 
 /** The descriptors that a server starts with. */
-export const SERVER_FD = { store: 3, session: 4, status: 5, report: 6, fuse: 7 } as const;
+export const SERVER_FD = { store: 3, metadata: 4, session: 5, status: 6, report: 7, fuse: 8 } as const;
 
 /** Who makes a request. */
 export interface Caller extends Owner {

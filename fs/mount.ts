@@ -21,24 +21,37 @@ export interface LiveMountOptions {
 
 /** The options of `mmapfs mount`, under the same names. docs/options.md describes each. */
 export interface MountOptions extends LiveMountOptions {
+  /** Whose rules apply. Default `linux`. */
   profile?: string;
+  /** What mapping an object does to its size. */
   freeze?: Freeze;
   /** Bytes, or text such as `"64M"` or `"25%"`. */
   size?: number | string;
+  /** Whether a resize takes its space at once. Default on. */
   reserve?: boolean | "on" | "off";
   /** Sizes by name, as `{ ram: "64M", "ram/dma": "4M:mode=0660" }`, or a list such as `["ram=64M"]`. */
   pools?: Readonly<Record<string, number | string>> | readonly string[];
+  /** A directory whose objects are published. */
   backing?: string;
+  /** Default `native`. */
   driver?: "native" | "fuse-native";
+  /** The most files. */
   nr_inodes?: number | string;
   /** A number, such as `0o1777`, or octal text. */
   mode?: number | string;
+  /** The owner of the mount's root. */
   uid?: number;
+  /** Its group. */
   gid?: number;
+  /** Read-only. */
   ro?: boolean;
+  /** Nothing on it can be executed. */
   noexec?: boolean;
+  /** Open to all users. Default: only if root mounts. */
   allow_other?: boolean;
+  /** Off forces page-cache mode. */
   passthrough?: boolean | "on" | "off";
+  /** One line a request, on standard error. */
   debug?: boolean;
 }
 

@@ -33,7 +33,7 @@ export class Parts {
     this.counters = new Counters(session);
     this.counters.count("starts");
     this.liveOptions = new LiveOptions(session, config.options);
-    const volume = this.volume = new Volume(config, SERVER_FD.store, session, kernel);
+    const volume = this.volume = new Volume(config, session, kernel);
     this.report = config.reports ? new Report(SERVER_FD.report) : undefined;
     this.space = new Space(volume);
     this.watch = new MapWatch(volume);

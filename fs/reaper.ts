@@ -1,3 +1,4 @@
+import { PRIVATE_PREFIX } from "../shm/store.ts";
 import { S } from "../sys/constants.ts";
 import { attempt } from "../sys/errno.ts";
 import { unlinkAt } from "../sys/names.ts";
@@ -52,7 +53,8 @@ export class Reaper {
     const volume = this.#volume;
     const { tree, descriptors, kernel, options } = volume;
     const path = node.type === S.IFREG && tree.has(node) ? tree.pathOf(node) : undefined;
-    if (path === undefined) return;
+    // A backing directory may be the /dev/shm that holds other mounts' stores.
+    if (path === undefined || path.startsWith(`/${PRIVATE_PREFIX}`)) return;
     const isReferenced = node.opens > 0 || descriptors.isReferenced(node);
     descriptors.settle();
     if (isReferenced) return this.used(node);

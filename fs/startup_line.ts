@@ -1,7 +1,9 @@
 import { formatSize } from "../shm/units.ts";
+import { mayLiftDirtyLimit } from "./mounting/attach.ts";
 import type { Parts } from "./parts.ts";
 
-const CACHE_COST = "large mappings are slow to write and take memory twice";
+const cacheCost = () =>
+  `large mappings are slow to ${mayLiftDirtyLimit() ? "fill and unmap" : "write"}, and take memory twice`;
 
 /** Each way in which this mount holds a rule less firmly than its option says. */
 function weaknesses({ volume: { options, kernel, store } }: Parts): string[] {
@@ -23,7 +25,7 @@ function weaknesses({ volume: { options, kernel, store } }: Parts): string[] {
 export function startupLine(parts: Parts): string {
   const { options, kernel, config } = parts.volume;
   const mode = kernel.noPassthrough !== undefined
-    ? `page-cache mode (no passthrough: ${kernel.noPassthrough}): ${CACHE_COST}`
+    ? `page-cache mode (no passthrough: ${kernel.noPassthrough}): ${cacheCost()}`
     : options.qshrmemctl === 0 && !options.ro
     ? "passthrough mode, but qshrmemctl=0 serves mappings from the page cache, which takes memory twice"
     : "passthrough mode: mappings run at tmpfs speed, and each create, resize or write(2) costs a round trip";

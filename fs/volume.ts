@@ -1,4 +1,3 @@
-import { CONTROL } from "../shm/layout.ts";
 import { readMark } from "../shm/metadata.ts";
 import type { Session } from "../shm/session.ts";
 import { RUN_DIRECTORY, type StoreKind } from "../shm/store.ts";
@@ -12,7 +11,7 @@ import { ensureDirectoryAt, linkAt, removeTreeAt, renameAt, unlinkAt } from "../
 import type { Stat } from "../sys/stat.ts";
 import type { Profile } from "../vm/profile.ts";
 import { PROFILES } from "../vm/profiles.ts";
-import type { Kernel, ServerConfig } from "./contracts.ts";
+import { type Kernel, SERVER_FD, type ServerConfig } from "./contracts.ts";
 import { Descriptors } from "./descriptors.ts";
 import { Events } from "./events.ts";
 import { Handles } from "./handles.ts";
@@ -53,7 +52,7 @@ export class Volume {
   readonly #untidy: Node[] = [];
   readonly #started: number;
 
-  constructor(config: ServerConfig, storeFd: number, session: Session, kernel: Kernel) {
+  constructor(config: ServerConfig, session: Session, kernel: Kernel) {
     const foreign = config.store === "backing";
     this.config = config;
     this.options = config.options;
@@ -67,7 +66,7 @@ export class Volume {
     keepCapabilitiesAsOwner();
     this.events = new Events(session);
     this.handles = new Handles(session);
-    this.tree = new Tree(session, storeFd, foreign, {
+    this.tree = new Tree(session, SERVER_FD.store, foreign, {
       found: (node) => foreign && this.#restoreMark(node),
       seen: (node, stat) => this.charge(node, this.pagesOf(node, stat)),
       orphaned: (node) => this.#orphaned.push(node),
@@ -75,14 +74,14 @@ export class Volume {
     this.descriptors = new Descriptors(this.tree, foreign);
     // First, because damaged metadata must be refused before anything changes.
     this.tree.scanAll(this.tree.root);
-    [this.limbo, this.poolDirectory] = withFd(ensureDirectoryAt(storeFd, CONTROL), (metadata) => {
-      if (this.isNew) removeTreeAt(metadata, RUN_DIRECTORY);
-      const anchor = (run: number, name: string) => this.tree.anchor(ensureDirectoryAt(run, name));
-      return withFd(
-        ensureDirectoryAt(metadata, RUN_DIRECTORY),
-        (run) => [anchor(run, "unlinked"), anchor(run, "pools")] as const,
+    if (this.isNew) removeTreeAt(SERVER_FD.metadata, RUN_DIRECTORY);
+    const anchor = (name: string) =>
+      withFd(
+        ensureDirectoryAt(SERVER_FD.metadata, RUN_DIRECTORY),
+        (run) => this.tree.anchor(ensureDirectoryAt(run, name)),
       );
-    });
+    this.limbo = anchor("unlinked");
+    this.poolDirectory = anchor("pools");
     this.tree.scan(this.limbo);
     if (this.isNew && !foreign) this.#setUpRoot();
   }

@@ -11,7 +11,9 @@ export type Advice = "normal" | "random" | "sequential" | "willneed" | "dontneed
 
 /** The constructor of a typed array, such as `Float64Array`. */
 export interface ViewConstructor<View> {
+  /** Makes a view of a buffer. */
   new (buffer: ArrayBuffer, byteOffset: number, length: number): View;
+  /** The size of one element. */
   readonly BYTES_PER_ELEMENT: number;
 }
 

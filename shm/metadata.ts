@@ -1,15 +1,15 @@
 /** What a backing directory remembers from one mount to the next. docs/operating.md describes the format. */
 import { getAttribute, setAttribute } from "../sys/attributes.ts";
-import { O, S } from "../sys/constants.ts";
+import { O } from "../sys/constants.ts";
 import { attempt, explained, SystemError } from "../sys/errno.ts";
 import { self } from "../sys/identity.ts";
 import { fsync, openAt, readSome, withFd, writeAll } from "../sys/io.ts";
 import { ensureDirectoryAt, listAt, renameAt } from "../sys/names.ts";
-import { statAt } from "../sys/stat.ts";
+import { fstat, statAt } from "../sys/stat.ts";
 import { decode } from "../sys/text.ts";
 import { CONTROL } from "./layout.ts";
 
-export const FORMAT_VERSION = 1;
+const FORMAT_VERSION = 1;
 const FORMAT_FILE = "format";
 const UNFINISHED = "format.new";
 
@@ -22,36 +22,36 @@ function storedVersion(directory: number): unknown {
   }
 }
 
-/** Checks the metadata of the backing directory `root`, or starts it. A refusal changes nothing. True if it is new. */
-export function prepareMetadata(root: number, path: string): boolean {
-  const where = `${path}/${CONTROL}`;
-  const refuse = (why: string) => new SystemError("EINVAL", `Cannot use ${path} as backing: ${why}`);
-  const stat = statAt(root, CONTROL);
-  if (stat && ((stat.mode & S.IFMT) !== S.IFDIR || stat.uid !== self().uid || stat.mode & 0o022)) {
-    throw refuse(`${where} is not a directory that only you can write; mount as its owner, or remove it`);
-  }
-  const open = () => ensureDirectoryAt(root, CONTROL);
+/** Opens the metadata directory of the backing directory `root`. From then on it is never reached by its name. */
+function openOwnDirectory(root: number, path: string): number {
   const unwritable = "its metadata cannot be written there; choose a directory that you can write";
-  return withFd(explained(`use ${path} as backing`, open, { EACCES: unwritable, EROFS: unwritable }), (directory) => {
-    if (listAt(directory, ".").every((name) => name === UNFINISHED)) {
-      withFd(openAt(directory, UNFINISHED, O.WRONLY | O.CREAT | O.TRUNC, 0o600), (fd) => {
-        writeAll(fd, `${JSON.stringify({ version: FORMAT_VERSION })}\n`);
-        fsync(fd);
-      });
-      renameAt(directory, UNFINISHED, directory, FORMAT_FILE);
-      return true;
-    }
-    const version = storedVersion(directory);
-    if (version === FORMAT_VERSION) return false;
-    if (Number.isInteger(version) && (version as number) > FORMAT_VERSION) {
-      throw refuse(
-        `its metadata has version ${version}, newer than the ${FORMAT_VERSION} that this mmapfs reads; upgrade mmapfs`,
-      );
-    }
-    throw refuse(
-      `its metadata is damaged (${where}/${FORMAT_FILE}); restore that, or remove ${where}, which holds no object`,
-    );
-  });
+  const notOurs = `${path}/${CONTROL} is not a directory that only you can write; mount as its owner, or remove it`;
+  const denied = statAt(root, CONTROL) ? notOurs : unwritable;
+  return explained(`use ${path} as backing`, () => {
+    const directory = ensureDirectoryAt(root, CONTROL);
+    const { uid, mode } = fstat(directory);
+    if (uid !== self().uid || mode & 0o022) throw new SystemError("EPERM", notOurs);
+    return directory;
+  }, { EACCES: denied, EROFS: unwritable, ENOTDIR: notOurs, ELOOP: notOurs });
+}
+
+/** Checks the metadata of the backing directory `root`, or starts it. A refusal changes nothing. */
+export function openMetadata(root: number, path: string): { metadata: number; isNew: boolean } {
+  const metadata = openOwnDirectory(root, path);
+  const isNew = listAt(metadata, ".").every((name) => name === UNFINISHED);
+  if (isNew) {
+    withFd(openAt(metadata, UNFINISHED, O.WRONLY | O.CREAT | O.TRUNC, 0o600), (fd) => {
+      writeAll(fd, `${JSON.stringify({ version: FORMAT_VERSION })}\n`);
+      fsync(fd);
+    });
+    renameAt(metadata, UNFINISHED, metadata, FORMAT_FILE);
+  }
+  const version = storedVersion(metadata);
+  if (version === FORMAT_VERSION) return { metadata, isNew };
+  const why = Number.isInteger(version) && (version as number) > FORMAT_VERSION
+    ? `has version ${version}, newer than the ${FORMAT_VERSION} that this mmapfs reads; upgrade mmapfs`
+    : `is damaged (${CONTROL}/${FORMAT_FILE}); restore that, or remove ${path}/${CONTROL}, which holds no object`;
+  throw new SystemError("EINVAL", `Cannot use ${path} as backing: its metadata ${why}`);
 }
 
 /** Whether an object has been mapped. While it is `watched`, an access time other than 0 means that it has. */
@@ -78,6 +78,6 @@ export function writeMark(fd: number, mark: Mark): void {
 /** Whether files in `directory` can carry a mark. */
 export function canMark(directory: number): boolean {
   const probe = () =>
-    withFd(openAt(directory, CONTROL, O.TMPFILE | O.RDWR, 0o600), (fd) => (writeMark(fd, "mapped"), true));
+    withFd(openAt(directory, ".", O.TMPFILE | O.RDWR, 0o600), (fd) => (writeMark(fd, "mapped"), true));
   return attempt(probe) ?? false;
 }

@@ -43,12 +43,17 @@ export interface MapOptions {
 export interface SharedMemoryStat {
   /** With its slash, as in `/frames`. */
   readonly name: string;
+  /** In bytes. */
   readonly size: number;
   /** The bytes of memory that it takes. */
   readonly resident: number;
+  /** Its permission bits. */
   readonly mode: number;
+  /** Its owner. */
   readonly uid: number;
+  /** Its group. */
   readonly gid: number;
+  /** When it was last written or resized. */
   readonly modified: Date;
 }
 

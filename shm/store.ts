@@ -4,10 +4,10 @@ import { attempt, explained, SystemError } from "../sys/errno.ts";
 import { randomToken, self } from "../sys/identity.ts";
 import { close, open, tryLock, withFd } from "../sys/io.ts";
 import { detachedTmpfs } from "../sys/mounts.ts";
-import { listAt, mkdirAt, openDirectoryAt, removeTreeAt } from "../sys/names.ts";
+import { ensureDirectoryAt, listAt, mkdirAt, openDirectoryAt, removeTreeAt, unlinkAt } from "../sys/names.ts";
 import { fstat, fstatfs } from "../sys/stat.ts";
 import { CONTROL, DEFAULT_ROOT } from "./layout.ts";
-import { canMark, prepareMetadata } from "./metadata.ts";
+import { canMark, openMetadata } from "./metadata.ts";
 
 /**
  * - `tmpfs`: a filesystem of the mount's own, which nothing else can fill.
@@ -22,6 +22,8 @@ export const RUN_DIRECTORY = "run";
 export interface Store {
   readonly kind: StoreKind;
   readonly fd: number;
+  /** Its `.mmapfs`. In a backing directory, others may be able to give that name to something else. */
+  readonly metadata: number;
   /** Removes what must not outlive the mount. `unused` says that the mount never came up. */
   discard(unused: boolean): void;
 }
@@ -45,17 +47,20 @@ function openBacking(path: string, freezes: boolean): Store {
   if (freezes && !fstatfs(fd).keepsAccessTimes) {
     throw refuse("it is mounted noatime, and freeze needs access times to see mappings; remount it with relatime");
   }
-  const isNew = prepareMetadata(fd, path);
+  const { metadata, isNew } = openMetadata(fd, path);
   const discard = (unused: boolean) => {
-    if (!unused) removeTreeAt(fd, `${CONTROL}/${RUN_DIRECTORY}`);
-    else if (isNew) removeTreeAt(fd, CONTROL);
+    if (!unused) removeTreeAt(metadata, RUN_DIRECTORY);
+    else if (isNew) {
+      for (const name of listAt(metadata, ".")) removeTreeAt(metadata, name);
+      unlinkAt(fd, CONTROL, AT.REMOVEDIR);
+    }
     close(fd);
   };
-  if (freezes && !canMark(fd)) {
+  if (freezes && !canMark(metadata)) {
     discard(true);
     throw refuse("its filesystem has no extended attributes to keep frozen flags in; use another, or freeze=off");
   }
-  return { kind: "backing", fd, discard };
+  return { kind: "backing", fd, metadata, discard };
 }
 
 /** A reserving mount does its own counting. A sparse one needs the kernel's, and small pages to stay sparse. */
@@ -63,10 +68,12 @@ function makeTmpfs({ size, reserve }: StoreOptions): Store | undefined {
   const options = { nr_inodes: "0", mode: "700", size: reserve ? "0" : String(size) };
   const huge = reserve ? attempt(() => detachedTmpfs({ ...options, huge: "within_size" })) : undefined;
   const fd = huge ?? attempt(() => detachedTmpfs(options));
-  return fd === undefined ? undefined : { kind: "tmpfs", fd, discard: () => close(fd) };
+  return fd === undefined
+    ? undefined
+    : { kind: "tmpfs", fd, metadata: ensureDirectoryAt(fd, CONTROL), discard: () => close(fd) };
 }
 
-const PRIVATE_PREFIX = ".mmapfs-store-";
+export const PRIVATE_PREFIX = ".mmapfs-store-";
 const INNER = "objects";
 
 /** Removes this user's stores whose servers were killed. A store is locked before its inner directory is made. */
@@ -90,8 +97,13 @@ function makeDirectory(): Store {
     mkdirAt(parent, name, 0o700);
     const outer = openDirectoryAt(parent, name);
     tryLock(outer);
-    mkdirAt(outer, INNER, 0o700);
-    return { kind: "directory", fd: openDirectoryAt(outer, INNER), discard: () => removeTreeAt(parent, name) };
+    const fd = ensureDirectoryAt(outer, INNER);
+    return {
+      kind: "directory",
+      fd,
+      metadata: ensureDirectoryAt(fd, CONTROL),
+      discard: () => removeTreeAt(parent, name),
+    };
   }, { ENOENT: cure, EACCES: cure, EROFS: cure });
 }
 

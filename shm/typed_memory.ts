@@ -19,12 +19,15 @@ export interface PoolExtent {
   readonly offset: number;
   /** In the space that pools lie in: what QNX's `mem_offset` gives. */
   readonly address: number;
+  /** In bytes. */
   readonly length: number;
 }
 
 /** A pool's space, in bytes. */
 export interface PoolSpace {
+  /** The whole pool. */
   readonly size: number;
+  /** All that no process holds. */
   readonly free: number;
   /** The most that one contiguous allocation could get. */
   readonly largestFreeRun: number;

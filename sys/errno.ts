@@ -51,6 +51,7 @@ export const ERRNO = {
   ECANCELED: 125,
 } as const;
 
+/** The name of an error number. */
 export type ErrnoName = keyof typeof ERRNO;
 
 const NAMES = new Map(Object.entries(ERRNO).map(([name, number]) => [number as number, name as ErrnoName]));
@@ -62,6 +63,7 @@ export function errnoName(errno: number): ErrnoName {
 
 /** A failure that is not a bug: a refused call, a bad argument, a missing facility. */
 export class SystemError extends Error {
+  /** The class's name. */
   override readonly name: string = "SystemError";
   /** The errno's name, such as `"EEXIST"`. */
   readonly code: ErrnoName;

@@ -1,7 +1,7 @@
 /** Calls on open descriptors. */
 import { AT, O } from "./constants.ts";
 import { attempt, ERRNO } from "./errno.ts";
-import { check, errorOf, libc, struct } from "./libc.ts";
+import { callAsync, check, errorOf, libc, struct } from "./libc.ts";
 import { runtime } from "./runtime.ts";
 import { concat, cString, decode, encode } from "./text.ts";
 
@@ -11,6 +11,12 @@ export function openAt(directory: number, name: string, flags: number, mode = 0)
 
 export function open(path: string, flags: number, mode = 0): number {
   return openAt(AT.FDCWD, path, flags, mode);
+}
+
+/** Opens for reading, on another thread. Undefined if that fails. */
+export async function openAsync(path: string): Promise<number | undefined> {
+  const fd = await callAsync("openat", AT.FDCWD, encode(`${path}\0`), O.CLOEXEC, 0);
+  return fd < 0 ? undefined : fd;
 }
 
 export function close(fd: number): void {

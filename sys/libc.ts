@@ -43,6 +43,7 @@ const SIGNATURES = {
   openat: "ibii:i",
   pipe2: "bi:i",
   poll: "bli:i",
+  posix_spawn_file_actions_addchdir_np: "bb:i",
   posix_spawn_file_actions_adddup2: "bii:i",
   posix_spawn_file_actions_destroy: "b:i",
   posix_spawn_file_actions_init: "b:i",

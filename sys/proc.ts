@@ -1,7 +1,7 @@
 /** What /proc says of processes and their mappings. */
-import { AT, O } from "./constants.ts";
+import { AT } from "./constants.ts";
 import { attempt } from "./errno.ts";
-import { close, open, readText } from "./io.ts";
+import { close, openAsync, readText } from "./io.ts";
 import { callAsync, libc } from "./libc.ts";
 import { listAt } from "./names.ts";
 import { deviceNumber } from "./stat.ts";
@@ -41,9 +41,9 @@ export function fileMappings(pid: number | "self"): FileMapping[] {
   return parseMaps(attempt(() => readText(`/proc/${pid}/maps`)) ?? "");
 }
 
-/** The same, read on another thread: the read waits for a lock that the process may hold while it waits for us. */
+/** The same, read on another thread: that waits for locks that the process may hold while it waits for us. */
 export async function fileMappingsAsync(pid: number): Promise<FileMapping[]> {
-  const fd = attempt(() => open(`/proc/${pid}/maps`, O.RDONLY), "ENOENT", "ESRCH", "EACCES", "EPERM");
+  const fd = await openAsync(`/proc/${pid}/maps`);
   if (fd === undefined) return [];
   const chunks: Uint8Array[] = [];
   const chunk = new Uint8Array(1 << 13);

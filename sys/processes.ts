@@ -35,12 +35,16 @@ export interface SpawnOptions {
   readonly environment?: Environment;
   /** A session of its own keeps the terminal's signals away from the child. */
   readonly newSession?: boolean;
+  readonly directory?: string;
 }
 
 const SPAWN = { SETSIGMASK: 0x08, SETSID: 0x80, STRUCT_SIZE: 512 } as const;
 
 /** Starts a program found on PATH, and gives its pid. */
-export function spawn(argv: readonly string[], { fds = [], environment, newSession }: SpawnOptions = {}): number {
+export function spawn(
+  argv: readonly string[],
+  { fds = [], environment, newSession, directory }: SpawnOptions = {},
+): number {
   const [args, variables] = [stringArray(argv), environmentArray(environment)];
   const [actions, attributes, pid] = [struct(SPAWN.STRUCT_SIZE).bytes, struct(SPAWN.STRUCT_SIZE).bytes, struct(4)];
   // Copies above every target, so that placing one descriptor cannot overwrite another.
@@ -52,6 +56,7 @@ export function spawn(argv: readonly string[], { fds = [], environment, newSessi
   const copies = wanted.map((fd) => fd === undefined ? undefined : duplicate(fd, wanted.length));
   libc.posix_spawn_file_actions_init(actions);
   copies.forEach((fd, target) => fd === undefined || libc.posix_spawn_file_actions_adddup2(actions, fd, target));
+  if (directory) libc.posix_spawn_file_actions_addchdir_np(actions, cString(directory));
   libc.posix_spawnattr_init(attributes);
   libc.posix_spawnattr_setflags(attributes, SPAWN.SETSIGMASK | (newSession ? SPAWN.SETSID : 0));
   const errno = libc.posix_spawnp(pid.bytes, cString(argv[0]!), actions, attributes, args, variables);

@@ -52,6 +52,11 @@ export function deviceNumber(major: number, minor: number): number {
   return ((minor & 0xff) | (major << 8) | ((minor & ~0xff) << 12)) >>> 0;
 }
 
+/** As `major:minor`. */
+export function deviceName(device: number): string {
+  return `${device >>> 8 & 0xfff}:${(device & 0xff) | (device >>> 12 & ~0xff)}`;
+}
+
 const timeAt = (at: number): Time => ({ sec: getInt64(view, at), nsec: view.getUint32(at + 8, true) });
 const deviceAt = (at: number) => deviceNumber(view.getUint32(at, true), view.getUint32(at + 4, true));
 

@@ -12,8 +12,8 @@ import { seeded } from "./support/random.js";
 
 test("the FUSE decoder answers every malformed request once, without a fault", async (t) => {
   const outer = scratch();
-  fs.mkdirSync(`${outer}/store`);
-  const stdio = ["pipe", "pipe", "pipe", fs.openSync(`${outer}/store`)];
+  fs.mkdirSync(`${outer}/store/.mmapfs`, { recursive: true });
+  const stdio = ["pipe", "pipe", "pipe", fs.openSync(`${outer}/store`), fs.openSync(`${outer}/store/.mmapfs`)];
   const { stdout, stderr } = await run([process.execPath, `${ROOT}/tests/programs/fuzz_decoder.js`], { stdio });
   t.equal(stderr.slice(0, 2000), "");
   const { ok, refused, faults } = JSON.parse(stdout);

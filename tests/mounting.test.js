@@ -74,6 +74,16 @@ mountTest("a store without root is removed, at the next mount if its server was 
   t.equal(await alone(script, MMAPFS, scratch(ALICE), scratch(ALICE)), "1\n1\n0");
 });
 
+mountTest(
+  "a mount point can be the working directory, and root's mount has no tight limit on dirty pages",
+  async (t) => {
+    const directory = scratch();
+    await mountFor(t, [], { directory: ".", cwd: directory });
+    const device = await output(["mountpoint", "-d", directory]);
+    t.equal(fs.readFileSync(`/sys/class/bdi/${device}/max_ratio`, "utf8"), "100\n");
+  },
+);
+
 mountTest("unmount under a program lets it finish", async (t) => {
   const { directory, child } = await mountFor(t);
   const p = await probeFor(t);
@@ -187,6 +197,7 @@ mountTest("bad input gets one line with the cause and the cure, and leaves nothi
     [mount("--driver", "fuse-native", "-o", "qshrmemctl=0"), /cannot keep.*use --driver native/],
     [[MMAPFS, "mount", "/no/such"], /no such directory; create it/],
     [[MMAPFS, "mount", `${backing}/file`], /not a directory/],
+    [[MMAPFS, "mount", `${ROOT}/..`], /would hide .* from the server; choose/],
     [[MMAPFS, "mount", busy], /already mounted there; unmount/],
     [[MMAPFS, "mount"], /needs a directory/],
     [[MMAPFS, "mont", directory], /did you mean mount\?/],

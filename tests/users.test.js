@@ -4,7 +4,7 @@ import { CALL_IOCTL, encodeQuestion, OP } from "../dist/shm/messages.js";
 import { mountTest } from "./support/harness.js";
 import { mountFor } from "./support/mounts.js";
 import { ALLOCATE, MiB, O, PAGE, probeFor, verdict } from "./support/probe.js";
-import { ALICE, BOB, MMAPFS, outcome, output, python, run, scratch } from "./support/processes.js";
+import { ALICE, BOB, MMAPFS, outcome, output, python, run, scratch, until } from "./support/processes.js";
 
 const ESTALE = 116;
 
@@ -144,3 +144,22 @@ mountTest("no symlink or rename in a backing directory leads the server outside 
     ["EPERM", "ENOENT"],
   );
 });
+
+mountTest(
+  "a symlink in place of a backing directory's metadata leads nowhere, at a restart or at the end",
+  async (t) => {
+    const [backing, outside] = [scratch(), scratch()];
+    fs.mkdirSync(`${outside}/run/precious`, { recursive: true });
+    const { directory, serverPid, stop } = await mountFor(t, ["--backing", backing]);
+    fs.renameSync(`${backing}/.mmapfs`, `${scratch()}/taken`);
+    fs.symlinkSync(outside, `${backing}/.mmapfs`);
+    process.kill(serverPid(), "SIGKILL");
+    await until(() => outcome(() => fs.writeFileSync(`${directory}/a`, "x")) === "ok");
+    await stop();
+    t.same(fs.readdirSync(outside, { recursive: true }), ["run", "run/precious"]);
+    t.match(await run([MMAPFS, "mount", directory, "--backing", backing]), {
+      code: 1,
+      stderr: /not a directory that only you/,
+    });
+  },
+);

@@ -26,15 +26,21 @@ export interface ObjectAttributes {
 
 /** An open file, as mmap sees it. */
 export interface FileFacts {
+  /** The kind of object. */
   readonly kind: ObjectKind;
+  /** In bytes. */
   readonly size: bigint;
+  /** What else a system may ask of it. */
   readonly attributes: ObjectAttributes;
+  /** It is open for reading. */
   readonly readable: boolean;
+  /** It is open for writing. */
   readonly writable: boolean;
   /** IBM i: a descriptor that was passed to a scan exit program. */
   readonly scan: boolean;
   /** Typed memory: the flag that it was opened with. */
   readonly tflag: number;
+  /** Where the next read would start. */
   readonly position: bigint;
 }
 
@@ -54,9 +60,13 @@ export interface Limits {
 
 /** The arguments that name a range of addresses. A length of 2^63 or more is negative. */
 export interface RangeCall {
+  /** The address, as given. */
   readonly addr: bigint;
+  /** In bytes, as given. */
   readonly length: bigint;
+  /** In bytes. */
   readonly pageSize: bigint;
+  /** The machine's bounds. */
   readonly limits: Limits;
 }
 
@@ -75,12 +85,17 @@ export type Resource = "addresses" | "memory" | "pool" | "lock-limit" | "lock-me
 
 /** A call of mmap. */
 export interface MapCall extends RangeCall {
+  /** The protection asked for. */
   readonly prot: number;
+  /** The flags, as given. */
   readonly flags: number;
+  /** The descriptor's number. */
   readonly fd: number;
+  /** In bytes, as given. */
   readonly offset: bigint;
   /** The open file behind `fd`, if there is one. */
   readonly file: FileFacts | undefined;
+  /** The system value at the time of mmap. */
   readonly qshrmemctl: 0 | 1;
   /** How many regions the process has. */
   readonly regions: number;
@@ -98,11 +113,13 @@ export interface Rights {
   readonly sharesFile: boolean;
   /** Its descriptor was open for writing. */
   readonly writable: boolean;
+  /** The system value at the time of mmap. */
   readonly qshrmemctl: 0 | 1;
 }
 
 /** A call of mprotect, put to the rules once for each region or hole that it covers. */
 export interface ProtectCall extends RangeCall {
+  /** The protection asked for. */
   readonly prot: number;
   /** Undefined for a hole. */
   readonly rights: Rights | undefined;
@@ -110,22 +127,29 @@ export interface ProtectCall extends RangeCall {
 
 /** A call of munmap. */
 export interface UnmapCall extends RangeCall {
+  /** How many regions the process has. */
   readonly regions: number;
   /** It would cut one region in two. */
   readonly splits: boolean;
+  /** What lies in the range. */
   target(): Target;
 }
 
 /** A call of msync. */
 export interface SyncCall extends RangeCall {
+  /** The flags, as given. */
   readonly flags: number;
+  /** Part of the range is not mapped. */
   readonly hasHole: boolean;
+  /** Part of the range is locked. */
   readonly hasLocked: boolean;
 }
 
 /** A call of mremap. */
 export interface RemapCall {
+  /** The kind of object. */
   readonly kind: ObjectKind;
+  /** It asks for more addresses than the mapping has. */
   readonly grows: boolean;
 }
 

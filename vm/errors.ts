@@ -2,6 +2,7 @@ import type { Reason } from "./rule.ts";
 
 /** A call that the modelled system refuses. */
 export class Refusal extends Error {
+  /** The class's name. */
   override readonly name: string = "Refusal";
   /** The errno's name, such as `"ENXIO"`. */
   readonly code: string;
@@ -27,6 +28,7 @@ export type FaultCause = "unmapped" | "protection" | "beyond-end" | "no-memory";
 
 /** A load or store that the modelled system answers with a signal or an exception. */
 export class Fault extends Error {
+  /** The class's name. */
   override readonly name: string = "Fault";
   /** `"SIGSEGV"`, `"SIGBUS"` or `"MCH0601"`. */
   readonly signal: string;

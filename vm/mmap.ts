@@ -23,8 +23,11 @@ export const unsigned = (value: Int64): bigint => BigInt.asUintN(64, BigInt(valu
 export interface MmapArguments {
   /** Default 0. */
   addr?: Int64;
+  /** In bytes. */
   length: Int64;
+  /** Such as `"PROT_READ|PROT_WRITE"`. */
   prot: Bits;
+  /** Such as `"MAP_SHARED"`. */
   flags: Bits;
   /** Default -1. */
   fd?: number;

@@ -41,10 +41,15 @@ export interface Traits {
 
 /** A profile's rules by call, each list in the order in which they are tried. */
 export interface Rules {
+  /** For mmap. */
   readonly mmap: readonly Rule<MapCall>[];
+  /** For mprotect. */
   readonly mprotect: readonly Rule<ProtectCall>[];
+  /** For munmap. */
   readonly munmap: readonly Rule<UnmapCall>[];
+  /** For msync. */
   readonly msync: readonly Rule<SyncCall>[];
+  /** For mremap, which only the C library asks about. */
   readonly mremap: readonly Rule<RemapCall>[];
 }
 
@@ -64,8 +69,11 @@ export interface Profile {
   readonly knownProtection: number;
   /** The default of the freeze option. */
   readonly freeze: Freeze;
+  /** The machine's bounds. */
   readonly limits: Limits;
+  /** How accepted calls are carried out. */
   readonly traits: Traits;
+  /** How calls are refused. */
   readonly rules: Rules;
   /** What it does with calls that it accepts, by name, for the docs. Each has a test. */
   readonly behaviours: Readonly<Record<string, string>>;
@@ -76,8 +84,11 @@ export interface Profile {
 /** How a new profile differs from the one it is derived from. */
 export interface ProfileChanges
   extends Partial<Pick<Profile, "title" | "manual" | "constants" | "freeze" | "behaviours" | "omitted">> {
+  /** The new profile's name. */
   readonly name: string;
+  /** The machine's bounds. */
   readonly limits?: Partial<Limits>;
+  /** How accepted calls are carried out. */
   readonly traits?: Partial<Traits>;
   /** Rules to add. One that has the name of an inherited rule takes its place; the others are tried last. */
   readonly rules?: Partial<Rules>;

@@ -7,11 +7,15 @@ import { positionOf } from "./spans.ts";
 
 /** One region of a process. */
 export interface RegionInfo {
+  /** Its first address. */
   readonly start: bigint;
+  /** One past its last. */
   readonly end: bigint;
   /** The access that it gives, such as `"rw-"`. */
   readonly access: string;
+  /** Stores reach the object. */
   readonly shared: boolean;
+  /** It is locked in memory. */
   readonly locked: boolean;
   /** The name that its descriptor was opened by. */
   readonly name: string | undefined;

@@ -19,14 +19,19 @@ export interface ObjectOptions extends ObjectAttributes {
 
 /** An object's state. */
 export interface ObjectInfo {
+  /** As it was created. */
   readonly kind: ObjectKind;
+  /** In bytes. */
   readonly size: bigint;
   /** How many regions map it now. */
   readonly mappings: number;
   /** How many of its pages hold data. */
   readonly residentPages: number;
+  /** When it was last mapped, by the `now` option. */
   readonly atime: number;
+  /** When its bytes or size last changed. */
   readonly mtime: number;
+  /** When its status last changed. */
   readonly ctime: number;
 }
 

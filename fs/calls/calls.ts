@@ -147,7 +147,8 @@ class Call {
     if (node?.pool && question.secret === 0n) return { status: STATUS.NEEDS_HOLD };
     const hold = node?.pool && this.#namedHold();
     const hasPages = hold !== undefined && holds.spansOf(hold).length > 0;
-    if (hasPages && !this.#caller.resumed) throw new SystemError("EINVAL", "the hold is in use");
+    const isRepeat = this.#caller.resumed || this.#caller.replayed;
+    if (hasPages && !isRepeat) throw new SystemError("EINVAL", "the hold is in use");
     const size = BigInt(node ? volume.tree.stat(node).size : 0);
     const call = this.#mapCall(volume.profile, size, hasPages);
     const text = `mmap(length=${call.length}, ${formatBits("PROT_", call.prot)}, ${

@@ -35,7 +35,7 @@ export function buildControlTree(parts: Parts): ControlNode[] {
     const id = FIRST_CONTROL_ID + nodes.length;
     const node = { ...behaviour, id, ino: id, type: mode & S.IFMT, permissions: mode & S.PERMISSIONS };
     nodes.push(node);
-    parent?.children!.set(name, node);
+    parent?.children?.set(name, node);
     return node;
   };
   const directory = (parent: ControlNode | undefined, name: string, find?: Behaviour["find"]) =>

@@ -7,7 +7,7 @@ import { fstat } from "../../sys/stat.ts";
 import type { Pool } from "../../vm/pools.ts";
 import { intersect, pagesIn, positionOf } from "../../vm/spans.ts";
 import type { Caller } from "../contracts.ts";
-import { type CounterName, REQUEST_KINDS } from "../counters.ts";
+import { REQUEST_KINDS } from "../counters.ts";
 import { formatOptions } from "../options/options.ts";
 import type { Parts } from "../parts.ts";
 
@@ -18,16 +18,24 @@ export type MountMode = "passthrough" | "page-cache" | "direct";
 export interface MountStats {
   /** The process that answers requests. */
   readonly pid: number;
+  /** The process that replaces it if it dies. */
   readonly supervisor: number;
+  /** How mappings are served. */
   readonly mode: MountMode;
+  /** `native` or `fuse-native`. */
   readonly driver: string;
   /** The device numbers under which /proc shows mappings of the mount's files. */
   readonly devices: number[];
+  /** The capacity. */
   readonly size: number;
+  /** What counts against it. */
   readonly used: number;
+  /** The files in use, the root included. */
   readonly inodes: number;
+  /** Open files, and holds on pool pages. */
   readonly openFiles: number;
-  readonly counters: Record<CounterName | "refusals", number>;
+  /** Requests by kind, and `requests`, `errors`, `refusals`, `faults`, `starts` and `reaped`. */
+  readonly counters: Readonly<Record<string, number>>;
 }
 
 export interface PoolRun {
@@ -118,7 +126,8 @@ export function frozen(parts: Parts, caller: Caller): number[] {
 
 /** In Prometheus's text format. */
 export function metrics(parts: Parts): string {
-  const { counters, size, used, inodes, openFiles, mode } = stats(parts);
+  const counters = { ...parts.counters.read(), refusals: parts.volume.events.refusals };
+  const { size, used, inodes, openFiles, mode } = stats(parts);
   const family = (name: string, help: string, samples: [labels: string, value: number][]) => {
     const head = `# HELP mmapfs_${name} ${help}\n# TYPE mmapfs_${name} ${
       name.endsWith("_total") ? "counter" : "gauge"

@@ -2,15 +2,17 @@
 import { ACCESS, O, S } from "../../sys/constants.ts";
 import { attempt, explained, SystemError } from "../../sys/errno.ts";
 import { CAPABILITY, hasCapability, self } from "../../sys/identity.ts";
-import { close, open, readText, withFd } from "../../sys/io.ts";
+import { close, open, readText, withFd, writeFile } from "../../sys/io.ts";
 import { mount, MS, unmount } from "../../sys/mounts.ts";
 import { canAccess } from "../../sys/names.ts";
 import { capture, findProgram } from "../../sys/processes.ts";
 import { receiveDescriptor, socketPair } from "../../sys/sockets.ts";
+import { deviceName } from "../../sys/stat.ts";
 import type { Options } from "../options/options.ts";
 import { FILESYSTEM_TYPE } from "./mount_point.ts";
 
 const DEVICE = "/dev/fuse";
+const DIRTY_LIMITS = "/sys/class/bdi";
 const HELPER = "fusermount3";
 
 export const mayMount = (): boolean => hasCapability(CAPABILITY.SYS_ADMIN);
@@ -78,6 +80,16 @@ export function attach(directory: string, { ro, noexec, allow_other }: Options):
   if (fd === undefined) throw helperFailure(`mount ${directory}`, output);
   return fd;
 }
+
+/**
+ * The kernel lets a FUSE mount hold 1% of the machine's dirty pages, and a mapping that is written beyond that crawls.
+ * The limit is this mount's own, and only root can lift it.
+ */
+export function liftDirtyLimit(device: number): void {
+  if (mayLiftDirtyLimit()) attempt(() => writeFile(`${DIRTY_LIMITS}/${deviceName(device)}/max_ratio`, "100"));
+}
+
+export const mayLiftDirtyLimit = (): boolean => canAccess(DIRTY_LIMITS, ACCESS.WRITE);
 
 /** Unmounts. False if programs are using the mount, unless `lazily`: then they keep it, and it only loses its name. */
 export function detach(directory: string, lazily: boolean): boolean {

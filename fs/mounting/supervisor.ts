@@ -1,21 +1,20 @@
 import { CALL_FILE, CONTROL } from "../../shm/layout.ts";
 import { createSession } from "../../shm/session.ts";
 import { openStore, type Store } from "../../shm/store.ts";
-import { O, S, SIGNAL } from "../../sys/constants.ts";
+import { O, SIGNAL } from "../../sys/constants.ts";
 import { attempt, SystemError } from "../../sys/errno.ts";
-import { CAPABILITY, hasCapability, processId } from "../../sys/identity.ts";
-import { close, open, pipe, printError, withFd } from "../../sys/io.ts";
+import { processId } from "../../sys/identity.ts";
+import { close, open, openAsync, pipe, printError, withFd } from "../../sys/io.ts";
 import { callAsync } from "../../sys/libc.ts";
 import { memoryFile } from "../../sys/memory.ts";
 import { realPath } from "../../sys/names.ts";
 import { kill, spawn, waitFor } from "../../sys/processes.ts";
 import { runtime } from "../../sys/runtime.ts";
-import { lstat } from "../../sys/stat.ts";
-import { cString } from "../../sys/text.ts";
 import { SERVER_FD, type ServerConfig } from "../contracts.ts";
 import type { Options } from "../options/options.ts";
-import { attach, checkMayAttach, detach } from "./attach.ts";
-import { isStale, mountAt, resolveMountPoint } from "./mount_point.ts";
+import { attach, detach, liftDirtyLimit } from "./attach.ts";
+import { mountAt } from "./mount_point.ts";
+import { prepareMountPoint } from "./preparation.ts";
 import { serverCommand } from "./server_command.ts";
 import { awaitStart } from "./status.ts";
 
@@ -27,26 +26,6 @@ const FLUSH_MILLISECONDS = 5000;
 export interface RunSettings {
   readonly reports: boolean;
   readonly mayMapDirectly: boolean;
-}
-
-/** Checks the mount point, and clears it of stale mounts. */
-function prepareMountPoint(path: string, options: Options, isPrivate: boolean): string {
-  const directory = resolveMountPoint("mount", path);
-  const refuse = (why: string) => new SystemError("EINVAL", `Cannot mount ${path}: ${why}`);
-  while (mountAt(directory) && isStale(directory)) detach(directory, true);
-  if (mountAt(directory) && !isPrivate) throw refuse("mmapfs is already mounted there; unmount it first");
-  if (((attempt(() => lstat(directory))?.mode ?? S.IFDIR) & S.IFMT) !== S.IFDIR) {
-    throw refuse("it is not a directory; name one");
-  }
-  const { backing } = options;
-  if (backing !== undefined && directory.startsWith(`${backing.replace(/\/$/, "")}/`)) {
-    throw refuse("it is inside the backing directory; choose a mount point outside that");
-  }
-  if (backing !== undefined && options.allow_other && !hasCapability(CAPABILITY.CHOWN)) {
-    throw refuse("only root can give other users' files their owners in a backing directory; leave out allow_other");
-  }
-  checkMayAttach(directory);
-  return directory;
 }
 
 /**
@@ -78,6 +57,7 @@ export class Supervisor {
     this.#command = serverCommand(options.driver);
     this.#store = openStore({ ...options, freezes: options.freeze !== "off" });
     this.#fds[SERVER_FD.store] = this.#store.fd;
+    this.#fds[SERVER_FD.metadata] = this.#store.metadata;
     this.#fds[SERVER_FD.session] = createSession();
     this.reportFd = this.#fds[SERVER_FD.report] = memoryFile("mmapfs-report");
     this.#config = {
@@ -103,6 +83,7 @@ export class Supervisor {
     try {
       const line = await awaitStart(status);
       this.#device ??= mountAt(this.directory)?.device;
+      if (this.#device !== undefined) liftDirtyLimit(this.#device);
       if (line !== undefined || this.#stopping) return line ?? "";
       throw new SystemError(
         "EIO",
@@ -123,6 +104,7 @@ export class Supervisor {
         return spawn([...this.#command, JSON.stringify(this.#config)], {
           fds,
           newSession: true,
+          directory: "/",
           environment: { LD_PRELOAD: undefined },
         });
       }));
@@ -163,14 +145,8 @@ export class Supervisor {
   /** Has the server fetch the stores that are still in the kernel's cache. Other threads wait, since it may be stuck. */
   async #flush(): Promise<void> {
     const flush = async () => {
-      const fd = await callAsync(
-        "openat",
-        0,
-        cString(`${this.directory}/${CONTROL}/${CALL_FILE}`).slice(),
-        O.CLOEXEC,
-        0,
-      );
-      if (fd >= 0) await callAsync("fsync", fd).then(() => callAsync("close", fd));
+      const fd = await openAsync(`${this.directory}/${CONTROL}/${CALL_FILE}`);
+      if (fd !== undefined) await callAsync("fsync", fd).then(() => callAsync("close", fd));
     };
     await Promise.race([flush(), new Promise((resolve) => setTimeout(resolve, FLUSH_MILLISECONDS))]);
   }

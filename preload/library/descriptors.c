@@ -116,7 +116,10 @@ EXPORT int dup2(int fd, int to) { return fd == to ? NEXT(dup2)(fd, to) : opened(
 
 EXPORT int dup3(int fd, int to, int flags) { return opened(NEXT(dup3)(fd, to, flags)); }
 
-static int marked(const char *path, int flags) { return opens_directly(path) ? flags | O_ASYNC : flags; }
+/* A file that is opened only to be read most likely will be, which is quicker through the kernel's cache. */
+static int marked(const char *path, int flags) {
+  return (flags & O_ACCMODE) != O_RDONLY && opens_directly(path) ? flags | O_ASYNC : flags;
+}
 
 static mode_t mode_argument(int flags, va_list rest) {
   return flags & O_CREAT || (flags & O_TMPFILE) == O_TMPFILE ? va_arg(rest, mode_t) : 0;
@@ -139,7 +142,7 @@ EXPORT int openat(int directory, const char *path, int flags, ...) {
 }
 
 EXPORT int shm_open(const char *name, int flags, mode_t mode) {
-  return opened(NEXT(shm_open)(name, marked(DEFAULT_ROOT "/", flags), mode));
+  return opened(NEXT(shm_open)(name, opens_directly(DEFAULT_ROOT "/") ? flags | O_ASYNC : flags, mode));
 }
 
 int open64(const char *, int, ...) ALIAS(open);

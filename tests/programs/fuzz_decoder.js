@@ -1,4 +1,4 @@
-/** Feeds seeded malformed requests to a real filesystem, with no kernel. Its store is descriptor 3. */
+/** Feeds seeded malformed requests to a real filesystem, with no kernel. Descriptors 3 and 4 are its store and metadata. */
 import assert from "node:assert/strict";
 import { Filesystem } from "../../dist/fs/filesystem.js";
 import { dispatch } from "../../dist/fs/native/dispatch.js";

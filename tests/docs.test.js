@@ -1,0 +1,95 @@
+/** The docs' commands and code, and the JSDoc examples, run as they are written. */
+import * as fs from "node:fs";
+import { mountTest, test } from "./support/harness.js";
+import { DENO, MMAPFS, output, ROOT, run, scratch } from "./support/processes.js";
+import { terminalFor } from "./support/terminal.js";
+
+const read = (path) => fs.readFileSync(`${ROOT}/${path}`, "utf8");
+const below = (folder, ending) =>
+  fs.readdirSync(`${ROOT}/${folder}`, { recursive: true }).filter((name) => name.endsWith(ending)).map((name) =>
+    `${folder}/${name}`
+  );
+const blocks = (text, language) =>
+  Array.from(text.matchAll(new RegExp(`^\`\`\`${language}\n([^]*?)^\`\`\``, "gm")), ([, code]) => code);
+const PAGES = ["README.md", ...below("docs", ".md")];
+
+/** A directory that looks like the checkout, with `mmapfs` on PATH. */
+function workplace(t) {
+  const cwd = scratch();
+  for (const name of ["scripts", "examples"]) fs.symlinkSync(`${ROOT}/${name}`, `${cwd}/${name}`);
+  fs.symlinkSync(MMAPFS, `${cwd}/mmapfs`);
+  t.teardown(() => run([MMAPFS, "unmount", `${cwd}/mnt`]));
+  return { cwd, env: { PATH: `${cwd}:${process.env.PATH}`, TMPDIR: cwd } };
+}
+
+async function runsTypeScript(t, code, name) {
+  const { cwd, env } = workplace(t);
+  fs.writeFileSync(`${cwd}/example.ts`, code);
+  const flags = [
+    "--quiet",
+    "--check",
+    "--config",
+    `${ROOT}/deno.json`,
+    "--allow-ffi",
+    "--allow-env",
+    "--allow-read",
+    "--allow-write",
+  ];
+  t.match(await run([DENO, "run", ...flags, "example.ts"], { cwd, env }), { code: 0, stderr: /^$/ }, name);
+}
+
+for (const page of PAGES.filter((path) => /```(sh|ts)/.test(read(path)))) {
+  mountTest(`the commands and code of ${page} work`, async (t) => {
+    const place = workplace(t);
+    for (const code of blocks(read(page), "c")) fs.writeFileSync(`${place.cwd}/prog.c`, code);
+    // The command that runs the tests is the one that is running now.
+    for (const script of blocks(read(page), "sh").map((code) => code.replace(/^scripts\/test\b.*$/m, ""))) {
+      t.match(await run(["sh", "-ec", script], place), { code: 0 }, script.split("\n")[0]);
+    }
+    for (const code of blocks(read(page), "ts")) await runsTypeScript(t, code, code.split("\n").at(-2));
+  });
+}
+
+mountTest("the README's transcript is what a terminal shows", async (t) => {
+  const [transcript] = blocks(read("README.md"), "console");
+  const terminal = await terminalFor(t, ["env", "-C", ROOT, "PS1=$ ", "HISTFILE=/dev/null", "bash", "--norc"]);
+  const commands = transcript.split("\n").filter((line) => line.startsWith("$ "));
+  let screen = await terminal.shows(/^\$/);
+  for (const [index, command] of commands.entries()) {
+    await terminal.type(command.slice(2), "Enter");
+    screen = await terminal.shows(new RegExp(`(^\\$[^]*?){${index + 2}}`, "m"));
+  }
+  t.equal(screen.replace(" (core dumped)", "").replace(/ +$/gm, "").trim(), `${transcript}$`);
+});
+
+mountTest("the JSDoc examples work", async (t) => {
+  const sources = ["vm", "shm", "fs"].flatMap((folder) => below(folder, ".ts"));
+  const examples = sources.flatMap((path) =>
+    blocks(read(path).replace(/^ *\* ?/gm, ""), "ts").map((code) => [path, code])
+  );
+  t.ok(examples.length >= 6);
+  for (const [path, code] of examples) await runsTypeScript(t, code, path);
+});
+
+test("every link leads somewhere, and every option is documented", async (t) => {
+  for (const page of PAGES) {
+    const links = Array.from(
+      read(page).matchAll(/\]\(([^)#]+)/g),
+      ([, link]) => `${ROOT}/${page.replace(/[^/]*$/, "")}${link}`,
+    );
+    t.same(links.filter((path) => !fs.existsSync(path)), [], page);
+  }
+  const { OPTION_KEYS } = await import("../dist/fs/options/options.js");
+  t.same(OPTION_KEYS.filter((key) => !read("docs/options.md").includes(`\`${key}\``)), []);
+});
+
+test("the checks of imports and of the rules page can fail", async (t) => {
+  const tree = scratch();
+  for (const folder of ["vm", "sys", "shm", "fs", "cli"]) fs.mkdirSync(`${tree}/${folder}`);
+  fs.writeFileSync(`${tree}/vm/a.ts`, 'import { x } from "../sys/x.ts";\nimport "node:fs";\nDeno.exit();\n');
+  const script = (...args) => [DENO, "run", "--no-config", "--allow-read", `${ROOT}/scripts/${args.shift()}`, ...args];
+  t.match(await run(script("check_imports.ts", tree)), { code: 1, stderr: /sys\/x.ts\n.*node:fs\n.*may not use Deno/ });
+  fs.writeFileSync(`${tree}/rules.md`, read("docs/rules.md").replace("ENXIO", "EINVAL"));
+  t.match(await run(script("rules_doc.ts", "--check", `${tree}/rules.md`)), { code: 1, stderr: /stale/ });
+  t.equal(await output(script("rules_doc.ts", "--check", `${ROOT}/docs/rules.md`)), "");
+});
