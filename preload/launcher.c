@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/capability.h>
+#include <sched.h>
 #include <signal.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -12,20 +13,34 @@
 
 #define EXPORT __attribute__((visibility("default")))
 
-static pid_t command;
+/* 0 until it is known, and -1 if there is none. */
+static _Atomic pid_t command;
+/* What COMMAND is to go on ignoring, as under nohup. */
+static sigset_t ignored;
 
 /* The terminal signals the whole foreground group, so COMMAND has those already, except a session leader's hang-up. */
 static void relay(int number, siginfo_t *info, void *context) {
   (void)context;
   int saved = errno;
-  int from_process = info->si_code <= 0;
-  if (from_process ? info->si_pid != command : number == SIGHUP && getsid(0) == getpid()) kill(command, number);
+  /* Another thread can get a signal while COMMAND is being started. */
+  while (command == 0) sched_yield();
+  int is_ours_alone = info->si_code <= 0 ? info->si_pid != command : number == SIGHUP && getsid(0) == getpid();
+  if (command > 0 && is_ours_alone) kill(command, number);
   errno = saved;
 }
 
 static void relay_signal(int number) {
   struct sigaction action = {.sa_sigaction = relay, .sa_flags = SA_SIGINFO | SA_RESTART};
   sigaction(number, &action, NULL);
+}
+
+/* The runtimes ignore SIGPIPE and SIGXFSZ for themselves. */
+static void note_ignored(void) {
+  for (int number = 1; number < NSIG; number++) {
+    struct sigaction action;
+    if (number == SIGPIPE || number == SIGXFSZ || sigaction(number, NULL, &action) != 0) continue;
+    if (action.sa_handler == SIG_IGN) sigaddset(&ignored, number);
+  }
 }
 
 static void drop_capabilities(void) {
@@ -36,11 +51,7 @@ static void drop_capabilities(void) {
 
 /* Undoes what the runtime did to this process. It runs between vfork and exec. */
 static void reset_process(int drops_capabilities) {
-  for (int number = 1; number < NSIG; number++) {
-    struct sigaction action;
-    if (sigaction(number, NULL, &action) != 0) continue;
-    if (action.sa_handler != SIG_IGN || number == SIGPIPE || number == SIGXFSZ) signal(number, SIG_DFL);
-  }
+  for (int number = 1; number < NSIG; number++) signal(number, sigismember(&ignored, number) == 1 ? SIG_IGN : SIG_DFL);
   for (int fd = 0; fd <= 2; fd++) fcntl(fd, F_SETFD, 0);
   if (drops_capabilities) drop_capabilities();
   prctl(PR_SET_PDEATHSIG, SIGKILL);
@@ -65,15 +76,13 @@ EXPORT int mmapfs_launch(char **argv, char **envp, int drops_capabilities) {
   sigset_t all, before;
   sigfillset(&all);
   sigprocmask(SIG_SETMASK, &all, &before);
-  command = start(argv, envp, drops_capabilities, &failure);
-  if (command < 0) {
-    failure = errno;
-  } else if (failure != 0) {
-    waitpid(command, NULL, 0);
-  } else {
-    for (unsigned i = 0; i < sizeof relayed / sizeof *relayed; i++) relay_signal(relayed[i]);
-    for (int number = SIGRTMIN; number <= SIGRTMAX; number++) relay_signal(number);
-  }
+  note_ignored();
+  for (unsigned i = 0; i < sizeof relayed / sizeof *relayed; i++) relay_signal(relayed[i]);
+  for (int number = SIGRTMIN; number <= SIGRTMAX; number++) relay_signal(number);
+  pid_t pid = start(argv, envp, drops_capabilities, &failure);
+  if (pid < 0) failure = errno;
+  else if (failure != 0) waitpid(pid, NULL, 0);
+  command = failure != 0 ? -1 : pid;
   sigprocmask(SIG_SETMASK, &before, NULL);
   return failure != 0 ? -failure : command;
 }

@@ -80,6 +80,10 @@ for (
   });
 }
 
+mountTest("a signal that was ignored, as under nohup, stays ignored", async (t) => {
+  t.equal(await output(["nohup", MMAPFS, "run", "--", "sh", "-c", "kill -HUP $$; echo alive"]), "alive");
+});
+
 mountTest("COMMAND has the terminal, and Ctrl-C reaches it once", async (t) => {
   const script = `import os, signal, time
 n = []

@@ -49,7 +49,9 @@ export function start(command, { user, env, ...options } = {}) {
     PATH: `${process.execPath.replace(/\/node$/, "")}:/usr/bin:/bin`,
   };
   const become = user === undefined ? [] : ["setpriv", `--reuid=${user}`, `--regid=${user}`, "--clear-groups"];
-  const [program, ...args] = [...become, ...command].flat().map(String);
+  // tap patches spawn to put its loaders back into NODE_OPTIONS, so that is undone in the child.
+  const untapped = ["env", ...(env?.NODE_OPTIONS ? [`NODE_OPTIONS=${env.NODE_OPTIONS}`] : ["-u", "NODE_OPTIONS"])];
+  const [program, ...args] = [...untapped, ...become, ...command].flat().map(String);
   const child = spawn(program, args, { env: { ...BASE_ENVIRONMENT, ...own, ...env }, ...options });
   child.output = { stdout: "", stderr: "" };
   for (const name of ["stdout", "stderr"]) {
