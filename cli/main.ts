@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { suggest } from "../fs/options/suggest.ts";
 import { hasCode, SystemError } from "../sys/errno.ts";
 import { printError } from "../sys/io.ts";
