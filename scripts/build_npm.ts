@@ -1,5 +1,5 @@
 /** Builds the npm package into npm/ with dnt, from the same source and manifest as scripts/build. */
-import { cpSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { build } from "@deno/dnt";
 
 const OUT = "npm";
@@ -44,6 +44,13 @@ await build({
     exports: { ".": { types: "./esm/mod.d.ts", default: "./esm/mod.js" } },
   },
   postBuild() {
+    // dnt takes AbortSignal for Node's own, which would make every consumer install @types/node.
+    for (const name of readdirSync(`${OUT}/esm`, { recursive: true }) as string[]) {
+      const path = `${OUT}/esm/${name}`;
+      if (name.endsWith(".d.ts")) {
+        writeFileSync(path, readFileSync(path, "utf8").replace(/^\/\/\/ <reference types="node".*\n/gm, ""));
+      }
+    }
     cpSync("preload", `${OUT}/esm/preload`, { recursive: true });
     for (const name of ["README.md", "LICENSE", "docs", "systemd"]) cpSync(name, `${OUT}/${name}`, { recursive: true });
   },

@@ -34,6 +34,7 @@ const SIGNATURES = {
   linkat: "ibibi:i",
   lseek: "ili:l",
   madvise: "lli:i",
+  malloc_trim: "l:i",
   memfd_create: "bi:i",
   mkdirat: "ibi:i",
   mmap: "lliiil:l",

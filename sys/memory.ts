@@ -52,3 +52,9 @@ export function madvise(address: number, length: number, advice: number): void {
 export function memoryFile(name: string): number {
   return check(libc.memfd_create(cString(name), MFD_CLOEXEC));
 }
+
+/** Gives the kernel back what the heaps no longer need. The process must have V8's --expose-gc. */
+export function shrinkHeaps(): void {
+  (globalThis as { gc?(options: object): void }).gc?.({ type: "major", execution: "sync", flavor: "last-resort" });
+  libc.malloc_trim(0);
+}

@@ -3,9 +3,11 @@ import { capture, findProgram } from "../../sys/processes.ts";
 import { isSource, packageFile, runtime } from "../../sys/runtime.ts";
 import type { Options } from "../options/options.ts";
 
-/** A server makes little garbage that lasts, so a small young generation costs no time and keeps it small.
- * Collecting that on one thread leaves the other cores to the clients. */
-const V8_FLAGS = ["--max-semi-space-size=2", "--single-threaded-gc"];
+/**
+ * A small heap costs a server no time, and collecting it on one thread leaves the other cores to the clients. A server
+ * sleeps outside the event loop, where V8 would never see that it is idle, so it collects for itself.
+ */
+const V8_FLAGS = ["--optimize-for-size", "--single-threaded-gc", "--expose-gc"];
 
 /** The command line of a server. fuse-native loads only in Node, for which a checkout has to be built first. */
 export function serverCommand(driver: Options["driver"]): string[] {

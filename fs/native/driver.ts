@@ -2,6 +2,7 @@ import type { Session } from "../../shm/session.ts";
 import { attempt, ERRNO, SystemError } from "../../sys/errno.ts";
 import { setNonBlocking, waitReadable } from "../../sys/io.ts";
 import { errorOf, libc } from "../../sys/libc.ts";
+import { shrinkHeaps } from "../../sys/memory.ts";
 import { runtime } from "../../sys/runtime.ts";
 import { type Postpone, SERVER_FD, type ServerConfig } from "../contracts.ts";
 import { reportFault } from "../failures.ts";
@@ -16,6 +17,7 @@ import { InFlight } from "./in_flight.ts";
 const SPINS = { beforeTidying: 6, beforeSleep: 60 } as const;
 /** How many requests are served between looks at the clock, and between turns of the event loop when that has work. */
 const BATCH = { alone: 1024, sharing: 16 } as const;
+const SHRINK = { afterRequests: 20_000, afterMilliseconds: 500 } as const;
 /** A request that has been in hand at this many deaths is taken to be their cause. */
 const MAX_REPLAYS = 4;
 /** What read(2) on /dev/fuse says when there is merely nothing to do. */
@@ -31,6 +33,7 @@ export class NativeDriver {
   #backgroundWork = 0;
   #wake: () => void = () => {};
   #isWatching = false;
+  #servedSinceShrink = 0;
 
   /** When this returns, the mount answers. */
   constructor(config: ServerConfig, session: Session) {
@@ -137,6 +140,7 @@ export class NativeDriver {
       if (this.#receive()) {
         this.#serve(false, false);
         served++;
+        this.#servedSinceShrink++;
         idle = 0;
       } else if (sharing || served === 0 || ++idle > SPINS.beforeSleep) return;
       else if (idle === SPINS.beforeTidying) this.#tidy();
@@ -155,6 +159,17 @@ export class NativeDriver {
     return new Promise((resolve) => this.#wake = resolve);
   }
 
+  /** The first pause after much work is used to give memory back. */
+  #sleep(milliseconds: number): void {
+    const shrinks = this.#servedSinceShrink > SHRINK.afterRequests;
+    if (
+      waitReadable(SERVER_FD.fuse, shrinks ? Math.min(milliseconds, SHRINK.afterMilliseconds) : milliseconds) ||
+      !shrinks
+    ) return;
+    this.#servedSinceShrink = 0;
+    shrinkHeaps();
+  }
+
   /** Resolves when the filesystem has been unmounted. */
   async run(): Promise<void> {
     const { reaper } = this.fs.parts;
@@ -162,7 +177,7 @@ export class NativeDriver {
       this.#tidy();
       if (reaper.untilDue() === 0) this.#guard("Reaping", () => reaper.run());
       if (this.#backgroundWork > 0) await this.#yield();
-      else waitReadable(SERVER_FD.fuse, reaper.untilDue());
+      else this.#sleep(reaper.untilDue());
     }
   }
 }
