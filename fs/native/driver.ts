@@ -17,7 +17,8 @@ import { InFlight } from "./in_flight.ts";
 const SPINS = { beforeTidying: 6, beforeSleep: 60 } as const;
 /** How many requests are served between looks at the clock, and between turns of the event loop when that has work. */
 const BATCH = { alone: 1024, sharing: 16 } as const;
-const SHRINK = { afterRequests: 20_000, afterMilliseconds: 500 } as const;
+/** Shrinking the heap also drops compiled code, which slows the next few thousand requests. */
+const SHRINK = { afterRequests: 400_000, afterMilliseconds: 500 } as const;
 /** A request that has been in hand at this many deaths is taken to be their cause. */
 const MAX_REPLAYS = 4;
 /** What read(2) on /dev/fuse says when there is merely nothing to do. */
