@@ -97,23 +97,18 @@ export function lstat(path: string): Stat | undefined {
 }
 
 export interface FilesystemStat {
-  readonly type: number;
-  readonly bytes: number;
   readonly freeBytes: number;
   readonly keepsAccessTimes: boolean;
 }
 
 /** Offsets in `struct statfs`. */
-const STATFS = { type: 0, bsize: 8, blocks: 16, bavail: 32, flags: 80 } as const;
+const STATFS = { bsize: 8, bavail: 32, flags: 80 } as const;
 const ST_NOATIME = 1024;
-export const FUSE_MAGIC = 0x65735546;
 
 export function fstatfs(fd: number): FilesystemStat {
   check(libc.fstatfs(fd, bytes));
   const unit = getInt64(view, STATFS.bsize);
   return {
-    type: getInt64(view, STATFS.type),
-    bytes: getInt64(view, STATFS.blocks) * unit,
     freeBytes: getInt64(view, STATFS.bavail) * unit,
     keepsAccessTimes: (getInt64(view, STATFS.flags) & ST_NOATIME) === 0,
   };
