@@ -1,6 +1,6 @@
 /** The cost of deciding a call: in the model, and in the C library when the call is not its business. */
 import { Vm } from "../dist/mod.js";
-import { MMAPFS, output } from "../tests/support/processes.js";
+import { preloadPath } from "../tests/support/processes.js";
 import { seeded } from "../tests/support/random.js";
 import { mountFor } from "../tests/support/mounts.js";
 import { clientOn } from "./subjects.js";
@@ -46,7 +46,7 @@ export async function benchModel() {
 
 export function benchPreload() {
   return withTeardown(async (t) => {
-    const LD_PRELOAD = `${/-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so`;
+    const LD_PRELOAD = await preloadPath();
     const env = { LD_PRELOAD, MMAPFS_ROOT: (await mountFor(t)).directory };
     const works = {
       "anonymous mmap and munmap": "map-anonymous",

@@ -1,13 +1,12 @@
 /** What a server costs to start and to keep. */
 import * as fs from "node:fs";
 import { MODES, mountFor } from "../tests/support/mounts.js";
-import { ALICE, DENO, MMAPFS, output, scratch, sleep, start, until } from "../tests/support/processes.js";
+import { ALICE, DENO, MMAPFS, output, residentMiB, scratch, sleep, start, until } from "../tests/support/processes.js";
 import { clientOn } from "./subjects.js";
 import { digits, interleave, printTable, target, time, withTeardown } from "./support.js";
 
 const IDLE_MILLISECONDS = 5000;
 
-const residentMiB = (pid) => Number(/VmRSS:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, "utf8"))[1]) / 1024;
 const cpuMilliseconds = (pid) =>
   fs.readdirSync(`/proc/${pid}/task`).reduce(
     (sum, task) => sum + parseInt(fs.readFileSync(`/proc/${pid}/task/${task}/schedstat`, "utf8")),

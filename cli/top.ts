@@ -2,7 +2,7 @@ import { ControlClient } from "../fs/control/control_client.ts";
 import type { MountStats } from "../fs/control/documents.ts";
 import { parseDuration } from "../shm/units.ts";
 import { readSome, waitReadable, writeAll } from "../sys/io.ts";
-import { runtime } from "../sys/runtime.ts";
+import { onStopSignal } from "../sys/runtime.ts";
 import { readKeys, terminalSize } from "../sys/terminal.ts";
 import { decode } from "../sys/text.ts";
 import { Arguments } from "./support/arguments.ts";
@@ -72,7 +72,7 @@ const pause = (milliseconds: number) => new Promise((resolve) => setTimeout(reso
 
 async function showLive(viewer: Viewer, interval: number): Promise<void> {
   let stopped = false;
-  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) runtime.onSignal(signal, () => stopped = true);
+  onStopSignal(() => stopped = true);
   const restoreKeys = readKeys(0);
   writeAll(1, SCREEN.enter);
   try {

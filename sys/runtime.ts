@@ -21,3 +21,8 @@ export function packageFile(path: string): string {
   const url = packageUrl(path);
   return url.protocol === "file:" ? decodeURIComponent(url.pathname) : url.href;
 }
+
+/** Calls `listener`, in place of ending the process, when it is asked to stop. */
+export function onStopSignal(listener: () => void): void {
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) runtime.onSignal(signal, listener);
+}

@@ -2,7 +2,7 @@ import * as fs from "node:fs";
 import { mountTest } from "./support/harness.js";
 import { mountFor } from "./support/mounts.js";
 import { O, PAGE, probeFor } from "./support/probe.js";
-import { compile, MMAPFS, outcome, output, python, until } from "./support/processes.js";
+import { compile, MMAPFS, outcome, output, preloadPath, python, until } from "./support/processes.js";
 
 const FEW_DESCRIPTORS = { command: ["prlimit", "--nofile=1024:1024", MMAPFS] };
 
@@ -54,7 +54,7 @@ fd, count = os.open(sys.argv[1], os.O_RDONLY), 0
 while libc.mmap(None, ctypes.c_long(4096), 1, 1, fd, ctypes.c_long(0)) != -1: count += 1
 os.write(1, b"%d %d" % (count > 60000, ctypes.get_errno() == errno.ENOMEM))
 os._exit(0)`;
-  const LD_PRELOAD = `${/-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so`;
+  const LD_PRELOAD = await preloadPath();
   t.equal(
     await python(script, [`${root}/a`], { env: { LD_PRELOAD, MMAPFS_ROOT: root } }),
     "1 1",

@@ -22,7 +22,8 @@ export interface Pool {
   readonly parts: readonly string[];
 }
 
-const parentOf = (name: string) => name.slice(0, Math.max(0, name.lastIndexOf("/")));
+/** The name of the pool around this one, or "". */
+export const parentOf = (name: string): string => name.slice(0, Math.max(0, name.lastIndexOf("/")));
 const depthOf = ({ name }: PoolDefinition) => name.split("/").length;
 
 export class Pools {

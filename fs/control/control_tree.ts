@@ -1,6 +1,7 @@
 /** The shape of `.mmapfs`. Every server of a mount builds the same one, with the same ids. */
 import { CALL_FILE, TYPED_DIRECTORY } from "../../shm/layout.ts";
 import { S } from "../../sys/constants.ts";
+import { parentOf } from "../../vm/pools.ts";
 import type { Caller, NodeId } from "../contracts.ts";
 import type { Node } from "../node.ts";
 import { splitOptionLines } from "../options/option_text.ts";
@@ -70,8 +71,7 @@ export function buildControlTree(parts: Parts): ControlNode[] {
   const pools = directory(root, "pools");
   const homes = new Map([["", pools]]);
   for (const pool of parts.pools.pools.all) {
-    const cut = pool.name.lastIndexOf("/");
-    const home = directory(homes.get(pool.name.slice(0, Math.max(0, cut))), pool.name.slice(cut + 1));
+    const home = directory(homes.get(parentOf(pool.name)), pool.name.split("/").at(-1)!);
     homes.set(pool.name, home);
     home.children!.set("mem", parts.pools.nodeOf(pool.name));
     file(home, "info", (caller) => json(documents.poolInfo(parts, pool, caller)));

@@ -9,7 +9,7 @@ import { callAsync } from "../../sys/libc.ts";
 import { memoryFile } from "../../sys/memory.ts";
 import { realPath } from "../../sys/names.ts";
 import { kill, spawn, waitFor } from "../../sys/processes.ts";
-import { runtime } from "../../sys/runtime.ts";
+import { onStopSignal, runtime } from "../../sys/runtime.ts";
 import { SERVER_FD, type ServerConfig } from "../contracts.ts";
 import type { Options } from "../options/options.ts";
 import { attach, detach, liftDirtyLimit } from "./attach.ts";
@@ -178,7 +178,7 @@ export class Supervisor {
 export async function startStoppable(path: string, options: Options): Promise<Supervisor> {
   let stop = () => {};
   const signalled = new Promise<void>((resolve) => stop = resolve);
-  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) runtime.onSignal(signal, () => stop());
+  onStopSignal(() => stop());
   const supervisor = new Supervisor(path, options);
   await supervisor.started;
   void signalled.then(() => supervisor.stop());

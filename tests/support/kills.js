@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { mountFor } from "./mounts.js";
-import { MMAPFS, output, PYTHON, ROOT, sleep, start, until } from "./processes.js";
+import { preloadPath, PYTHON, ROOT, sleep, start, until } from "./processes.js";
 import { seeded } from "./random.js";
 
 /** Kills the server again and again under two verifying loads. Gives their rounds, and the longest outage in ms. */
@@ -8,7 +8,7 @@ export async function killUnderLoad(t, kills, options = []) {
   const { directory, stats, poolInfo } = await mountFor(t, ["-o", "freeze=first-map,size=64M,pool=ram=1M", ...options]);
   const env = {
     MMAPFS_ROOT: directory,
-    LD_PRELOAD: `${/-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so`,
+    LD_PRELOAD: await preloadPath(),
   };
   const loads = ["one", "two"].map((name) =>
     start([PYTHON, `${ROOT}/tests/programs/verifying_load.py`, directory, name], { env })

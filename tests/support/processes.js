@@ -141,3 +141,9 @@ export function compile(source, kind = "plain", extra = []) {
   if (!built.has(key)) built.set(key, build());
   return built.get(key);
 }
+
+/** The C library, for LD_PRELOAD. */
+export const preloadPath = async () => `${/-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so`;
+
+export const residentMiB = (pid) =>
+  Number(/VmRSS:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, "utf8"))[1]) / 1024;
