@@ -22,25 +22,32 @@ function shownStat({ volume }: Parts, node: Node, known: Stat | undefined): Stat
   return stat;
 }
 
-/** Nothing of a backing directory is kept, because others change it. Nor is an expression of pools, whose mode follows its parts. */
-export function entryOf(parts: Parts, node: Node, known?: Stat): Entry {
+/**
+ * Nothing of a backing directory is kept, because others change it. Nor is an expression of pools, whose mode follows
+ * its parts. Nor is the status of a file that awaits its first map (see `MapWatch.isMapped`). Expiring that at a resize
+ * would not do: the kernel takes its copy for valid again a moment before it stores the new size.
+ */
+export function entryOf(
+  parts: Parts,
+  node: Node,
+  known?: Stat,
+  awaitsFirstMap: boolean = parts.watch.awaitsFirstMap(node),
+): Entry {
   parts.watch.awaitSearch(node);
   const keeps = parts.volume.store !== "backing" && (node.pool?.parts.length ?? 1) === 1;
   return {
     id: node.id,
     stat: shownStat(parts, node, known),
     nameLife: keeps ? LIFE.lasting : 0,
-    statLife: !keeps ? 0 : node.type === S.IFREG ? LIFE.file : LIFE.lasting,
+    statLife: !keeps ? 0 : node.type !== S.IFREG ? LIFE.lasting : awaitsFirstMap ? 0 : LIFE.file,
   };
 }
 
-/** Gives the new status. The size goes first: if a rule refuses it, nothing has changed. */
-export function changeAttributes(
-  { volume, content, watch }: Parts,
-  node: Node,
-  changes: AttributeChanges,
-  caller: Caller,
-): Stat {
+/** The size goes first: if a rule refuses it, nothing has changed. */
+export function changeAttributes(parts: Parts, node: Node, changes: AttributeChanges, caller: Caller): Entry {
+  const { volume, content, watch } = parts;
+  // Taken first, because a mapping that comes during the change must not make this answer one to keep.
+  const awaitedFirstMap = watch.cares(node);
   const { size, mode, uid = -1, gid = -1, atime = TIME_OMIT, mtime = TIME_OMIT } = changes;
   if (size !== undefined) content.truncate(node, size, caller);
   if (uid >= 0 || gid >= 0) volume.setOwner(node, { uid, gid });
@@ -48,5 +55,5 @@ export function changeAttributes(
   const setsTimes = atime !== TIME_OMIT || mtime !== TIME_OMIT;
   if (setsTimes) volume.tree.holding(node, (fd) => setTimes(fd, watch.divertAccessTime(node, atime), mtime));
   const onlyResized = size !== undefined && uid < 0 && gid < 0 && mode === undefined && !setsTimes;
-  return onlyResized ? volume.tree.recentStat(node) : volume.tree.stat(node);
+  return entryOf(parts, node, onlyResized ? volume.tree.recentStat(node) : volume.tree.stat(node), awaitedFirstMap);
 }

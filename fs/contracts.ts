@@ -116,8 +116,6 @@ export interface Kernel {
   readonly noPassthrough: string | undefined;
   registerBacking(fd: number): number;
   unregisterBacking(id: number): void;
-  /** From now on, stat has to ask. */
-  expireAttributes(node: NodeId): void;
   /** Writes back and drops cached pages. It finishes only while requests are being served. */
   expireData(node: NodeId, offset: number, length: number): Promise<unknown>;
   expireName(parent: NodeId, name: string): void;

@@ -97,7 +97,7 @@ export class Filesystem {
 
   setAttributes(id: NodeId, changes: AttributeChanges, caller: Caller): Entry {
     if (isControl(id)) return this.control.setAttributes(this.control.get(id), changes);
-    return entryOf(this.parts, this.#node(id), changeAttributes(this.parts, this.#node(id), changes, caller));
+    return changeAttributes(this.parts, this.#node(id), changes, caller);
   }
 
   readLink(id: NodeId): string {

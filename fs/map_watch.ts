@@ -86,14 +86,16 @@ export class MapWatch {
     return node.mark === "mapped";
   }
 
+  /** Whether `node` is to be frozen by a mapping, and none is known yet. */
+  awaitsFirstMap(node: Node): boolean {
+    return this.cares(node) && !this.isKnownMapped(node);
+  }
+
   /**
-   * Whether a resize must take `node` as mapped. An mmap that this misses comes so late that the fstat after it has to
-   * ask the server, which answers only after the resize.
+   * Whether a resize must take `node` as mapped. The kernel keeps no status of a node that awaits its first map. So
+   * after an mmap that comes too late to be seen here, fstat has to ask, and is answered only after the resize.
    */
   isMapped(node: Node): boolean {
-    if (node.mark === "mapped") return true;
-    if (node.opens === 0) return this.isKnownMapped(node);
-    this.#volume.kernel.expireAttributes(node.id);
     if (this.isKnownMapped(node)) return true;
     return node.opens > node.passthroughOpens && this.isMappedThroughCache(node);
   }

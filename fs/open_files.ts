@@ -59,16 +59,12 @@ export class OpenFiles {
     return barsWriting({ sharesFile: true, writable: true, qshrmemctl: this.#volume.options.qshrmemctl });
   }
 
-  #awaitsFirstMap(node: Node): boolean {
-    return this.#watch.cares(node) && !this.#watch.isKnownMapped(node);
-  }
-
   /** The kernel lets a file be open in passthrough or through its cache, never both. */
   #choose(node: Node, flags: number, caller: Caller): IoMode {
     const { kernel, descriptors, options } = this.#volume;
     const writes = (flags & O.ACCMODE) !== O.RDONLY;
     const backing = this.#mappableAs(node);
-    const passthrough = writes || backing !== node || this.#awaitsFirstMap(node)
+    const passthrough = writes || backing !== node || this.#watch.awaitsFirstMap(node)
       ? IO_MODE.PASSTHROUGH
       : IO_MODE.PASSTHROUGH_READS;
     if (node.passthroughOpens > 0) {
@@ -122,7 +118,7 @@ export class OpenFiles {
     const mode = this.#choose(node, flags, caller);
     const keepsCache = node.cachedOpens > 0;
     if (mode === IO_MODE.PASSTHROUGH || mode === IO_MODE.PASSTHROUGH_READS) {
-      if (flags & O.NOATIME && this.#awaitsFirstMap(node)) {
+      if (flags & O.NOATIME && this.#watch.awaitsFirstMap(node)) {
         throw events.refuse(caller, this.#volume.nameOf(node), "open", HIDES_MAPPINGS);
       }
       this.#watch.start(node);

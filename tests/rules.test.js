@@ -87,13 +87,25 @@ mountTest("watching for a mapping does not show in the access time", async (t) =
   t.same([fs.readFileSync(`${root}/a`).length, await p.truncate(`${root}/a`, 0)], [PAGE, 0]);
 });
 
+mountTest("the kernel keeps an object's size only once it is frozen", async (t) => {
+  const { root, p, mount } = await setUp(t, "freeze=first-map");
+  const fd = await p.make(`${root}/a`, PAGE);
+  const asked = async () => {
+    const count = () => Number(/op="getattr"} (\d+)/.exec(readControl(mount.directory, "metrics"))[1]);
+    const before = count();
+    for (let i = 0; i < 100; i++) await p.size(fd);
+    return count() - before;
+  };
+  t.ok(await asked() >= 100);
+  await p.map(fd, PAGE, READ);
+  t.ok(await asked() < 50);
+});
+
 for (const [mode, rounds] of [["passthrough", 20000], ["no root", 300]]) {
   mountTest(`a resize that races the first map never cuts what fstat has shown: ${mode}`, async (t) => {
-    const { directory, user } = await mountFor(t, ["-o", "freeze=first-map"], MODES[mode]);
-    const [won, lost, broken] =
-      (await output([await compile("tests/programs/resize_race.c"), directory, rounds], { user })).split(" ").map(
-        Number,
-      );
+    const { directory, user, serverPid } = await mountFor(t, ["-o", "freeze=first-map"], MODES[mode]);
+    const race = [await compile("tests/programs/resize_race.c"), directory, rounds, serverPid()];
+    const [won, lost, broken] = (await output(race, { user })).split(" ").map(Number);
     t.equal(broken, 0);
     t.ok(won > 0 && lost > 0, `both orders came up: ${won} and ${lost}`);
   });

@@ -69,7 +69,6 @@ export class FuseNativeDriver implements Kernel {
 
   // The kernel is told to keep no name or status, and there are no pools whose pages would have to go.
   unregisterBacking(): void {}
-  expireAttributes(): void {}
   expireName(): void {}
   expireData(): Promise<unknown> {
     return Promise.resolve();

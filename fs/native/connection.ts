@@ -122,10 +122,6 @@ export class Connection implements Kernel {
     return sent;
   }
 
-  expireAttributes(node: NodeId): void {
-    this.send(this.#notification.invalInode(node, -1, 0));
-  }
-
   expireData(node: NodeId, offset: number, length: number): Promise<unknown> {
     return this.#sendLater(this.#notification.invalInode(node, offset, length));
   }
