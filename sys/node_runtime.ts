@@ -13,9 +13,16 @@ interface Koffi {
 
 const KOFFI_TYPES: Record<CType, string> = { i32: "int32_t", i64: "int64_t", buffer: "void *" };
 
+const requirer = () => process.getBuiltinModule("node:module").createRequire(import.meta.url);
+
 /** Loads an npm package that only Node can use. */
 export function requirePackage(name: string): unknown {
-  return process.getBuiltinModule("node:module").createRequire(import.meta.url)(name);
+  return requirer()(name);
+}
+
+/** Loads a shared library from an npm package, for an addon that needs it but does not say where it is. */
+export function loadPackagedLibrary(file: string): unknown {
+  return (requirePackage("koffi") as Koffi).load(requirer().resolve(file));
 }
 
 /** Undefined under --pending-deprecation, which would warn of it, and under the permission model. */

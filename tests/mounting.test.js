@@ -261,3 +261,15 @@ mountTest("the systemd unit's commands work", async (t) => {
   await exec(values("ExecStop")[0]);
   t.notOk(isMounted(directory));
 });
+
+mountTest("fuse-native serves a mount on a machine without libfuse 2", async (t) => {
+  const script = `for library in $(/sbin/ldconfig -p | sed -n 's/.*libfuse.so.2 .*=> //p'); do
+      mount --bind /dev/null "$library"
+    done
+    "$0" mount "$1" --driver fuse-native --background >&2
+    trap '"$0" unmount "$1" >&2' EXIT
+    cat "$1/.mmapfs/stats"`;
+  t.match(JSON.parse(await output(["unshare", "--mount", "sh", "-ec", script, MMAPFS, scratch()])), {
+    driver: "fuse-native",
+  });
+});

@@ -107,10 +107,10 @@ mountTest(
   "the packed package installs, mounts, runs, imports and type-checks, and fuse-native is optional",
   async (t) => {
     const mmapfs = await works(t, await tarball(built ?? await snapshot()));
-    fs.rmSync(mmapfs.replace(".bin/mmapfs", "fuse-native"), { recursive: true });
+    fs.rmSync(mmapfs.replace(".bin/mmapfs", "fuse-native"), { recursive: true, force: true });
     t.match(await run([mmapfs, "mount", scratch(), "--driver", "fuse-native"]), {
       code: 1,
-      stderr: /^mmapfs: .*npm install fuse-native.*\n$/,
+      stderr: /^mmapfs: .*npm install --ignore-scripts fuse-native.*\n$/,
     });
     t.match((await mountFor(t, [], { command: [mmapfs] })).line, /passthrough mode/);
   },
@@ -118,5 +118,10 @@ mountTest(
 
 mountTest("it does the same from a git URL, and fuse-native serves a mount", async (t) => {
   const mmapfs = await works(t, built ? await tarball(built) : `git+file://${await snapshot()}`);
+  const project = mmapfs.replace("/node_modules/.bin/mmapfs", "");
+  // With no compiler and no libfuse 2, npm has left it out, and this is the cure that the command names.
+  if (!fs.existsSync(`${project}/node_modules/fuse-native`)) {
+    await output(["npm", "install", "--prefer-offline", "--ignore-scripts", "fuse-native"], { cwd: project });
+  }
   t.match((await mountFor(t, ["--driver", "fuse-native"], { command: [mmapfs] })).stats(), { driver: "fuse-native" });
 });

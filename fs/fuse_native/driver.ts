@@ -5,24 +5,16 @@ import { attempt, SystemError } from "../../sys/errno.ts";
 import { self } from "../../sys/identity.ts";
 import { printError } from "../../sys/io.ts";
 import { listAt } from "../../sys/names.ts";
-import { requirePackage } from "../../sys/node_runtime.ts";
 import { type Kernel, Postpone, type ServerConfig } from "../contracts.ts";
 import { REQUEST_KINDS, type RequestKind } from "../counters.ts";
 import { errnoFor } from "../failures.ts";
 import { Filesystem } from "../filesystem.ts";
 import { mountAt } from "../mounting/mount_point.ts";
 import { Parts } from "../parts.ts";
+import { type Callback, loadFuseNative } from "./load.ts";
 import { Operations } from "./operations.ts";
 
-type Callback = (status: number, result?: unknown) => void;
 type Operation = (...args: unknown[]) => unknown;
-
-interface FuseNative {
-  mount(done: (error: Error | null) => void): void;
-  _fuseOptions(): string;
-  _op_fgetattr(signal: Callback, path: string, handle: number): void;
-  _op_getattr(signal: Callback, path: unknown): void;
-}
 
 /** libfuse says nothing of an unmount, so the mount table is looked at this often. */
 const POLL_MILLISECONDS = 200;
@@ -33,18 +25,6 @@ const KINDS: Record<string, RequestKind> = {
   chown: "setattr",
   utimens: "setattr",
 };
-
-function load(): new (directory: string, operations: object, options: object) => FuseNative {
-  try {
-    return requirePackage("fuse-native") as ReturnType<typeof load>;
-  } catch {
-    const cure = "install it with `npm install fuse-native`, or use --driver native";
-    throw new SystemError(
-      "ENOENT",
-      `Cannot use the fuse-native driver: that optional package does not load here; ${cure}`,
-    );
-  }
-}
 
 export class FuseNativeDriver implements Kernel {
   readonly fs: Filesystem;
@@ -111,7 +91,7 @@ export class FuseNativeDriver implements Kernel {
       Array.isArray(what)
         ? this.#serve("fgetattr", what, done as Callback)
         : this.#serve("getattr", [what], done as Callback);
-    const fuse = new (load())(directory, handlers, { timeout: false });
+    const fuse = new (loadFuseNative())(directory, handlers, { timeout: false });
     fuse._op_fgetattr = (signal, path, handle) => fuse._op_getattr(signal, [path, handle]);
     const flags = [options.ro && "ro", options.noexec && "noexec", listAt(AT.FDCWD, directory).length > 0 && "nonempty"]
       .filter(Boolean);
