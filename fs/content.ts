@@ -1,11 +1,12 @@
 import { formatSize } from "../shm/units.ts";
 import { chmod } from "../sys/attributes.ts";
 import { FALLOC, S, SEEK } from "../sys/constants.ts";
-import { SystemError } from "../sys/errno.ts";
+import { attempt, SystemError } from "../sys/errno.ts";
 import { fallocate, ftruncate, pread, pwrite, seek } from "../sys/io.ts";
 import type { Stat } from "../sys/stat.ts";
 import { refuseResize } from "../vm/decide.ts";
-import type { Caller, Transfer } from "./contracts.ts";
+import type { Caller, Copy, Transfer } from "./contracts.ts";
+import { LIMITS } from "./limits.ts";
 import type { MapWatch } from "./map_watch.ts";
 import type { Node } from "./node.ts";
 import type { Report } from "./report.ts";
@@ -82,6 +83,23 @@ export class Content {
   read(node: Node, into: Uint8Array, { offset, forCache }: Transfer, caller: Caller): number {
     if (forCache) this.#watch.beforeCacheFill(node, caller);
     return pread(this.#volume.descriptors.of(node), into, offset);
+  }
+
+  /** Gives how many bytes it copied. The whole is checked first, as one write. */
+  copy(source: Node, target: Node, { from, to, length }: Copy, caller: Caller): number {
+    const total = Math.min(length, LIMITS.copy, this.#volume.tree.stat(source).size - from.offset);
+    if (total <= 0) return 0;
+    this.admitWrite(target, to, total, caller);
+    const buffer = new Uint8Array(Math.min(total, LIMITS.transfer));
+    let done = 0;
+    for (let moved = 1; moved > 0 && done < total; done += moved) {
+      const step = () => {
+        const count = pread(this.#volume.descriptors.of(source), buffer.subarray(0, total - done), from.offset + done);
+        return this.write(target, buffer.subarray(0, count), to.offset + done);
+      };
+      moved = done === 0 ? step() : attempt(step) ?? 0;
+    }
+    return done;
   }
 
   allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {

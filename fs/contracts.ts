@@ -92,6 +92,13 @@ export interface Transfer {
   readonly dropsSetId?: boolean;
 }
 
+/** copy_file_range. */
+export interface Copy {
+  readonly from: Transfer;
+  readonly to: Transfer;
+  readonly length: number;
+}
+
 export interface DirectoryEntry {
   readonly name: string;
   readonly ino: number;
@@ -119,4 +126,6 @@ export interface Kernel {
   /** Writes back and drops cached pages. It finishes only while requests are being served. */
   expireData(node: NodeId, offset: number, length: number): Promise<unknown>;
   expireName(parent: NodeId, name: string): void;
+  /** A timer that the driver keeps running. */
+  pause(milliseconds: number): Promise<unknown>;
 }

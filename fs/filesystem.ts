@@ -9,6 +9,7 @@ import { answerCall } from "./calls/calls.ts";
 import {
   type AttributeChanges,
   type Caller,
+  type Copy,
   type DirectoryEntry,
   type Entry,
   type HandleId,
@@ -169,8 +170,10 @@ export class Filesystem {
 
   release(id: HandleId): void {
     const handle = this.parts.volume.handles.get(id);
-    if (isControl(handle.node)) this.control.release(handle);
-    else this.parts.openFiles.release(this.#node(handle.node), handle);
+    if (isControl(handle.node)) return this.control.release(handle);
+    const node = this.#node(handle.node);
+    this.parts.cacheGuard.released(node, handle);
+    this.parts.openFiles.release(node, handle);
   }
 
   read(transfer: Transfer, into: Uint8Array, caller: Caller): number {
@@ -179,6 +182,7 @@ export class Filesystem {
     const handle = volume.handles.get(transfer.handle);
     if (isControl(handle.node)) return this.control.read(handle, into, offset, offset === 0 && !forCache, caller);
     const node = this.#node(handle.node);
+    if (forCache) this.parts.cacheGuard.admit(node, handle, caller);
     return pools.isWindow(node)
       ? pools.transfer(node, into, offset, false, caller)
       : content.read(node, into, transfer, caller);
@@ -193,6 +197,18 @@ export class Filesystem {
     if (pools.isWindow(node)) return pools.transfer(node, admitted, transfer.offset, true, caller);
     const written = content.write(node, admitted, transfer.offset);
     return written === admitted.length ? bytes.length : written;
+  }
+
+  /** On ENOTSUP the kernel copies through its cache, which is the right way for files that are served from there. */
+  copy(copy: Copy, caller: Caller): number {
+    const { volume, pools, content } = this.parts;
+    const nodeOf = ({ handle }: Transfer) => {
+      const id = volume.handles.get(handle).node;
+      const node = isControl(id) ? undefined : this.#node(id);
+      if (!node || node.cachedOpens > 0 || pools.isWindow(node)) throw new SystemError("ENOTSUP");
+      return node;
+    };
+    return content.copy(nodeOf(copy.from), nodeOf(copy.to), copy, caller);
   }
 
   allocate(id: NodeId, mode: number, offset: number, length: number, caller: Caller): void {

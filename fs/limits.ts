@@ -14,6 +14,8 @@ export const LIMITS = {
   reportLines: 10_000,
   /** The bytes of one read or write request. */
   transfer: 2 ** 20,
+  /** The bytes that one copy_file_range moves, while other requests wait. */
+  copy: 2 ** 26,
   /** The bytes of one write to the options file. */
   optionsText: 65536,
 } as const;

@@ -7,24 +7,15 @@
 import { type Mark, writeMark } from "../shm/metadata.ts";
 import { setTimes, TIME_NOW, TIME_OMIT } from "../sys/attributes.ts";
 import { attempt, SystemError } from "../sys/errno.ts";
-import { fileMappingsAsync, visibleProcessIds } from "../sys/proc.ts";
+import { visibleProcessIds } from "../sys/proc.ts";
 import type { Time } from "../sys/stat.ts";
 import { type Caller, Postpone } from "./contracts.ts";
 import { asPermitted } from "./descriptors.ts";
+import { type Outcome, type Search, searchMappings, tracked } from "./mapping_search.ts";
 import type { Node } from "./node.ts";
 import type { Volume } from "./volume.ts";
 
 const EPOCH: Time = { sec: 0, nsec: 0 };
-/** A process's maps cannot be read while it holds their lock, which it may do while it waits for us. */
-const PATIENCE_MILLISECONDS = 2000;
-const PARALLEL_READS = 4;
-
-type Outcome = "found" | "not-found" | "timed-out";
-
-interface Search {
-  outcome?: Outcome;
-  until: Promise<unknown>;
-}
 
 export class MapWatch {
   readonly #volume: Volume;
@@ -53,9 +44,9 @@ export class MapWatch {
     if (node.mark !== "mapped" && !node.pool) this.#set(node, "mapped");
   }
 
-  /** Call before the first open in passthrough. The order of the steps keeps a crash from looking like a mapping. */
-  start(node: Node): void {
-    if (!this.cares(node) || node.mark === "watched") return;
+  /** Watches a node that is open in passthrough. The order of the steps keeps a crash from looking like a mapping. */
+  begin(node: Node): void {
+    if (node.mark !== "unmapped") return;
     const fd = this.#volume.descriptors.of(node);
     node.atime = this.#volume.tree.stat(node).atime;
     setTimes(fd, EPOCH, TIME_OMIT);
@@ -104,12 +95,10 @@ export class MapWatch {
   isMappedThroughCache(node: Node): boolean {
     let search = this.#searches.get(node);
     if (!search) {
-      const started: Search = search = {
-        until: this.#look(node, visibleProcessIds()).then((outcome) => started.outcome = outcome),
-      };
-      this.#searches.set(node, started);
+      search = tracked(this.look(node, visibleProcessIds()));
+      this.#searches.set(node, search);
       // One step later than the requests that wait for it.
-      started.until.then(() => {}).then(() => this.#searches.delete(node));
+      search.until.then(() => {}).then(() => this.#searches.delete(node));
     }
     if (!search.outcome) throw new Postpone(search.until);
     if (search.outcome === "timed-out") throw new SystemError("EBUSY", "a process's mappings cannot be read");
@@ -125,30 +114,13 @@ export class MapWatch {
   /** The kernel is filling its cache, for a read or for a fault. The caller's maps tell which. */
   beforeCacheFill(node: Node, caller: Caller): void {
     if (!this.cares(node) || caller.resumed) return;
-    throw new Postpone(this.#look(node, caller.pid ? [caller.pid] : visibleProcessIds()));
+    throw new Postpone(this.look(node, caller.pid ? [caller.pid] : visibleProcessIds()));
   }
 
   /** Marks `node` if one of the processes maps it. */
-  async #look(node: Node, pids: number[]): Promise<Outcome> {
-    const [device, ino] = [this.#volume.kernel.device(), node.ino];
-    let found = false;
-    const reader = async () => {
-      for (let pid; !found && (pid = pids.pop());) {
-        if ((await fileMappingsAsync(pid)).some((mapping) => mapping.device === device && mapping.ino === ino)) {
-          found = true;
-        }
-      }
-    };
-    let timer: ReturnType<typeof setTimeout> | undefined;
-    const outcome = await Promise.race([
-      Promise.all(Array.from({ length: PARALLEL_READS }, reader)).then(
-        () => "not-found" as const,
-        () => "timed-out" as const,
-      ),
-      new Promise<"timed-out">((resolve) => timer = setTimeout(() => resolve("timed-out"), PATIENCE_MILLISECONDS)),
-    ]);
-    clearTimeout(timer);
-    if (found && this.#volume.tree.has(node)) attempt(() => this.markMapped(node));
-    return found ? "found" : outcome;
+  async look(node: Node, pids: number[]): Promise<Outcome> {
+    const outcome = await searchMappings(pids, [this.#volume.kernel.device()], node.ino);
+    if (outcome === "found" && this.#volume.tree.has(node)) attempt(() => this.markMapped(node));
+    return outcome;
   }
 }

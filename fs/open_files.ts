@@ -121,7 +121,7 @@ export class OpenFiles {
       if (flags & O.NOATIME && this.#watch.awaitsFirstMap(node)) {
         throw events.refuse(caller, this.#volume.nameOf(node), "open", HIDES_MAPPINGS);
       }
-      this.#watch.start(node);
+      if (this.#watch.cares(node)) this.#watch.begin(node);
       if (node.backingId === 0) {
         const backing = this.#mappableAs(node)!;
         backing.expose();

@@ -1,4 +1,5 @@
 import type { Session } from "../shm/session.ts";
+import { CacheGuard } from "./cache_guard.ts";
 import { Content } from "./content.ts";
 import { type Caller, type Kernel, SERVER_FD, type ServerConfig } from "./contracts.ts";
 import { Counters } from "./counters.ts";
@@ -23,6 +24,7 @@ export class Parts {
   readonly space: Space;
   readonly watch: MapWatch;
   readonly pools: PoolFiles;
+  readonly cacheGuard: CacheGuard;
   readonly holds: Holds;
   readonly openFiles: OpenFiles;
   readonly content: Content;
@@ -38,6 +40,7 @@ export class Parts {
     this.space = new Space(volume);
     this.watch = new MapWatch(volume);
     this.pools = new PoolFiles(volume);
+    this.cacheGuard = new CacheGuard(volume, this.watch, this.pools);
     this.holds = new Holds(volume, this.pools);
     this.openFiles = new OpenFiles(volume, this.watch, (node) => this.pools.mappableAs(node));
     this.content = new Content(volume, this.space, this.watch, this.report);

@@ -9,6 +9,7 @@ import {
   type Reply,
   RIGHT,
   STATUS,
+  VIA,
 } from "../../shm/messages.ts";
 import { ERRNO, SystemError } from "../../sys/errno.ts";
 import { pageSize } from "../../sys/memory.ts";
@@ -88,7 +89,7 @@ class Call {
     const reason = judge(volume.profile);
     if (!reason && !report) return;
     const object = this.#node ? volume.nameOf(this.#node) : this.#mappedName();
-    report?.check(call, object, judge);
+    if (!this.#caller.resumed) report?.check(call, object, judge);
     if (reason) throw volume.events.refuse(this.#caller, object, call, reason);
   }
 
@@ -191,10 +192,13 @@ class Call {
   }
 
   #route(shared: boolean): Reply {
-    const { volume, openFiles, pools, watch } = this.#parts;
+    const { volume, openFiles, pools, watch, cacheGuard } = this.#parts;
     if (!this.#node || pools.isWindow(this.#node)) throw new SystemError("ENODEV", "it has no memory of its own");
     if (this.#handle.readable) watch.markMapped(this.#node);
-    return route(volume, openFiles, this.#node, this.#handle, shared, this.#question.socket);
+    const reply = route(volume, openFiles, this.#node, this.#handle, shared, this.#question.socket);
+    // Once a descriptor has been sent, the question cannot be put off.
+    if (reply.via !== VIA.RECEIVE) cacheGuard.awaitEmpty(this.#node, reply.via === VIA.NEEDS_SOCKET);
+    return reply;
   }
 
   #range(profile: Profile) {

@@ -53,6 +53,9 @@ export class FuseNativeDriver implements Kernel {
   expireData(): Promise<unknown> {
     return Promise.resolve();
   }
+  pause(milliseconds: number): Promise<unknown> {
+    return new Promise((resolve) => setTimeout(resolve, milliseconds));
+  }
 
   #serve(name: keyof Operations, args: unknown[], done: Callback, resumed = false): void {
     const { counters, volume } = this.fs.parts;

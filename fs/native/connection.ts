@@ -129,4 +129,10 @@ export class Connection implements Kernel {
   expireName(parent: NodeId, name: string): void {
     void this.#sendLater(this.#notification.invalEntry(parent, name));
   }
+
+  pause(milliseconds: number): Promise<unknown> {
+    const over = new Promise((resolve) => setTimeout(resolve, milliseconds));
+    this.onBackgroundWork(over);
+    return over;
+  }
 }

@@ -101,6 +101,10 @@ export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
       reply.writeOut(fs.write(write, write.data, request));
     },
   },
+  [OPCODE.COPY_FILE_RANGE]: {
+    kind: "write",
+    run: (fs, request, reply) => reply.writeOut(fs.copy(request.copyFileRangeIn(), request)),
+  },
   [OPCODE.RELEASE]: { kind: "release", run: (fs, request) => fs.release(request.number()) },
   [OPCODE.FALLOCATE]: {
     kind: "fallocate",

@@ -155,7 +155,7 @@ export class Reply {
     }
   }
 
-  /** An offset of -1 leaves the data alone. A length of 0 reaches to the end. */
+  /** A length of 0 reaches to the end. */
   invalInode(node: NodeId, offset: number, length: number): this {
     return this.start().#i64(node).#i64(offset).#i64(length).finish(0, NOTIFY.INVAL_INODE);
   }

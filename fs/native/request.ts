@@ -3,7 +3,7 @@ import { TIME_NOW } from "../../sys/attributes.ts";
 import { SystemError } from "../../sys/errno.ts";
 import { getInt64 } from "../../sys/libc.ts";
 import { decode } from "../../sys/text.ts";
-import type { AttributeChanges, Caller, NodeId, Transfer } from "../contracts.ts";
+import type { AttributeChanges, Caller, Copy, NodeId, Transfer } from "../contracts.ts";
 import type { Place } from "../filesystem.ts";
 import { FATTR, IN_HEADER, READ_LOCKOWNER, WRITE_FLAGS } from "./abi.ts";
 
@@ -166,6 +166,12 @@ export class Request implements Caller {
     const [handle, offset, size, flags] = [this.#i64(), this.#i64(), this.#u32(), this.#u32Before(16)];
     const [forCache, dropsSetId] = [(flags & WRITE_FLAGS.CACHE) !== 0, (flags & WRITE_FLAGS.KILL_SUIDGID) !== 0];
     return { handle, offset, forCache, dropsSetId, data: this.#bytes(size) };
+  }
+
+  copyFileRangeIn(): Copy {
+    const from = { handle: this.#i64(), offset: this.#i64(), forCache: false };
+    this.#take(8); // nodeid_out
+    return { from, to: { handle: this.#i64(), offset: this.#i64(), forCache: false }, length: this.#i64() };
   }
 
   fallocateIn() {

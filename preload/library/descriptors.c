@@ -6,7 +6,6 @@
  */
 #include "library.h"
 
-#include <dlfcn.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <sys/stat.h>
@@ -72,20 +71,9 @@ static void note_closed_range(unsigned first, unsigned last) {
   for (unsigned fd = first; fd <= last && fd < (unsigned)high_water; fd++) note_opened(fd);
 }
 
-/* Each is found at start-up, because dlsym is not safe in a signal handler, or at first use if that is earlier. */
 #define EACH_NEXT(X) \
   X(close) X(fclose) X(dup) X(dup2) X(dup3) X(open) X(openat) X(shm_open) X(close_range) X(closefrom)
-#define DECLARE_NEXT(name) static void *_Atomic next_##name;
-#define FIND_NEXT(name) next_##name = dlsym(RTLD_NEXT, #name);
-#define NEXT(name) ((__typeof__(&name))(next_##name ? next_##name : (next_##name = dlsym(RTLD_NEXT, #name))))
-EACH_NEXT(DECLARE_NEXT)
-
-__attribute__((constructor)) static void find_next(void) {
-  int saved = errno;
-  EACH_NEXT(FIND_NEXT)
-  dlerror();
-  errno = saved;
-}
+DEFINE_NEXT(EACH_NEXT)
 
 EXPORT int close(int fd) {
   note_opened(fd);

@@ -10,6 +10,7 @@
 /* Either would rename or inline the functions that this library replaces. */
 #undef _FORTIFY_SOURCE
 #undef _FILE_OFFSET_BITS
+#include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <stdatomic.h>
@@ -24,6 +25,22 @@
 #define EXPORT __attribute__((visibility("default")))
 /* The 64 form of a function: off_t has 64 bits on every machine that this builds for. */
 #define ALIAS(name) __attribute__((alias(#name), visibility("default")))
+
+/*
+ * NEXT(name) is the function that one of ours replaces. Each is found at start-up, because dlsym is not safe in a signal
+ * handler, or at first use if that is earlier.
+ */
+#define NEXT(name) ((__typeof__(&name))(next_##name ? next_##name : (next_##name = dlsym(RTLD_NEXT, #name))))
+#define DECLARE_NEXT(name) static void *_Atomic next_##name;
+#define FIND_NEXT(name) next_##name = dlsym(RTLD_NEXT, #name);
+#define DEFINE_NEXT(EACH)                                    \
+  EACH(DECLARE_NEXT)                                         \
+  __attribute__((constructor)) static void find_next(void) { \
+    int saved = errno;                                       \
+    EACH(FIND_NEXT)                                          \
+    dlerror();                                               \
+    errno = saved;                                           \
+  }
 
 /* A system call, past libc and every interposer. */
 #define SYS(name, ...) result_of(syscall(SYS_##name, __VA_ARGS__))

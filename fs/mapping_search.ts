@@ -1,0 +1,39 @@
+/** Looks in /proc for a mapping of one file, off the server's thread. */
+import { fileMappingsAsync } from "../sys/proc.ts";
+
+/** A process's maps cannot be read while it holds their lock, which it may do while it waits for us. */
+const PATIENCE_MILLISECONDS = 2000;
+const PARALLEL_READS = 4;
+
+/** `unseen` says that no process's mappings could be read at all. */
+export type Outcome = "found" | "not-found" | "unseen" | "timed-out";
+
+export interface Search {
+  outcome?: Outcome;
+  until: Promise<unknown>;
+}
+
+/** Whether one of the processes maps the inode, on any of the devices. */
+export async function searchMappings(pids: number[], devices: readonly number[], ino: number): Promise<Outcome> {
+  let outcome: Outcome = "unseen";
+  const reader = async () => {
+    for (let pid; outcome !== "found" && (pid = pids.pop());) {
+      const mappings = await fileMappingsAsync(pid);
+      if (mappings.some((mapping) => mapping.ino === ino && devices.includes(mapping.device))) outcome = "found";
+      else if (mappings.length > 0 && outcome === "unseen") outcome = "not-found";
+    }
+  };
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  const isComplete = await Promise.race([
+    Promise.all(Array.from({ length: PARALLEL_READS }, reader)).then(() => true, () => false),
+    new Promise<false>((resolve) => timer = setTimeout(() => resolve(false), PATIENCE_MILLISECONDS)),
+  ]);
+  clearTimeout(timer);
+  return isComplete || outcome as Outcome === "found" ? outcome : "timed-out";
+}
+
+/** Keeps the outcome where a postponed request can read it. */
+export function tracked(outcome: Promise<Outcome>): Search {
+  const search: Search = { until: outcome.then((known) => search.outcome = known) };
+  return search;
+}
