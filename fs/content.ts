@@ -104,8 +104,9 @@ export class Content {
 
   allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
     const { descriptors, tree, options, store } = this.#volume;
-    const [stat, end] = [tree.stat(node), offset + length];
     const punches = mode === (FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE);
+    // A hole may reach past the largest size that a file can have.
+    const [stat, end] = [tree.stat(node), Math.min(offset + length, punches ? Number.MAX_SAFE_INTEGER : Infinity)];
     if (!punches && mode & ~FALLOC.KEEP_SIZE) throw new SystemError("ENOTSUP");
     if (!Number.isSafeInteger(end)) throw new SystemError("EFBIG");
     if (mode === 0 && end > stat.size) this.#admit(node, stat, end, caller, "fallocate");
@@ -114,7 +115,7 @@ export class Content {
       return;
     }
     if (!punches) this.#space.fill(node, stat, offset, end, caller, () => "fallocate");
-    fallocate(descriptors.of(node), mode, offset, length);
+    if (end > offset) fallocate(descriptors.of(node), mode, offset, end - offset);
     // The size is still reserved, so in a store that others can fill, the hole gets fresh pages.
     if (punches && options.reserve && store !== "tmpfs" && offset < stat.size) {
       fallocate(descriptors.of(node), FALLOC.KEEP_SIZE, offset, Math.min(end, stat.size) - offset);

@@ -115,6 +115,8 @@ def fallocate_grows_keeps_size_and_punches():
     equal(os.fstat(fd).st_size, 4 * PAGE)
     fallocate(fd, 3, 0, PAGE)
     equal(content("a"), bytes(PAGE) + b"x" * PAGE + bytes(2 * PAGE))
+    fallocate(fd, 3, PAGE + 1, (1 << 63) - 2 * PAGE)
+    equal(content("a"), bytes(PAGE) + b"x" + bytes(3 * PAGE - 1))
 
 
 @check
