@@ -24,10 +24,12 @@ export class ControlClient {
 
   #read(name: string): string {
     const absent = "it is not an mmapfs mount; name the directory that was mounted";
+    const gone = "its server is gone; mount it again, or unmount it";
     return explained(`read ${this.directory}`, () => readText(this.#path(name)), {
       ENOENT: absent,
       ENOTDIR: absent,
-      ENOTCONN: "its server is gone; mount it again, or unmount it",
+      ENOTCONN: gone,
+      ECONNABORTED: gone,
       EACCES: "permission denied; only the user who mounted it can, unless it has allow_other",
     });
   }

@@ -91,9 +91,10 @@ export async function until(condition, what = String(condition), milliseconds = 
   throw new Error(`Timed out waiting for ${what}`);
 }
 
+/** A process keeps its files until its last thread has gone, which can be after its first is a zombie. */
 export function isRunning(pid) {
   try {
-    return !/\) [ZX] /.test(fs.readFileSync(`/proc/${pid}/stat`, "utf8"));
+    return !/^State:\s*[ZX].*^Threads:\s*[01]$/ms.test(fs.readFileSync(`/proc/${pid}/status`, "utf8"));
   } catch {
     return false;
   }
