@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/futex.h>
+#include <sched.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -11,8 +12,9 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
-#include <time.h>
 #include <unistd.h>
+
+#include "measure.h"
 
 enum { KIB = 1024, MIB = 1024 * 1024, BIG = 256 * MIB, SMALL = 64 * KIB, PAGE = 4096, REFUSED = 3 };
 
@@ -30,12 +32,6 @@ static long must(long result, const char *what) {
   if (!refused) perror(what);
   unlink(path);
   exit(refused ? REFUSED : 1);
-}
-
-static double now(void) {
-  struct timespec time;
-  clock_gettime(CLOCK_MONOTONIC, &time);
-  return time.tv_sec + time.tv_nsec / 1e9;
 }
 
 static void create(const char *kind, long number, size_t size) {
@@ -115,21 +111,6 @@ static void resize(void) {
   must(ftruncate(fd, SMALL + step++ % 2 * PAGE), "ftruncate");
 }
 
-static int ascending(const void *a, const void *b) { return (*(double *)a > *(double *)b) - (*(double *)a < *(double *)b); }
-
-/* The median over batches, taken for a fifth of a second. */
-static double measure(void (*work)(void), int batch) {
-  static double times[4096];
-  int count = 0;
-  for (double start = now(); count == 0 || (count < 4096 && now() - start < 0.2); count++) {
-    double before = now();
-    for (int i = 0; i < batch; i++) work();
-    times[count] = (now() - before) / batch;
-  }
-  qsort(times, count, sizeof *times, ascending);
-  return times[count / 2];
-}
-
 static double time_rewrite(size_t size) {
   create("rewrite", 0, piece = size);
   map(size, 1);
@@ -137,7 +118,11 @@ static double time_rewrite(size_t size) {
   return measure(rewrite, 1);
 }
 
+/* Both sides share the first processor. On two, they sleep in some runs and never in others. */
 static double time_futex(void) {
+  cpu_set_t one;
+  CPU_ZERO(&one);
+  for (int cpu = 0; CPU_SET(cpu, &one), sched_setaffinity(0, sizeof one, &one) != 0; cpu++) continue;
   create("futex", 0, PAGE);
   map(PAGE, 1);
   if (fork() == 0) {

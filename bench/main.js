@@ -6,6 +6,7 @@ import { drawChart } from "./chart.js";
 import { benchLibrary } from "./library.js";
 import { benchModel, benchPreload } from "./model.js";
 import { benchMounts } from "./mounts.js";
+import { benchPools } from "./pools.js";
 import { benchServer } from "./server.js";
 import { printTargets } from "./support.js";
 
@@ -18,6 +19,7 @@ const SECTIONS = {
   },
   server: benchServer,
   preload: benchPreload,
+  pools: benchPools,
   model: benchModel,
   library: benchLibrary,
 };
