@@ -80,6 +80,7 @@ export class Holds {
       this.#table.remove(span.row);
     }
     this.#spans.delete(hold);
+    this.#zeroed.delete(hold);
   }
 
   /** Makes an open file a hold: an empty one, or a copy of `original`. */
@@ -93,10 +94,9 @@ export class Holds {
   }
 
   /** The hold that a client names. Only one that it was told the secret of will do. */
-  named(id: number, secret: number): Handle {
+  named(id: number, secret: number): Handle | undefined {
     const hold = this.#volume.handles.find(id);
-    if (!hold || hold.secret === 0 || hold.secret !== secret) throw new SystemError("EPERM", "there is no such hold");
-    return hold;
+    return secret !== 0 && hold?.secret === secret ? hold : undefined;
   }
 
   drop(hold: Handle, cut: Span): void {

@@ -34,6 +34,7 @@ export class PoolFiles {
   readonly pools: Pools;
   readonly #volume: Volume;
   readonly #outermost: Node[];
+  #zeroes: Uint8Array | undefined;
 
   constructor(volume: Volume) {
     this.#volume = volume;
@@ -116,17 +117,17 @@ export class PoolFiles {
 
   pieces(spans: readonly Span[]): Piece[] {
     const page = pageSize();
-    return spans.flatMap((span) =>
-      this.#outermost.flatMap((node, index) =>
-        intersect([span], node.pool!.spans).map(({ start, end }) => ({
-          node,
-          index,
-          offset: (start - node.pool!.spans[0]!.start) * page,
-          length: (end - start) * page,
-          physical: start * page,
-        }))
-      )
-    );
+    const pieces: Piece[] = [];
+    for (const span of spans) {
+      this.#outermost.forEach((node, index) => {
+        const whole = node.pool!.spans;
+        for (const { start, end } of intersect([span], whole)) {
+          const offset = (start - whole[0]!.start) * page;
+          pieces.push({ node, index, offset, length: (end - start) * page, physical: start * page });
+        }
+      });
+    }
+    return pieces;
   }
 
   /** Has the kernel write back and drop what it caches of these pieces. Undefined if it can have nothing. */
@@ -139,9 +140,7 @@ export class PoolFiles {
   }
 
   zero(pieces: readonly Piece[]): void {
-    const zeroes = new Uint8Array(
-      Math.min(LIMITS.transfer, pieces.reduce((most, piece) => Math.max(most, piece.length), 0)),
-    );
+    const zeroes = this.#zeroes ??= new Uint8Array(LIMITS.transfer);
     for (const { node, offset, length } of pieces) {
       const fd = this.#volume.descriptors.of(node);
       for (let done = 0; done < length;) done += pwrite(fd, zeroes.subarray(0, length - done), offset + done);

@@ -4,6 +4,7 @@
  */
 import { O } from "../sys/constants.ts";
 import { SystemError } from "../sys/errno.ts";
+import { setInt64 } from "../sys/libc.ts";
 import { decodeC, encode } from "../sys/text.ts";
 
 export const PROTOCOL_VERSION = 1;
@@ -15,7 +16,7 @@ export const CALL_IOCTL = 0xc0004df5 + (MESSAGE_SIZE << 16);
 export const ASKS_BEFORE_MAPPING = O.ASYNC;
 
 export const OP = {
-  /** On the file to map, or on the call file if there is none. */
+  /** On the file to map, or on the call file if there is none. A pool needs an empty hold to be named. */
   MAP: 1,
   /** How to reach this file's memory. */
   ROUTE: 2,
@@ -27,7 +28,7 @@ export const OP = {
   TYPED_INFO: 8,
   /** Makes this open of the call file a hold: empty, or a copy of the one that the question names. */
   HOLD: 9,
-  /** Takes physical addresses out of this hold. */
+  /** Takes physical addresses out of the hold that the question names, or else out of this one. */
   DROP: 10,
   /** A further batch of the extents of the hold that the question names. */
   EXTENTS: 11,
@@ -126,14 +127,20 @@ export type Reply = Partial<
 
 export const EXTENTS_PER_ANSWER = 16;
 const WORD = 8;
+const COUNT_AT = ANSWER_WORDS.indexOf("count") * WORD;
 const EXTENTS_AT = ANSWER_WORDS.length * WORD;
 const EXTENT_SIZE = EXTENT_WORDS.length * WORD;
 const TEXT_AT = EXTENTS_AT + EXTENTS_PER_ANSWER * EXTENT_SIZE;
 
 const viewOf = (bytes: Uint8Array) => new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 
+/** Into bytes that are zero. */
 function putWords(view: DataView, at: number, names: readonly string[], values: Record<string, unknown>): void {
-  names.forEach((name, index) => view.setBigInt64(at + index * WORD, BigInt(values[name] as number ?? 0), true));
+  for (let index = 0; index < names.length; index++) {
+    const value = values[names[index]!] as number | bigint | undefined;
+    if (typeof value === "bigint") view.setBigInt64(at + index * WORD, value, true);
+    else if (value) setInt64(view, at + index * WORD, value);
+  }
 }
 
 function getWords<Names extends readonly string[], T>(
@@ -167,14 +174,18 @@ export function decodeQuestion(bytes: Uint8Array): Question {
   return question;
 }
 
+const answerBytes = new Uint8Array(MESSAGE_SIZE);
+const answerView = viewOf(answerBytes);
+
+/** The bytes are good until the next call. */
 export function encodeAnswer(reply: Reply): Uint8Array {
-  const bytes = new Uint8Array(MESSAGE_SIZE);
-  const view = viewOf(bytes);
   const extents = reply.extents?.slice(0, EXTENTS_PER_ANSWER) ?? [];
-  putWords(view, 0, ANSWER_WORDS, { ...reply, count: extents.length });
-  extents.forEach((extent, index) => putWords(view, EXTENTS_AT + index * EXTENT_SIZE, EXTENT_WORDS, extent));
-  if (reply.text) bytes.set(encode(reply.text).subarray(0, MESSAGE_SIZE - TEXT_AT - 1), TEXT_AT);
-  return bytes;
+  answerBytes.fill(0);
+  putWords(answerView, 0, ANSWER_WORDS, reply);
+  setInt64(answerView, COUNT_AT, extents.length);
+  extents.forEach((extent, index) => putWords(answerView, EXTENTS_AT + index * EXTENT_SIZE, EXTENT_WORDS, extent));
+  if (reply.text) answerBytes.set(encode(reply.text).subarray(0, MESSAGE_SIZE - TEXT_AT - 1), TEXT_AT);
+  return answerBytes;
 }
 
 export function decodeAnswer(bytes: Uint8Array): Answer {

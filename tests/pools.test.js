@@ -18,7 +18,7 @@ import {
   SHARED,
   verdict,
 } from "./support/probe.js";
-import { ALICE, BOB, compile, MMAPFS, outcome, output, scratch } from "./support/processes.js";
+import { ALICE, BOB, compile, MMAPFS, outcome, output, run, scratch } from "./support/processes.js";
 
 const POOLS = [
   "--pool",
@@ -47,7 +47,7 @@ async function onMount(t, how) {
 for (const [mode, clientFor] of Object.entries(CLIENTS)) {
   mountTest(`allocation gives fresh zeroed pages, in fragments or in one run: ${mode}`, async (t) => {
     const p = await clientFor(t);
-    const [any, run, byOffset] = [
+    const [any, contiguous, byOffset] = [
       await p.typed("/ram/dma", O.RDWR, ALLOCATE),
       await p.typed("isa", O.RDWR, CONTIG),
       await p.typed("dma", O.RDWR, 0),
@@ -57,11 +57,15 @@ for (const [mode, clientFor] of Object.entries(CLIENTS)) {
       [3, 0, DMA],
       "the lowest descriptor, kept at exec, with the pool's size",
     );
-    const whole = await p.map(await p.dup(run), DMA);
+    const whole = await p.map(await p.dup(contiguous), DMA);
     await p.store(whole, 9, DMA);
     t.same([await p.info(any), await p.map(any, PAGE)], [0, "ENOMEM"]);
     for (const page of [1, 3, 4]) await p.munmap(whole + page * PAGE, PAGE);
-    t.same([await p.info(any), await p.info(run), await p.map(run, 3 * PAGE)], [3 * PAGE, 2 * PAGE, "ENOMEM"]);
+    t.same([await p.info(any), await p.info(contiguous), await p.map(contiguous, 3 * PAGE)], [
+      3 * PAGE,
+      2 * PAGE,
+      "ENOMEM",
+    ]);
     const pieces = await p.map(any, 3 * PAGE - 1);
     t.same([await p.load(pieces, 3 * PAGE), await p.load(whole + 2 * PAGE)], [0, 9]);
     t.same([await p.offset(pieces + 5, MiB), await p.offset(pieces + PAGE, MiB), await p.offset(whole, 7)], [
@@ -77,7 +81,7 @@ for (const [mode, clientFor] of Object.entries(CLIENTS)) {
     );
     await p.close(any);
     await p.open("/dev/null", O.RDONLY);
-    t.same([await p.offset(pieces, 1), await p.info(run)], [[PAGE, 1, -1], 0], "close frees nothing");
+    t.same([await p.offset(pieces, 1), await p.info(contiguous)], [[PAGE, 1, -1], 0], "close frees nothing");
   });
 
   mountTest(`pages come back when the last process lets go, and no sooner: ${mode}`, async (t) => {
@@ -111,6 +115,39 @@ for (const [mode, clientFor] of Object.entries(CLIENTS)) {
     );
   });
 
+  for (const fork of ["fork_idle", "raw_fork_idle"]) {
+    mountTest(`after ${fork}, a child holds its blocks and none that come later: ${mode}`, async (t) => {
+      const p = await clientFor(t);
+      const fd = await p.typed("dma", O.RDWR, ALLOCATE);
+      const inherited = await p.map(fd, PAGE);
+      await p.munmap(await p.map(fd, PAGE), PAGE);
+      const child = await p[fork]();
+      const later = await p.map(fd, 2 * PAGE);
+      await p.munmap(inherited, PAGE);
+      t.equal(await p.info(fd), DMA - 3 * PAGE);
+      await p.munmap(later, 2 * PAGE);
+      t.equal(await p.info(fd), DMA - PAGE);
+      t.equal(await p.kill_child(child), 0);
+    });
+  }
+
+  mountTest(`a block that follows another is zeroed, and has only the access it asks for: ${mode}`, async (t) => {
+    const p = await clientFor(t);
+    for (const name of ["ram", "video"]) {
+      const fd = await p.typed(name, O.RDWR, CONTIG);
+      const answers = [];
+      for (const prot of [RW, RW, READ, RW]) {
+        const block = await p.map(fd, 2 * PAGE, prot);
+        answers.push([
+          await p.load(block, 2 * PAGE),
+          await p.store(block, 7, 2 * PAGE),
+          await p.munmap(block, 2 * PAGE),
+        ]);
+      }
+      t.same(answers, [[0, 0, 0], [0, 0, 0], [0, "SIGSEGV", 0], [0, 0, 0]], name);
+    }
+  });
+
   mountTest(`pools nest in one space, and their names combine: ${mode}`, async (t) => {
     const p = await clientFor(t);
     const open = (name, tflag = 0) => p.typed(name, O.RDWR, tflag);
@@ -140,6 +177,38 @@ for (const [mode, clientFor] of Object.entries(CLIENTS)) {
     t.equal(await p.info(ram), 3 * DMA - 3 * PAGE, "unless it is mapped as allocatable");
   });
 }
+
+mountTest("a block costs two requests, and nothing stays open once the descriptor is closed", async (t) => {
+  const { directory, stats } = await mountFor(t, POOLS);
+  const p = await probeFor(t, { kind: "typed", root: directory });
+  const requests = () => {
+    const { counters: { ioctl, open, release }, openFiles } = stats();
+    return { ioctl, other: open + release, openFiles };
+  };
+  for (const name of ["ram", "video"]) {
+    const fd = await p.typed(name, O.RDWR, CONTIG);
+    const [kept, first] = [await p.map(fd, PAGE), await p.map(fd, PAGE)];
+    await p.munmap(first, PAGE);
+    const before = requests();
+    for (let round = 0; round < 10; round++) await p.munmap(await p.map(fd, PAGE), PAGE);
+    t.same(requests(), { ...before, ioctl: before.ioctl + 20 }, name);
+    await p.close(fd);
+    await p.munmap(kept, PAGE);
+    t.equal(requests().openFiles, 1, "only the stats file");
+  }
+  t.match(await run([MMAPFS, "unmount", directory]), { code: 0, stderr: /^$/ });
+});
+
+mountTest("a nested pool that has been mapped writable obeys a later qshrmemctl=0", async (t) => {
+  const { directory } = await mountFor(t, POOLS);
+  const p = await probeFor(t, { kind: "typed", root: directory });
+  const fd = await p.typed("video", O.RDWR, CONTIG);
+  await p.munmap(await p.map(fd, PAGE), PAGE);
+  await output([MMAPFS, "set", directory, "qshrmemctl=0"]);
+  for (let round = 0; round < 2; round++) {
+    t.same([await p.map(fd, PAGE), await p.raw_mprotect(await p.map(fd, PAGE, READ), PAGE, RW)], ["EACCES", "EACCES"]);
+  }
+});
 
 mountTest("an allocation in more fragments than one answer holds is mapped whole", async (t) => {
   const { directory } = await mountFor(t, ["--pool", "ram=1M"]);
@@ -265,4 +334,28 @@ for (
       t.equal(await output([MMAPFS, "run", "--pool", "ram=1M", ...options, "--", program, 300], { user }), "ok");
     },
   );
+
+  mountTest(`eight processes allocate and free while some are killed, and the pool ends free: ${mode}`, async (t) => {
+    const pools = ["--pool", "ram=512K", "--pool", "ram/video=64K", "--pool", "ram/dma=128K"];
+    const command = [
+      MMAPFS,
+      "run",
+      ...pools,
+      ...options,
+      "--",
+      await compile("tests/programs/pool_kills.c", "typed"),
+      40,
+    ];
+    const [verified, held] = (await output(command, { user })).split(" ").map(Number);
+    t.same([verified >= 1600, held], [true, 0]);
+  });
 }
+
+mountTest("the examples run: a frame goes by its offset, and the porting check names three calls", async (t) => {
+  const frame = await compile("examples/frame.c", "typed");
+  t.equal(await output([MMAPFS, "run", "--pool", "video=16M", "--", frame]), "the frame at offset 0 says: hello");
+  const report = `${scratch()}/porting.json`;
+  await output([MMAPFS, "run", "--report", report, "--", await compile("examples/porting.c")]);
+  const findings = JSON.parse(fs.readFileSync(report, "utf8")).filter(({ system }) => system === "cxux");
+  t.same(findings.map(({ rule }) => rule), ["whole-object", "whole-object", "freeze=first-map"]);
+});

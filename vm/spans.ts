@@ -18,8 +18,14 @@ export function union(spans: readonly Span[]): Span[] {
 }
 
 export function intersect(some: readonly Span[], others: readonly Span[]): Span[] {
-  return some.flatMap((a) => others.map((b) => ({ start: Math.max(a.start, b.start), end: Math.min(a.end, b.end) })))
-    .filter(({ start, end }) => start < end);
+  const common: Span[] = [];
+  for (const a of some) {
+    for (const b of others) {
+      const [start, end] = [Math.max(a.start, b.start), Math.min(a.end, b.end)];
+      if (start < end) common.push({ start, end });
+    }
+  }
+  return common;
 }
 
 export function subtract(spans: readonly Span[], cut: Span): Span[] {

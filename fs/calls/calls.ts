@@ -23,13 +23,17 @@ import type { Pool } from "../../vm/pools.ts";
 import type { Profile } from "../../vm/profile.ts";
 import type { Span } from "../../vm/range_tree.ts";
 import type { Reason } from "../../vm/rule.ts";
-import { positionOf } from "../../vm/spans.ts";
+import { pagesIn, positionOf } from "../../vm/spans.ts";
 import type { Caller } from "../contracts.ts";
 import type { Handle } from "../handles.ts";
 import type { Node } from "../node.ts";
 import type { Parts } from "../parts.ts";
 import { hasFact, int32, NeedsSurvey, rangeOf, replyOf, rightsOf, targetOf } from "./facts.ts";
 import { route } from "./routes.ts";
+
+function describeMap({ length, prot, flags, offset }: MapCall): string {
+  return `mmap(length=${length}, ${formatBits("PROT_", prot)}, ${formatBits("MAP_", flags)}, offset=${offset})`;
+}
 
 /** One question from a library, asked on `handle`. `node` is undefined on the call file. */
 class Call {
@@ -72,7 +76,10 @@ class Call {
         return { hold: handle.id, secret: handle.secret };
       case OP.DROP: {
         const start = Math.floor(Number(question.offset) / pageSize());
-        holds.drop(handle, { start, end: start + Math.max(0, Math.floor(Number(question.length) / pageSize())) });
+        holds.drop(question.secret === 0n ? handle : this.#namedHold(), {
+          start,
+          end: start + Math.max(0, Math.floor(Number(question.length) / pageSize())),
+        });
         return {};
       }
       case OP.RESIZE:
@@ -84,11 +91,11 @@ class Call {
   }
 
   /** Throws if the mount's profile refuses. The report hears what every system says. */
-  #judge(call: string, judge: (profile: Profile) => Reason | undefined): void {
+  #judge(describe: () => string, judge: (profile: Profile) => Reason | undefined): void {
     const { volume, report } = this.#parts;
     const reason = judge(volume.profile);
     if (!reason && !report) return;
-    const object = this.#node ? volume.nameOf(this.#node) : this.#mappedName();
+    const [call, object] = [describe(), this.#node ? volume.nameOf(this.#node) : this.#mappedName()];
     if (!this.#caller.resumed) report?.check(call, object, judge);
     if (reason) throw volume.events.refuse(this.#caller, object, call, reason);
   }
@@ -101,8 +108,14 @@ class Call {
     return node && (node.pool || this.#parts.isListable(node, this.#caller)) ? volume.nameOf(node) : "(a mapping)";
   }
 
-  #namedHold(): Handle {
+  #findHold(): Handle | undefined {
     return this.#parts.holds.named(Number(this.#question.hold), Number(this.#question.secret));
+  }
+
+  #namedHold(): Handle {
+    const hold = this.#findHold();
+    if (!hold) throw new SystemError("EPERM", "there is no such hold");
+    return hold;
   }
 
   #pool(): Pool {
@@ -123,8 +136,13 @@ class Call {
   #mapCall(profile: Profile, size: bigint, hasPages: boolean): MapCall {
     const [question, node, { readable, writable, tflag }] = [this.#question, this.#node, this.#handle];
     const kind = node?.pool ? profile.traits.poolKind : profile.traits.objectKind;
+    // Each field is named, because adding to a spread costs V8 more than the rest of the call.
+    const { addr, length, pageSize, limits } = rangeOf(profile, question);
     return {
-      ...rangeOf(profile, question),
+      addr,
+      length,
+      pageSize,
+      limits,
       prot: int32(question.prot),
       flags: int32(question.flags),
       fd: int32(question.fd),
@@ -144,27 +162,23 @@ class Call {
   }
 
   #map(): Reply {
-    const [question, node, { volume, holds, watch, report }] = [this.#question, this.#node, this.#parts];
-    if (node?.pool && question.secret === 0n) return { status: STATUS.NEEDS_HOLD };
-    const hold = node?.pool && this.#namedHold();
+    const [node, { volume, holds, watch, report }] = [this.#node, this.#parts];
+    const hold = node?.pool && this.#findHold();
+    if (node?.pool && !hold) return { status: STATUS.NEEDS_HOLD };
     const hasPages = hold !== undefined && holds.spansOf(hold).length > 0;
     const isRepeat = this.#caller.resumed || this.#caller.replayed;
     if (hasPages && !isRepeat) throw new SystemError("EINVAL", "the hold is in use");
-    const size = BigInt(node ? volume.tree.stat(node).size : 0);
+    const size = BigInt(node?.pool ? pagesIn(node.pool.spans) * pageSize() : node ? volume.tree.stat(node).size : 0);
     const call = this.#mapCall(volume.profile, size, hasPages);
-    const text = `mmap(length=${call.length}, ${formatBits("PROT_", call.prot)}, ${
-      formatBits("MAP_", call.flags)
-    }, offset=${call.offset})`;
-    if (!hasPages) this.#judge(text, (profile) => decide.refuseMap(profile, this.#mapCall(profile, size, false)));
+    const callFor = (profile: Profile) => profile === volume.profile ? call : this.#mapCall(profile, size, false);
+    if (!hasPages) this.#judge(() => describeMap(call), (profile) => decide.refuseMap(profile, callFor(profile)));
     const plan = decide.planMap(volume.profile, call);
-    const reply = {
-      ...replyOf(volume.profile, plan, call.flags, hold !== undefined, report !== undefined),
-      ino: node?.ino,
-    };
+    const reply = replyOf(volume.profile, plan, call.flags, hold !== undefined, report !== undefined);
+    reply.ino = node?.ino;
     if (!node || !plan.mapsFile) return reply;
     if (!hold) {
       watch.markMapped(node);
-      return { ...this.#route(plan.shared), ...reply };
+      return Object.assign(reply, this.#route(plan.shared));
     }
     if (!hasPages) {
       const spans = this.#choosePages(plan.offset, plan.length);
@@ -173,7 +187,8 @@ class Call {
       holds.assign(hold, spans);
     }
     if (allocates(call.file!)) holds.zero(hold);
-    return { ...reply, ...this.#extents(hold, 0) };
+    reply.via = this.#parts.pools.isWindow(node) ? undefined : this.#route(plan.shared, 0n).via;
+    return Object.assign(reply, this.#extents(hold, 0));
   }
 
   #extents(hold: Handle, first: number): Reply {
@@ -191,11 +206,11 @@ class Call {
     return { extents, total: pieces.length };
   }
 
-  #route(shared: boolean): Reply {
+  #route(shared: boolean, socket = this.#question.socket): Reply {
     const { volume, openFiles, pools, watch, cacheGuard } = this.#parts;
     if (!this.#node || pools.isWindow(this.#node)) throw new SystemError("ENODEV", "it has no memory of its own");
     if (this.#handle.readable) watch.markMapped(this.#node);
-    const reply = route(volume, openFiles, this.#node, this.#handle, shared, this.#question.socket);
+    const reply = route(volume, openFiles, this.#node, this.#handle, shared, socket);
     // Once a descriptor has been sent, the question cannot be put off.
     if (reply.via !== VIA.RECEIVE) cacheGuard.awaitEmpty(this.#node, reply.via === VIA.NEEDS_SOCKET);
     return reply;
@@ -213,7 +228,7 @@ class Call {
   #protect(): Reply {
     const [prot, rights] = [int32(this.#question.prot), rightsOf(this.#question)];
     const judge = (profile: Profile) => decide.refuseProtect(profile, { ...this.#range(profile), prot, rights });
-    this.#judge(`mprotect(length=${this.#question.length}, ${formatBits("PROT_", prot)})`, judge);
+    this.#judge(() => `mprotect(length=${this.#question.length}, ${formatBits("PROT_", prot)})`, judge);
     return { ...this.#grantRange(), prot: decide.effectiveProtection(this.#parts.volume.profile, prot) };
   }
 
@@ -221,7 +236,7 @@ class Call {
     const question = this.#question;
     const facts = { regions: Number(question.regions), splits: false, target: () => targetOf(question) };
     this.#judge(
-      `munmap(length=${question.length})`,
+      () => `munmap(length=${question.length})`,
       (profile) => decide.refuseUnmap(profile, { ...this.#range(profile), ...facts }),
     );
     return this.#grantRange();
@@ -230,14 +245,14 @@ class Call {
   #sync(): Reply {
     const facts = { flags: int32(this.#question.flags), hasHole: false, hasLocked: false };
     const judge = (profile: Profile) => decide.refuseSync(profile, { ...this.#range(profile), ...facts });
-    this.#judge(`msync(length=${this.#question.length}, ${formatBits("MS_", facts.flags)})`, judge);
+    this.#judge(() => `msync(length=${this.#question.length}, ${formatBits("MS_", facts.flags)})`, judge);
     return this.#grantRange();
   }
 
   #remap(): Reply {
     const kind = int32(this.#question.rights) & RIGHT.POOL ? "typed" : "shm";
     this.#judge(
-      "mremap()",
+      () => "mremap()",
       (profile) => decide.refuseRemap(profile, { kind, grows: hasFact(this.#question, FACT.GROWS) }),
     );
     return {};

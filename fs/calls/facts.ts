@@ -2,7 +2,7 @@
 import { FACT, type Question, type Reply, RIGHT } from "../../shm/messages.ts";
 import { pageSize } from "../../sys/memory.ts";
 import { runtime } from "../../sys/runtime.ts";
-import type { RangeCall, Rights, Target } from "../../vm/calls.ts";
+import type { Limits, RangeCall, Rights, Target } from "../../vm/calls.ts";
 import { MAP } from "../../vm/constants.ts";
 import type { MapPlan } from "../../vm/decide.ts";
 import type { Profile } from "../../vm/profile.ts";
@@ -14,16 +14,16 @@ export class NeedsSurvey {}
 export const int32 = (word: bigint): number => Number(BigInt.asIntN(32, word));
 export const hasFact = (question: Question, fact: number): boolean => (int32(question.facts) & fact) !== 0;
 
+const hostLimits = new Map<Profile, Limits>();
+
 /** The program was compiled for this machine, so its address space and its SHMLBA are this machine's. */
 export function rangeOf(profile: Profile, { addr, length }: Question): RangeCall {
   const page = BigInt(pageSize());
-  const addressLimit = runtime.arch === "arm64" ? 1n << 48n : (1n << 47n) - page;
-  return {
-    addr: BigInt.asUintN(64, addr),
-    length,
-    pageSize: page,
-    limits: { ...profile.limits, addressLimit, segmentSize: page },
-  };
+  if (!hostLimits.has(profile)) {
+    const addressLimit = runtime.arch === "arm64" ? 1n << 48n : (1n << 47n) - page;
+    hostLimits.set(profile, { ...profile.limits, addressLimit, segmentSize: page });
+  }
+  return { addr: BigInt.asUintN(64, addr), length, pageSize: page, limits: hostLimits.get(profile)! };
 }
 
 export function targetOf(question: Question): Target {

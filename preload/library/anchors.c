@@ -2,17 +2,25 @@
  * The server keeps pool pages for as long as a hold, an open of the call file, exists. An anchor is a one-page mapping
  * of a hold and its only reference, so the kernel ends the hold at exec or any exit, and a forked child shares it.
  * Anchors lie in an area of their own, where no MAP_FIXED of the program's can land.
+ *
+ * Making a hold takes a thread and two round trips. So one that no fork has shared is emptied and kept as a spare.
  */
 #include "library.h"
 
-enum { MAX_ANCHORS = 65536 };
+enum { MAX_ANCHORS = 65536, MAX_SPARES = 1024 };
 
 /* Entry 0 stands for no anchor. A free entry has no secret, and its `hold` is the next free one. */
 static struct anchor {
   int64_t hold, secret, users;
+  /* fork_count() from before the hold was made. */
+  unsigned forks;
+  bool is_spare;
+  /* A spare goes when this descriptor is closed. */
+  int fd;
 } *anchors;
 static uintptr_t area;
 static int first_free, high_water;
+static int spares[MAX_SPARES], spare_count;
 
 static uintptr_t address_of(int anchor) { return area + (uintptr_t)anchor * getpagesize(); }
 
@@ -27,6 +35,7 @@ static long replace_hold(void *argument) {
   struct request *request = argument;
   struct anchor *anchor = &anchors[request->anchor];
   struct answer held, dropped;
+  unsigned forks = fork_count();
   long fd = open_in_mount(CALL_FILE, "", O_RDONLY | O_CLOEXEC);
   if (fd < 0) return fd;
   long result = ask(fd, &(struct question){.op = OP_HOLD, .hold = anchor->hold, .secret = anchor->secret}, &held);
@@ -37,12 +46,19 @@ static long replace_hold(void *argument) {
   if (result < 0) return result;
   anchor->hold = held.hold;
   anchor->secret = held.secret;
+  anchor->forks = forks;
   return 0;
 }
 
 static void free_anchor(int anchor) {
   anchors[anchor] = (struct anchor){.hold = first_free};
   first_free = anchor;
+}
+
+static int name_anchor(int anchor, struct question *named) {
+  named->hold = anchors[anchor].hold;
+  named->secret = anchors[anchor].secret;
+  return anchor;
 }
 
 /* Gives an anchor with an empty hold, and names that in the question. */
@@ -62,9 +78,7 @@ long new_anchor(struct question *named) {
     free_anchor(anchor);
     return result;
   }
-  named->hold = anchors[anchor].hold;
-  named->secret = anchors[anchor].secret;
-  return anchor;
+  return name_anchor(anchor, named);
 }
 
 void retain_anchor(int anchor) {
@@ -75,13 +89,57 @@ void release_anchor(int anchor) {
   if (anchor != 0) anchors[anchor].users--;
 }
 
-/* If the server cannot be asked, the pages stay held until the rest goes: too long, but never too short. */
-void trim_anchor(int anchor, int64_t physical, int64_t length) {
-  if (anchor == 0 || anchors[anchor].secret == 0) return;
-  if (anchors[anchor].users > 0) {
-    if (length > 0) apart(replace_hold, &(struct request){anchor, physical, length}, -1);
-    return;
-  }
+static void end_anchor(int anchor) {
   map_zeroes(address_of(anchor), 1, PROT_NONE, MAP_FIXED);
   free_anchor(anchor);
+}
+
+void discard_anchor(int anchor) {
+  if (anchor != 0 && anchors[anchor].users == 0) end_anchor(anchor);
+}
+
+int spare_anchor(struct question *named) {
+  if (spare_count == 0) return 0;
+  for (unsigned forks = fork_count(); spare_count > 0;) {
+    int anchor = spares[--spare_count];
+    anchors[anchor].is_spare = false;
+    if (anchors[anchor].forks == forks) return name_anchor(anchor, named);
+    end_anchor(anchor);
+  }
+  return 0;
+}
+
+void return_spare(int anchor) {
+  anchors[anchor].is_spare = true;
+  spares[spare_count++] = anchor;
+}
+
+void drop_spares(int fd) {
+  int kept = 0;
+  for (int i = 0; i < spare_count; i++) {
+    if (anchors[spares[i]].fd == fd) end_anchor(spares[i]);
+    else spares[kept++] = spares[i];
+  }
+  spare_count = kept;
+}
+
+/* Takes pages out of the hold itself, which is right only if no other process has it. */
+static bool drop_in_place(const struct region *gone, int64_t physical, int64_t length) {
+  const struct anchor *anchor = &anchors[gone->anchor];
+  struct question question = {.op = OP_DROP, .hold = anchor->hold, .secret = anchor->secret, .offset = physical, .length = length};
+  struct answer answer;
+  return seems_open(gone->fd, gone->fd_use) && anchor->forks == fork_count() && ask(gone->fd, &question, &answer) >= 0;
+}
+
+/* If the server cannot be asked, the pages stay held until the rest goes: too long, but never too short. */
+void trim_anchor(const struct region *gone) {
+  int anchor = gone->anchor;
+  int64_t length = gone->end - gone->start;
+  if (anchor == 0 || anchors[anchor].secret == 0 || anchors[anchor].is_spare) return;
+  if (anchors[anchor].users > 0) {
+    if (!drop_in_place(gone, gone->physical, length)) apart(replace_hold, &(struct request){anchor, gone->physical, length}, -1);
+  } else if (spare_count < MAX_SPARES && drop_in_place(gone, 0, INT64_MAX)) {
+    anchors[anchor].fd = gone->fd;
+    return_spare(anchor);
+  } else end_anchor(anchor);
 }

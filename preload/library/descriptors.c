@@ -12,7 +12,7 @@
 
 enum { MAX_KNOWN = 1 << 20 };
 /* The low bits of an entry. The rest counts the times that the number has been closed. */
-enum { UNKNOWN, FOREIGN, MAPPED, DEVICE, KIND_MASK = 3 };
+enum { UNKNOWN, FOREIGN, MAPPED, POOL, DEVICE, KIND_MASK = 7 };
 
 static _Atomic unsigned entries[MAX_KNOWN];
 /* No entry from here on is in use. */
@@ -35,12 +35,15 @@ void note_foreign(int fd) {
   set_kind(fd, FOREIGN);
 }
 
-unsigned note_mapped(int fd, int64_t ino, bool overlays) {
+unsigned note_mapped(int fd, int64_t ino, unsigned rights) {
+  bool overlays = rights & RIGHT_OVERLAYS;
   if (overlays && fd < MAX_KNOWN && (entry_of(fd) & KIND_MASK) != DEVICE) open_devices++;
   if (overlays) device_ino = ino;
-  set_kind(fd, overlays ? DEVICE : MAPPED);
+  set_kind(fd, overlays ? DEVICE : rights & RIGHT_POOL ? POOL : MAPPED);
   return entry_of(fd);
 }
+
+bool seems_open(int fd, unsigned use) { return use != UNKNOWN && entry_of(fd) == use; }
 
 bool is_still_open(int fd, unsigned use) { return entry_of(fd) == use && SYS(fcntl, fd, F_GETFD) >= 0; }
 
@@ -53,13 +56,20 @@ bool has_other_device(int fd) {
 void note_opened(int fd) {
   unsigned kind = entry_of(fd) & KIND_MASK;
   if (kind == UNKNOWN || (kind != FOREIGN && is_vfork_child())) return;
+  if (kind < POOL) {
+    entries[fd] = (entries[fd] | KIND_MASK) + 1;
+    return;
+  }
+  lock();
+  entries[fd] = (entries[fd] | KIND_MASK) + 1;
   if (kind == DEVICE) {
-    lock();
     zero_regions(0, UINTPTR_MAX, fd);
     open_devices--;
-    unlock(0);
   }
-  entries[fd] = (entries[fd] | KIND_MASK) + 1;
+  /* They would keep the mount busy. */
+  drop_spares(fd);
+  drop_templates(fd);
+  unlock(0);
 }
 
 static int opened(int fd) {

@@ -67,6 +67,11 @@ void lock(void);
 long unlock(long result);
 bool is_vfork_child(void);
 
+/* forks.c. Both need the lock. */
+/* It differs from the last result if there may have been a fork since. */
+unsigned fork_count(void);
+void count_fork(void);
+
 /* server.c. All but the first need the lock. */
 bool opens_directly(const char *path);
 bool find_mount(void);
@@ -105,17 +110,36 @@ void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length
 
 /* anchors.c: the one-page mappings that keep holds alive. */
 long new_anchor(struct question *named);
+/* The same from among the spares, or 0. */
+int spare_anchor(struct question *named);
+/* Takes back a spare that the server had no use for. */
+void return_spare(int anchor);
+void drop_spares(int fd);
 void retain_anchor(int anchor);
 void release_anchor(int anchor);
-/* After releases: lets go of the whole hold if nothing uses it, or else of these addresses. */
-void trim_anchor(int anchor, int64_t physical, int64_t length);
+/* After releases: lets go of the whole hold if nothing uses it, or else of this region's pages. */
+void trim_anchor(const struct region *gone);
+/* Lets go of the hold if nothing uses it. */
+void discard_anchor(int anchor);
+
+/* templates.c: whole pools, mapped with no access, from which parts are copied. All need the lock. */
+struct template_key {
+  /* The descriptor that was asked, and what the answer said. */
+  int64_t fd, ino, rights, file;
+};
+uintptr_t find_template(const struct template_key *key);
+void keep_template(const struct template_key *key, int routed);
+long copy_template(uintptr_t from, uintptr_t addr, size_t length, int prot);
+void drop_templates(int fd);
 
 /* descriptors.c */
 bool is_known_foreign(int fd);
 void note_foreign(int fd);
 void note_opened(int fd);
 /* Gives a number for this use of fd, which is_still_open checks. */
-unsigned note_mapped(int fd, int64_t ino, bool overlays);
+unsigned note_mapped(int fd, int64_t ino, unsigned rights);
+/* As far as the calls that this library sees can tell. */
+bool seems_open(int fd, unsigned use);
 bool is_still_open(int fd, unsigned use);
 bool has_other_device(int fd);
 

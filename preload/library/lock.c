@@ -39,6 +39,11 @@ long unlock(long result) {
 /* Such a child shares this memory, and has descriptors of its own. */
 bool is_vfork_child(void) { return own_pid != 0 && getpid() != own_pid; }
 
+static void before_fork(void) {
+  lock();
+  count_fork();
+}
+
 static void after_fork(void) { unlock(0); }
 
 static void in_child(void) {
@@ -48,5 +53,5 @@ static void in_child(void) {
 
 __attribute__((constructor)) static void watch_forks(void) {
   own_pid = getpid();
-  pthread_atfork(lock, after_fork, in_child);
+  pthread_atfork(before_fork, after_fork, in_child);
 }

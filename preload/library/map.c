@@ -8,6 +8,8 @@
 /* One call in progress. */
 struct mapping {
   int fd, anchor;
+  /* It may open files. */
+  bool is_apart;
   struct question question;
   struct answer answer;
 };
@@ -28,13 +30,15 @@ static long map_piece(const struct answer *answer, uintptr_t addr, size_t length
 }
 
 /* The route can go stale when another process opens the object just then. The kernel then refuses, and it is asked anew. */
-static long map_routed(const struct answer *answer, uintptr_t addr, size_t length, int flags, int fd, off_t offset) {
+static long map_routed(const struct answer *answer, uintptr_t addr, size_t length, int flags, int fd, off_t offset,
+                       const struct template_key *kept_as) {
   enum { TRIES = 4 };
   long start = -ENODEV;
   for (int try = 0; try < TRIES && start == -ENODEV; try++) {
     long routed = routed_descriptor(fd, flags);
     if (routed < 0) return routed;
     start = map_piece(answer, addr, length, flags, routed, offset);
+    if (start >= 0 && kept_as != NULL) keep_template(kept_as, routed);
     if (routed != fd) SYS(close, routed);
   }
   return start;
@@ -43,17 +47,41 @@ static long map_routed(const struct answer *answer, uintptr_t addr, size_t lengt
 static long map_object(void *argument) {
   struct mapping *mapping = argument;
   const struct answer *answer = &mapping->answer;
-  return map_routed(answer, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
+  return map_routed(answer, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset, NULL);
+}
+
+static bool is_in_own_file(const struct mapping *mapping, const struct extent *extent) {
+  return extent->file < 0 && mapping->answer.via == VIA_SELF;
+}
+
+/* A template cannot carry any further flag. */
+static bool fits_template(const struct answer *answer) { return (answer->flags & ~(MAP_FIXED | MAP_FIXED_NOREPLACE)) == MAP_SHARED; }
+
+static struct template_key key_of(const struct mapping *mapping, const struct extent *extent) {
+  return (struct template_key){mapping->fd, mapping->answer.ino, mapping->answer.rights, extent->file};
+}
+
+static bool needs_no_open(const struct mapping *mapping) {
+  const struct answer *answer = &mapping->answer;
+  if (answer->total > EXTENTS_PER_ANSWER) return false;
+  for (const struct extent *extent = answer->extents; extent < answer->extents + answer->total; extent++) {
+    struct template_key key = key_of(mapping, extent);
+    if (!is_in_own_file(mapping, extent) && !(fits_template(answer) && find_template(&key) != 0)) return false;
+  }
+  return true;
 }
 
 static long map_extent(const struct mapping *mapping, const struct extent *extent, uintptr_t addr, int flags) {
   const struct answer *answer = &mapping->answer;
-  if (extent->file < 0) return map_routed(answer, addr, extent->length, flags, mapping->fd, extent->offset);
+  struct template_key key = key_of(mapping, extent), *kept_as = fits_template(answer) ? &key : NULL;
+  if (is_in_own_file(mapping, extent)) return map_piece(answer, addr, extent->length, flags, mapping->fd, extent->offset);
+  if (!mapping->is_apart) return copy_template(find_template(&key) + extent->offset, addr, extent->length, answer->prot);
+  if (extent->file < 0) return map_routed(answer, addr, extent->length, flags, mapping->fd, extent->offset, kept_as);
   char name[] = {'#', '0' + extent->file / 100, '0' + extent->file / 10 % 10, '0' + extent->file % 10, '\0'};
   long access = SYS(fcntl, mapping->fd, F_GETFL) & (O_ACCMODE | O_ASYNC);
   long fd = open_in_mount(TYPED_DIRECTORY, name, access | O_CLOEXEC);
   if (fd < 0) return fd;
-  long start = map_routed(answer, addr, extent->length, flags, fd, extent->offset);
+  long start = map_routed(answer, addr, extent->length, flags, fd, extent->offset, kept_as);
   SYS(close, fd);
   return start;
 }
@@ -72,6 +100,9 @@ static const struct extent *next_extent(const struct mapping *mapping, struct an
 static long map_pool(void *argument) {
   struct mapping *mapping = argument;
   const struct answer *answer = &mapping->answer;
+  if (answer->total == 1 && is_in_own_file(mapping, answer->extents)) {
+    return map_extent(mapping, answer->extents, answer->addr, answer->flags);
+  }
   struct answer batch;
   int flags = (answer->flags & ~MAP_FIXED_NOREPLACE) | MAP_FIXED;
   long start = answer->addr;
@@ -95,7 +126,7 @@ static void record(const struct mapping *mapping, uintptr_t start) {
       .ino = answer->ino,
       .rights = answer->rights,
       .fd = mapping->fd,
-      .fd_use = note_mapped(mapping->fd, answer->ino, answer->rights & RIGHT_OVERLAYS),
+      .fd_use = note_mapped(mapping->fd, answer->ino, answer->rights),
       .anchor = mapping->anchor,
   };
   if (mapping->anchor == 0) add_region(&region);
@@ -118,7 +149,8 @@ static long carry_out(struct mapping *mapping) {
   const struct answer *answer = &mapping->answer;
   long start = reserve_regions(answer->total + 2);
   if (start < 0) return start;
-  if (mapping->anchor != 0) start = apart(map_pool, mapping, mapping->fd);
+  mapping->is_apart = mapping->anchor != 0 && !needs_no_open(mapping);
+  if (mapping->anchor != 0) start = mapping->is_apart ? apart(map_pool, mapping, mapping->fd) : map_pool(mapping);
   else if (answer->via != VIA_SELF) start = apart(map_object, mapping, mapping->fd);
   else start = map_piece(answer, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
   if (start < 0) return start;
@@ -137,13 +169,18 @@ static long map_by_rules(uintptr_t addr, size_t length, int prot, int flags, int
     mapping.question.position = SYS(lseek, fd, 0L, SEEK_CUR);
     mapping.question.facts = has_other_device(fd) ? FACT_OTHER_DEVICE : 0;
   }
+  int spare = asked_fd >= 0 ? spare_anchor(&mapping.question) : 0;
   long result = consult(asked_fd, &mapping.question, &mapping.answer);
+  if (spare != 0 && result >= 0 && mapping.answer.status == STATUS_GRANTED) {
+    if (mapping.answer.rights & RIGHT_POOL) mapping.anchor = spare;
+    else return_spare(spare);
+  } else discard_anchor(spare);
   if (result >= 0 && mapping.answer.status == STATUS_NEEDS_HOLD && (result = new_anchor(&mapping.question)) >= 0) {
     mapping.anchor = result;
     result = consult(asked_fd, &mapping.question, &mapping.answer);
   }
   if (result >= 0) result = carry_out(&mapping);
-  trim_anchor(mapping.anchor, 0, 0);
+  discard_anchor(mapping.anchor);
   return result;
 }
 

@@ -79,9 +79,7 @@ void forget_regions(uintptr_t start, uintptr_t end) {
   if (start >= end || region_from(start, end) == NULL) return;
   size_t first = cut_at(start), last = cut_at(end);
   for (size_t i = first; i < last; i++) release_anchor(regions[i].anchor);
-  for (size_t i = first; i < last; i++) {
-    trim_anchor(regions[i].anchor, regions[i].physical, regions[i].end - regions[i].start);
-  }
+  for (size_t i = first; i < last; i++) trim_anchor(&regions[i]);
   splice_regions(first, last - first, NULL, 0);
 }
 

@@ -109,8 +109,8 @@ static int process_call(void) {
     pid_t child = fork();
     if (child > 0) waitpid(child, NULL, 0);
     say(0);
-  } else if (is("fork_idle")) {
-    pid_t child = fork();
+  } else if (is("fork_idle") || is("raw_fork_idle")) {
+    pid_t child = is("fork_idle") ? fork() : syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0);
     if (child == 0) close(1), close(2), alarm(120), pause();
     say(child);
   } else if (is("kill_child")) say(kill(n(1), SIGKILL) || waitpid(n(1), NULL, 0) < 0 ? -1 : 0);
