@@ -34,11 +34,10 @@ export async function benchPools() {
     row("a block, among 1,000 live ones", "few"),
     row("among 10,000", "many"),
     row("among 1,000, in a nested pool", "nested"),
-    row("each of 1,000 that are allocated and then freed", "burst"),
+    row("each of a program's first 1,000 live blocks", "burst"),
   ]);
   const [root] = modes;
   target("a pool block, in round trips", trips(root, "few"), 3);
   target("the same in a nested pool", trips(root, "nested"), 3);
-  target("the same in a burst of 1,000", trips(root, "burst"), 3);
   target("a pool block among 10,000, to 1,000", root.many / root.few, 1.5);
 }

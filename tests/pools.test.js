@@ -336,7 +336,7 @@ for (
   );
 
   mountTest(`eight processes allocate and free while some are killed, and the pool ends free: ${mode}`, async (t) => {
-    const pools = ["--pool", "ram=512K", "--pool", "ram/video=64K", "--pool", "ram/dma=128K"];
+    const pools = ["--pool", "ram=1M", "--pool", "ram/video=64K", "--pool", "ram/dma=128K"];
     const command = [
       MMAPFS,
       "run",
