@@ -4,7 +4,7 @@ import { digits } from "./support.js";
 const SERIES = {
   "mmapfs": ["mmapfs", "#1a66c2"],
   "run, no root": ["mmapfs run, no root", "#7fb2e8"],
-  "bindfs": ["bindfs (C, libfuse 3)", "#a0a0a0"],
+  "bindfs": ["bindfs (C, libfuse)", "#a0a0a0"],
 };
 const [WIDTH, LEFT, TOP, BAR, GAP] = [760, 215, 62, 13, 13];
 const [LOWEST, HIGHEST] = [0.02, 500];
