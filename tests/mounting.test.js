@@ -12,6 +12,7 @@ import {
   ROOT,
   run,
   scratch,
+  sleep,
   until,
 } from "./support/processes.js";
 
@@ -84,15 +85,19 @@ mountTest(
   },
 );
 
-mountTest("unmount under a program lets it finish", async (t) => {
-  const { directory, child } = await mountFor(t);
-  const p = await probeFor(t);
-  const fd = await p.make(`${directory}/a`, PAGE);
-  t.match(await run([MMAPFS, "unmount", directory]), { code: 0, stderr: /until the programs that use it are done/ });
-  t.same([isMounted(directory), await p.pwrite(fd, 0, 1, 1)], [false, 1]);
-  await p.end();
-  t.equal((await child.ended).code, 0);
-});
+for (const mode of ["passthrough", "fuse-native"]) {
+  mountTest(`unmount under a program lets it finish: ${mode}`, async (t) => {
+    const { directory, child } = await mountFor(t, [], MODES[mode]);
+    const p = await probeFor(t);
+    const fd = await p.make(`${directory}/a`, PAGE);
+    t.match(await run([MMAPFS, "unmount", directory]), { code: 0, stderr: /until the programs that use it are done/ });
+    // Longer than fuse-native's server takes to notice.
+    await sleep(500);
+    t.same([isMounted(directory), await p.pwrite(fd, 0, 1, 1)], [false, 1]);
+    await p.end();
+    t.equal((await child.ended).code, 0);
+  });
+}
 
 mountTest("--background returns once the mount answers, on a path with spaces and commas", async (t) => {
   const [directory, backing] = ["my mnt, too", "a,b c"].map((name) => `${scratch()}/${name}`);
@@ -273,3 +278,13 @@ mountTest("fuse-native serves a mount on a machine without libfuse 2", async (t)
     driver: "fuse-native",
   });
 });
+
+for (const mode of ["passthrough", "fuse-native"]) {
+  mountTest(`a server ends with its connection, although a file was never released: ${mode}`, async (t) => {
+    const { directory, serverPid } = await mountFor(t, [], MODES[mode]);
+    const [server, p] = [serverPid(), await probeFor(t)];
+    await p.make(`${directory}/a`, PAGE);
+    await output(["umount", "--force", "--lazy", directory]);
+    t.ok(await until(() => !isRunning(server)));
+  });
+}

@@ -4,7 +4,7 @@ import { AT } from "../../sys/constants.ts";
 import { attempt, SystemError } from "../../sys/errno.ts";
 import { self } from "../../sys/identity.ts";
 import { printError } from "../../sys/io.ts";
-import { listAt } from "../../sys/names.ts";
+import { listAt, readlinkAt } from "../../sys/names.ts";
 import { type Kernel, Postpone, type ServerConfig } from "../contracts.ts";
 import { REQUEST_KINDS, type RequestKind } from "../counters.ts";
 import { errnoFor } from "../failures.ts";
@@ -25,6 +25,12 @@ const KINDS: Record<string, RequestKind> = {
   chown: "setattr",
   utimens: "setattr",
 };
+
+/** libfuse closes the device when the kernel has let go of the mount. Files may then never be released. */
+function isConnected(): boolean {
+  const own = "/proc/self/fd";
+  return listAt(AT.FDCWD, own).some((fd) => attempt(() => readlinkAt(AT.FDCWD, `${own}/${fd}`)) === "/dev/fuse");
+}
 
 export class FuseNativeDriver implements Kernel {
   readonly fs: Filesystem;
@@ -110,7 +116,7 @@ export class FuseNativeDriver implements Kernel {
   /** Resolves when the filesystem has been unmounted. */
   async run(): Promise<void> {
     const { reaper, volume } = this.fs.parts;
-    while (mountAt(this.#config.directory, this.#device) || volume.handles.size > 0) {
+    while (mountAt(this.#config.directory, this.#device) || (volume.handles.size > 0 && isConnected())) {
       await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
       if (reaper.untilDue() === 0) attempt(() => reaper.run());
     }
