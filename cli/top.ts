@@ -1,7 +1,7 @@
 import { ControlClient } from "../fs/control/control_client.ts";
 import type { MountStats } from "../fs/control/documents.ts";
 import { parseDuration } from "../shm/units.ts";
-import { readSome, waitReadable, writeAll } from "../sys/io.ts";
+import { pause, readSome, waitReadable, writeAll } from "../sys/io.ts";
 import { onStopSignal } from "../sys/runtime.ts";
 import { readKeys, terminalSize } from "../sys/terminal.ts";
 import { decode } from "../sys/text.ts";
@@ -67,8 +67,6 @@ class Viewer {
     return [...head, ...objectTable(objects.slice(0, room)), ...more].slice(0, rows);
   }
 }
-
-const pause = (milliseconds: number) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
 async function showLive(viewer: Viewer, interval: number): Promise<void> {
   let stopped = false;

@@ -1,5 +1,6 @@
 import { AT, BLOCK_SIZE, S } from "../sys/constants.ts";
 import { explained, hasCode, SystemError } from "../sys/errno.ts";
+import { pause } from "../sys/io.ts";
 import { listAt, unlinkAt } from "../sys/names.ts";
 import { fstat, lstat, type Stat } from "../sys/stat.ts";
 import { byteCount, fileName } from "./checks.ts";
@@ -170,7 +171,7 @@ export class SharedMemory {
     { timeout = Infinity, signal, ...options }: OpenOptions & WaitOptions = {},
   ): Promise<SharedMemory> {
     const deadline = performance.now() + timeout;
-    for (let pause = 1;; pause = Math.min(2 * pause, LONGEST_PAUSE_MILLISECONDS)) {
+    for (let interval = 1;; interval = Math.min(2 * interval, LONGEST_PAUSE_MILLISECONDS)) {
       signal?.throwIfAborted();
       const found = SharedMemory.#openIfThere(name, options);
       if (found && found.size > 0) return found;
@@ -178,7 +179,7 @@ export class SharedMemory {
       if (!(performance.now() < deadline)) {
         throw new SystemError("ETIMEDOUT", `Cannot open ${name}: it did not appear within ${timeout} ms`);
       }
-      await new Promise((resolve) => setTimeout(resolve, pause));
+      await pause(interval);
     }
   }
 

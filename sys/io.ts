@@ -63,6 +63,11 @@ export function sleep(milliseconds: number): void {
   poll(-1, 0, milliseconds);
 }
 
+/** `sleep`, with the event loop running. */
+export function pause(milliseconds: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, milliseconds));
+}
+
 /** Repeats a read or write that a signal or a non-blocking descriptor turned away. */
 function persist(fd: number, events: number, transfer: () => number): number {
   for (;;) {

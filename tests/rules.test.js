@@ -91,7 +91,7 @@ mountTest("the kernel keeps an object's size only once it is frozen", async (t) 
   const { root, p, mount } = await setUp(t, "freeze=first-map");
   const fd = await p.make(`${root}/a`, PAGE);
   const asked = async () => {
-    const count = () => Number(/op="getattr"} (\d+)/.exec(readControl(mount.directory, "metrics"))[1]);
+    const count = () => mount.stats().counters.getattr;
     const before = count();
     for (let i = 0; i < 100; i++) await p.size(fd);
     return count() - before;

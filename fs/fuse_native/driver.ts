@@ -3,7 +3,7 @@ import type { Session } from "../../shm/session.ts";
 import { AT } from "../../sys/constants.ts";
 import { attempt, SystemError } from "../../sys/errno.ts";
 import { self } from "../../sys/identity.ts";
-import { printError } from "../../sys/io.ts";
+import { pause, printError } from "../../sys/io.ts";
 import { listAt, readlinkAt } from "../../sys/names.ts";
 import { type Kernel, Postpone, type ServerConfig } from "../contracts.ts";
 import { REQUEST_KINDS, type RequestKind } from "../counters.ts";
@@ -60,7 +60,7 @@ export class FuseNativeDriver implements Kernel {
     return Promise.resolve();
   }
   pause(milliseconds: number): Promise<unknown> {
-    return new Promise((resolve) => setTimeout(resolve, milliseconds));
+    return pause(milliseconds);
   }
 
   #serve(name: keyof Operations, args: unknown[], done: Callback, resumed = false): void {
@@ -117,7 +117,7 @@ export class FuseNativeDriver implements Kernel {
   async run(): Promise<void> {
     const { reaper, volume } = this.fs.parts;
     while (mountAt(this.#config.directory, this.#device) || (volume.handles.size > 0 && isConnected())) {
-      await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
+      await pause(POLL_MILLISECONDS);
       if (reaper.untilDue() === 0) attempt(() => reaper.run());
     }
   }

@@ -4,7 +4,7 @@ import { openStore, type Store } from "../../shm/store.ts";
 import { O, SIGNAL } from "../../sys/constants.ts";
 import { attempt, SystemError } from "../../sys/errno.ts";
 import { processId } from "../../sys/identity.ts";
-import { close, open, openAsync, pipe, printError, withFd } from "../../sys/io.ts";
+import { close, open, openAsync, pause, pipe, printError, withFd } from "../../sys/io.ts";
 import { callAsync } from "../../sys/libc.ts";
 import { memoryFile } from "../../sys/memory.ts";
 import { realPath } from "../../sys/names.ts";
@@ -148,7 +148,7 @@ export class Supervisor {
       const fd = await openAsync(`${this.directory}/${CONTROL}/${CALL_FILE}`);
       if (fd !== undefined) await callAsync("fsync", fd).then(() => callAsync("close", fd));
     };
-    await Promise.race([flush(), new Promise((resolve) => setTimeout(resolve, FLUSH_MILLISECONDS))]);
+    await Promise.race([flush(), pause(FLUSH_MILLISECONDS)]);
   }
 
   /** Unmounts, also under programs that are using the mount. `finished` then settles. */

@@ -1,7 +1,7 @@
 import type { Session } from "../../shm/session.ts";
 import { O } from "../../sys/constants.ts";
 import { attempt, ERRNO, hasCode, SystemError } from "../../sys/errno.ts";
-import { ioctl, openAt, withFd } from "../../sys/io.ts";
+import { ioctl, openAt, pause, withFd } from "../../sys/io.ts";
 import { callAsync, libc, struct } from "../../sys/libc.ts";
 import type { Kernel, NodeId, ServerConfig } from "../contracts.ts";
 import { LIMITS } from "../limits.ts";
@@ -131,7 +131,7 @@ export class Connection implements Kernel {
   }
 
   pause(milliseconds: number): Promise<unknown> {
-    const over = new Promise((resolve) => setTimeout(resolve, milliseconds));
+    const over = pause(milliseconds);
     this.onBackgroundWork(over);
     return over;
   }

@@ -56,12 +56,9 @@ bool has_other_device(int fd) {
 void note_opened(int fd) {
   unsigned kind = entry_of(fd) & KIND_MASK;
   if (kind == UNKNOWN || (kind != FOREIGN && is_vfork_child())) return;
-  if (kind < POOL) {
-    entries[fd] = (entries[fd] | KIND_MASK) + 1;
-    return;
-  }
-  lock();
   entries[fd] = (entries[fd] | KIND_MASK) + 1;
+  if (kind != POOL && kind != DEVICE) return;
+  lock();
   if (kind == DEVICE) {
     zero_regions(0, UINTPTR_MAX, fd);
     open_devices--;
