@@ -1,51 +1,31 @@
 import type { Session } from "../shm/session.ts";
+import { type Fields, LAYOUT } from "../shm/session_layout.ts";
 
-/** What a server counts: requests by kind, then the rest. Requests for the control files are counted apart. */
-export const REQUEST_KINDS = [
-  "lookup",
-  "forget",
-  "getattr",
-  "setattr",
-  "readlink",
-  "symlink",
-  "mknod",
-  "mkdir",
-  "unlink",
-  "rmdir",
-  "rename",
-  "link",
-  "open",
-  "create",
-  "read",
-  "write",
-  "release",
-  "fallocate",
-  "statfs",
-  "readdir",
-  "ioctl",
-  "control",
-  "other",
-] as const;
-const NAMES = [...REQUEST_KINDS, "requests", "errors", "faults", "starts", "reaped"] as const;
+const TOTALS = ["requests", "errors", "faults", "starts", "reaped"] as const;
 
-export type RequestKind = typeof REQUEST_KINDS[number];
-export type CounterName = typeof NAMES[number];
+/** What a server counts: requests by kind, and the totals. Requests for the control files are counted apart. */
+export type CounterName = keyof Fields<"counters"> | keyof Fields<"moreCounters">;
+export type RequestKind = Exclude<CounterName, typeof TOTALS[number]>;
 
-const INDEX = new Map(NAMES.map((name, index) => [name, index]));
+export const REQUEST_KINDS = [...LAYOUT.counters.fields, ...LAYOUT.moreCounters.fields].filter((name) =>
+  !(TOTALS as readonly string[]).includes(name)
+) as RequestKind[];
 
 export class Counters {
   readonly #cells: Float64Array;
+  readonly #index: Map<string, number>;
 
   constructor(session: Session) {
-    const first = session.claim(NAMES.length);
-    this.#cells = session.cells.subarray(first, first + NAMES.length);
+    this.#cells = session.cells;
+    this.#index = new Map(Object.entries({ ...session.record("counters"), ...session.record("moreCounters") }));
   }
 
   count(name: CounterName): void {
-    this.#cells[INDEX.get(name)!]!++;
+    this.#cells[this.#index.get(name)!]!++;
   }
 
   read(): Record<CounterName, number> {
-    return Object.fromEntries(NAMES.map((name, index) => [name, this.#cells[index]!])) as Record<CounterName, number>;
+    const counts = [...this.#index].map(([name, cell]) => [name, this.#cells[cell]!]);
+    return Object.fromEntries(counts);
   }
 }

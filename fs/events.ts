@@ -33,8 +33,8 @@ export class Events {
 
   constructor(session: Session) {
     this.#session = session;
-    this.#sequence = session.claim(1);
-    this.#refusals = session.claim(1);
+    this.#sequence = session.record("events").sequence;
+    this.#refusals = session.record("events").refusals;
   }
 
   /** The sequence number of the latest event. */

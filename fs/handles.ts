@@ -1,10 +1,10 @@
 import { type Session, Table } from "../shm/session.ts";
+import { fieldsOf } from "../shm/session_layout.ts";
 import { O } from "../sys/constants.ts";
 import { SystemError } from "../sys/errno.ts";
 import { type Caller, type HandleId, IO_MODE, type IoMode, type NodeId } from "./contracts.ts";
-import { LIMITS } from "./limits.ts";
 
-const FIELD = { node: 0, mode: 1, access: 2, uid: 3, pid: 4, qshrmemctl: 5, tflag: 6, secret: 7 } as const;
+const FIELD = fieldsOf("handles");
 
 /** One open file. */
 export class Handle {
@@ -36,7 +36,7 @@ export class Handle {
     return this.mode === IO_MODE.PASSTHROUGH || this.mode === IO_MODE.PASSTHROUGH_READS;
   }
 
-  /** For a hold, the process that made it. */
+  /** The thread that opened it, or for a hold the process that made it. 0 if it is not known. */
   get pid(): number {
     return this.#session.get(this.row + FIELD.pid);
   }
@@ -72,7 +72,7 @@ export class Handles {
 
   constructor(session: Session) {
     this.#session = session;
-    this.#table = new Table(session, "open files", Object.keys(FIELD).length, LIMITS.openFiles);
+    this.#table = new Table(session, "handles", "open files");
     for (const row of this.#table.load()) this.#register(row);
   }
 
@@ -83,7 +83,7 @@ export class Handles {
   }
 
   add(node: NodeId, mode: IoMode, flags: number, caller: Caller, qshrmemctl: number): Handle {
-    return this.#register(this.#table.add(node, mode, flags & O.ACCMODE, caller.uid, 0, qshrmemctl));
+    return this.#register(this.#table.add(node, mode, flags & O.ACCMODE, caller.uid, caller.pid, qshrmemctl));
   }
 
   find(id: HandleId): Handle | undefined {

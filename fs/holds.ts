@@ -5,6 +5,7 @@
  * mapping: across fork, until munmap, exec or any kind of exit. Its release then frees the pages. No pid is trusted.
  */
 import { Table } from "../shm/session.ts";
+import { fieldsOf } from "../shm/session_layout.ts";
 import { attempt, SystemError } from "../sys/errno.ts";
 import { randomToken } from "../sys/identity.ts";
 import { processOfThread } from "../sys/proc.ts";
@@ -13,11 +14,10 @@ import type { Span } from "../vm/range_tree.ts";
 import { subtract } from "../vm/spans.ts";
 import { type Caller, Postpone } from "./contracts.ts";
 import type { Handle } from "./handles.ts";
-import { LIMITS } from "./limits.ts";
 import type { PoolFiles } from "./pool_files.ts";
 import type { Volume } from "./volume.ts";
 
-const FIELD = { handle: 0, start: 1, end: 2 } as const;
+const FIELD = fieldsOf("holds");
 
 interface Row extends Span {
   readonly row: number;
@@ -35,7 +35,7 @@ export class Holds {
   constructor(volume: Volume, files: PoolFiles) {
     this.#volume = volume;
     this.#files = files;
-    this.#table = new Table(volume.session, "runs of pool pages", Object.keys(FIELD).length, LIMITS.poolExtents);
+    this.#table = new Table(volume.session, "holds", "runs of pool pages");
     const field = (row: number, index: number) => volume.session.get(row + index);
     for (const row of this.#table.load().sort((a, b) => field(a, FIELD.start) - field(b, FIELD.start))) {
       this.#enter(volume.handles.get(field(row, FIELD.handle)), {

@@ -1,13 +1,10 @@
-/** The bounds of one mount. docs/operating.md says what happens at each. */
+/** The bounds of one mount, beside those of the session's tables. docs/operating.md says what happens at each. */
 export const LIMITS = {
   /** Names and unlinked objects. */
   inodes: 2 ** 20,
-  openFiles: 2 ** 20,
   pools: 256,
   /** Distinct expressions of pools. */
   poolExpressions: 4096,
-  /** Runs of pool pages held, over all clients. */
-  poolExtents: 2 ** 20,
   /** Refusals that the events file remembers. */
   events: 4096,
   /** Distinct calls in a report. */

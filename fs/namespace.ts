@@ -23,7 +23,7 @@ export class Namespace {
   constructor(volume: Volume, space: Space) {
     this.#volume = volume;
     this.#space = space;
-    this.#exchanging = volume.session.claim(1);
+    this.#exchanging = volume.session.record("namespace").exchanging;
   }
 
   /** `make` creates the name in the directory that it is given, and may give a descriptor of the new file. */

@@ -1,25 +1,15 @@
 import type { Mark } from "../shm/metadata.ts";
 import type { Session } from "../shm/session.ts";
+import { fieldsOf, LAYOUT } from "../shm/session_layout.ts";
 import { S } from "../sys/constants.ts";
 import type { Owner } from "../sys/identity.ts";
 import type { Time } from "../sys/stat.ts";
 import type { Pool } from "../vm/pools.ts";
-import type { NodeId } from "./contracts.ts";
+import { type NodeId, ROOT_ID } from "./contracts.ts";
 
-/** The fields of a node's row in the session. */
-export const NODE = {
-  ino: 0,
-  birth: 1,
-  type: 2,
-  lookups: 3,
-  backingId: 4,
-  mark: 5,
-  exposed: 6,
-  atimeSec: 7,
-  atimeNsec: 8,
-  uid: 9,
-  gid: 10,
-} as const;
+const NODE = fieldsOf("nodes");
+const EXTRA = fieldsOf("nodeExtras");
+const EXTRAS = LAYOUT.nodeExtras.fields.length;
 
 const MARKS: readonly Mark[] = ["unmapped", "watched", "mapped"];
 
@@ -55,6 +45,35 @@ export class Node {
 
   #get(field: number): number {
     return this.#session.get(this.row + field);
+  }
+
+  #extraCell(field: number): number {
+    return this.#session.start("nodeExtras") + (this.id - ROOT_ID) * EXTRAS + field;
+  }
+
+  /** Call on a new node, whose row may have been another's. A cell that was never used stays without memory. */
+  clearExtras(): void {
+    for (let cell = this.#extraCell(0), end = cell + EXTRAS; cell < end; cell++) {
+      if (this.#session.get(cell) !== 0) this.#session.set(cell, 0);
+    }
+  }
+
+  /** The size that it was last refused, or 0 if a resize has succeeded since. */
+  get refusedSize(): number {
+    return this.#session.get(this.#extraCell(EXTRA.refusedSize));
+  }
+
+  set refusedSize(size: number) {
+    if (size !== this.refusedSize) this.#session.set(this.#extraCell(EXTRA.refusedSize), size);
+  }
+
+  /** What its extended attributes are charged. */
+  get attributeBytes(): number {
+    return this.#session.get(this.#extraCell(EXTRA.attributeBytes));
+  }
+
+  set attributeBytes(bytes: number) {
+    this.#session.set(this.#extraCell(EXTRA.attributeBytes), bytes);
   }
 
   /** For facts that follow the store, which is not rolled back either. */

@@ -15,6 +15,7 @@ async function start(config: ServerConfig) {
   for (const signal of [SIGNAL.INT, SIGNAL.TERM, SIGNAL.HUP, SIGNAL.IO, SIGNAL.XFSZ]) ignoreSignal(signal);
   setUmask(0);
   const session = new Session(SERVER_FD.session);
+  session.migrate();
   if (config.options.driver === "native") return new NativeDriver(config, session);
   const driver = new (await import("./fuse_native/driver.ts")).FuseNativeDriver(config, session);
   await driver.mount();

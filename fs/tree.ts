@@ -6,8 +6,7 @@ import { close, openAt, withFd } from "../sys/io.ts";
 import { listAt } from "../sys/names.ts";
 import { fstat, type Stat, statAt } from "../sys/stat.ts";
 import { type NodeId, ROOT_ID } from "./contracts.ts";
-import { LIMITS } from "./limits.ts";
-import { NODE, Node } from "./node.ts";
+import { Node } from "./node.ts";
 
 export interface TreeEvents {
   /** A node is new to this session. */
@@ -20,9 +19,6 @@ export interface TreeEvents {
 
 export const stale = (): SystemError => new SystemError("ESTALE", "it was moved or removed in the backing directory");
 export const isSame = (node: Node, stat: Stat): boolean => stat.ino === node.ino && stat.birth === node.birth;
-
-/** Room beyond the limit on names, for removed directories and pools. */
-const SPARE_ROWS = 2 ** 18;
 
 /**
  * Which file of the store has which name. A name is reached from an anchor one component at a time, with no symlink
@@ -48,7 +44,7 @@ export class Tree {
 
   constructor(session: Session, rootFd: number, foreign: boolean, events: TreeEvents) {
     this.#session = session;
-    this.#table = new Table(session, "files", Object.keys(NODE).length, LIMITS.inodes + SPARE_ROWS);
+    this.#table = new Table(session, "nodes", "files");
     this.#events = events;
     this.#foreign = foreign;
     this.#device = fstat(rootFd).dev;
@@ -88,6 +84,7 @@ export class Tree {
   #add(stat: Stat): Node {
     const node = this.#register(this.#table.add(stat.ino, stat.birth, stat.mode & S.IFMT));
     node.owner = stat;
+    node.clearExtras();
     return node;
   }
 

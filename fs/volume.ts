@@ -61,7 +61,7 @@ export class Volume {
     this.session = session;
     this.kernel = kernel;
     this.recordsOwners = !foreign && !hasCapability(CAPABILITY.CHOWN);
-    this.#started = session.claim(1);
+    this.#started = session.record("volume").started;
     this.isNew = session.get(this.#started) === 0;
     keepCapabilitiesAsOwner();
     this.events = new Events(session);

@@ -1,18 +1,29 @@
 /**
  * The server's state that the store cannot give back after a crash, in memory that the supervisor keeps alive.
  * Changes made for a request go through an undo log, so that the next server can take that request from the top.
+ * session_layout.ts says what lies where.
  */
 import { SystemError } from "../sys/errno.ts";
 import { ftruncate } from "../sys/io.ts";
 import { MAP, memoryFile, mmap, PROT } from "../sys/memory.ts";
 import { runtime } from "../sys/runtime.ts";
+import {
+  CELL_BYTES,
+  cellsIn,
+  type Fields,
+  fieldsOf,
+  LAYOUT,
+  READABLE,
+  type RegionName,
+  SESSION_VERSION,
+} from "./session_layout.ts";
 
-const CELL = Float64Array.BYTES_PER_ELEMENT;
 const CELLS = 2 ** 26;
-const LOG_ENTRIES = 2 ** 20;
+/** These stand last in every version. Version 1 left them 0, as they are in a new session. */
+const HEADER = { version: CELLS - 1, fingerprint: CELLS - 2 } as const;
 
 /** Where the part of the file starts that is not mapped, and is free for pread and pwrite. */
-export const SPILL_OFFSET = CELLS * CELL;
+export const SPILL_OFFSET = CELLS * CELL_BYTES;
 
 /** Makes the memory. It is sparse: only what is used costs anything. */
 export function createSession(): number {
@@ -21,31 +32,53 @@ export function createSession(): number {
   return fd;
 }
 
-/** Every server claims the same cells, because it claims them in the same order. */
+function regionStarts(): Map<string, number> {
+  let next = 0;
+  const starts = Object.entries(LAYOUT).map(([name, region]) => [name, (next += cellsIn(region)) - cellsIn(region)]);
+  if (next > HEADER.fingerprint) throw new Error("Broken invariant: the session is too small");
+  return new Map(starts as [string, number][]);
+}
+
 export class Session {
   readonly fd: number;
   readonly cells: Float64Array;
-  #claimed = 0;
-  readonly #logLength: number;
-  readonly #log: number;
+  readonly #starts = regionStarts();
+  readonly #logLength = this.start("undo");
+  readonly #log = this.start("undoLog");
+  readonly #logRoom = cellsIn(LAYOUT.undoLog);
   #logging = false;
 
+  /** Changes nothing, so another server may still be running. Throws if this code would misread the state. */
   constructor(fd: number) {
     this.fd = fd;
     const address = mmap(0, SPILL_OFFSET, PROT.READ | PROT.WRITE, MAP.SHARED, fd, 0);
     this.cells = new Float64Array(runtime.view(address, SPILL_OFFSET));
-    this.#logLength = this.claim(1);
-    this.#log = this.claim(2 * LOG_ENTRIES);
+    const version = this.get(HEADER.version) || 1;
+    if (version === 1 || READABLE[version] === this.get(HEADER.fingerprint)) return;
+    const why = version > SESSION_VERSION
+      ? `it has version ${version}, newer than the ${SESSION_VERSION} that this mmapfs reads`
+      : `its version ${version} is not laid out as this mmapfs has that version`;
+    throw new SystemError("EPROTO", `Cannot take over the mount's state: ${why}; install the release that made it`);
   }
 
-  /** Gives the index of the first of `count` cells. They are 0 in a new session. */
-  claim(count: number): number {
-    if (this.#claimed + count > CELLS) throw new Error("Broken invariant: the session is too small");
-    return (this.#claimed += count) - count;
+  /** Makes the state this version's. Call it once no other server runs. */
+  migrate(): void {
+    this.cells[HEADER.fingerprint] = READABLE[SESSION_VERSION]!;
+    this.cells[HEADER.version] = SESSION_VERSION;
   }
 
-  claimBytes(length: number): Uint8Array {
-    return new Uint8Array(this.cells.buffer, this.claim(Math.ceil(length / CELL)) * CELL, length);
+  /** The index of a region's first cell. */
+  start(name: RegionName): number {
+    return this.#starts.get(name)!;
+  }
+
+  /** The cells of a region that is one row, by name. */
+  record<Name extends RegionName>(name: Name): Fields<Name> {
+    return fieldsOf(name, this.start(name));
+  }
+
+  bytes(name: RegionName): Uint8Array {
+    return new Uint8Array(this.cells.buffer, this.start(name) * CELL_BYTES, cellsIn(LAYOUT[name]) * CELL_BYTES);
   }
 
   get(cell: number): number {
@@ -56,7 +89,7 @@ export class Session {
   set(cell: number, value: number): void {
     const { cells } = this;
     const length = cells[this.#logLength]!;
-    if (this.#logging && length < 2 * LOG_ENTRIES) {
+    if (this.#logging && length < this.#logRoom) {
       cells[this.#log + length] = cell;
       cells[this.#log + length + 1] = cells[cell]!;
       cells[this.#logLength] = length + 2;
@@ -90,14 +123,13 @@ export class Table {
   readonly #base: number;
   readonly #free: number[] = [];
 
-  /** Each row has `fields` cells, and before them one that says it is in use. */
-  constructor(session: Session, what: string, fields: number, capacity: number) {
+  constructor(session: Session, name: RegionName, what: string) {
     this.#session = session;
     this.#what = what;
-    this.#width = fields + 1;
-    this.#capacity = capacity;
-    this.#highWater = session.claim(1);
-    this.#base = session.claim(this.#width * capacity) + 1;
+    this.#width = LAYOUT[name].fields.length;
+    this.#capacity = LAYOUT[name].rows;
+    this.#highWater = session.start(name);
+    this.#base = this.#highWater + 1;
   }
 
   /** The rows that an earlier server left. Call it once, after any roll-back and before `add`. */
@@ -105,7 +137,7 @@ export class Table {
     const used: number[] = [];
     for (let index = 0; index < this.#session.get(this.#highWater); index++) {
       const row = this.#base + index * this.#width;
-      (this.#session.get(row - 1) ? used : this.#free).push(row);
+      (this.#session.get(row) ? used : this.#free).push(row);
     }
     return used;
   }
@@ -115,7 +147,7 @@ export class Table {
     return (row - this.#base) / this.#width;
   }
 
-  /** Fields that are not given are 0. */
+  /** Takes the fields after `isUsed`. Those that are not given are 0. */
   add(...values: number[]): number {
     const session = this.#session;
     let row = this.#free.pop();
@@ -127,13 +159,13 @@ export class Table {
       session.set(this.#highWater, index + 1);
       row = this.#base + index * this.#width;
     }
-    for (let field = 0; field < this.#width - 1; field++) session.set(row + field, values[field] ?? 0);
-    session.set(row - 1, 1);
+    for (let field = 1; field < this.#width; field++) session.set(row + field, values[field - 1] ?? 0);
+    session.set(row, 1);
     return row;
   }
 
   remove(row: number): void {
-    this.#session.set(row - 1, 0);
+    this.#session.set(row, 0);
     this.#free.push(row);
   }
 }

@@ -1,4 +1,5 @@
 import type { Session } from "../../shm/session.ts";
+import type { Fields } from "../../shm/session_layout.ts";
 import { O } from "../../sys/constants.ts";
 import { attempt, ERRNO, hasCode, SystemError } from "../../sys/errno.ts";
 import { ioctl, openAt, pause, withFd } from "../../sys/io.ts";
@@ -22,7 +23,7 @@ export class Connection implements Kernel {
   onBackgroundWork: (work: Promise<unknown>) => void = () => {};
   readonly #config: ServerConfig;
   readonly #session: Session;
-  readonly #cells: Record<"device" | "initialized" | "offered" | "lastBacking", number>;
+  readonly #cells: Fields<"connection">;
   readonly #notification = new Reply(new Uint8Array(NOTIFICATION_SIZE));
   readonly #backing = struct(abi.BACKING_MAP_SIZE);
 
@@ -30,12 +31,7 @@ export class Connection implements Kernel {
     this.fd = fd;
     this.#config = config;
     this.#session = session;
-    this.#cells = {
-      device: session.claim(1),
-      initialized: session.claim(1),
-      offered: session.claim(1),
-      lastBacking: session.claim(1),
-    };
+    this.#cells = session.record("connection");
     session.cells[this.#cells.device] ||= mountAt(config.directory)?.device ?? 0;
   }
 
@@ -64,7 +60,7 @@ export class Connection implements Kernel {
       maxStackDepth: offered ? 1 : 0,
     });
     reply.finish(request.unique, 0);
-    this.#session.set(this.#cells.offered, offered);
+    this.#session.set(this.#cells.passthrough, offered);
     this.#session.set(this.#cells.initialized, 1);
   }
 
@@ -72,7 +68,7 @@ export class Connection implements Kernel {
   probe(directory: number): void {
     this.noPassthrough = undefined;
     if (!this.#config.options.passthrough) this.noPassthrough = "passthrough=off";
-    else if (!this.#session.get(this.#cells.offered)) {
+    else if (!this.#session.get(this.#cells.passthrough)) {
       this.noPassthrough = "it needs Linux 6.9 with CONFIG_FUSE_PASSTHROUGH";
     } else {
       try {

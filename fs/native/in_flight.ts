@@ -3,16 +3,13 @@
  * after a crash the next server finishes exactly those.
  */
 import { type Session, SPILL_OFFSET, Table } from "../../shm/session.ts";
+import { fieldsOf } from "../../shm/session_layout.ts";
 import { FALLOC } from "../../sys/constants.ts";
 import { fallocate, pread, pwrite } from "../../sys/io.ts";
-import { LIMITS } from "../limits.ts";
 import { Reply } from "./reply.ts";
 import { Request } from "./request.ts";
 
-/** The largest transfer, and room for its headers. */
-const BUFFER_SIZE = LIMITS.transfer + 65536;
-const MAX_POSTPONED = 65536;
-const FIELD = { unique: 0, length: 1 } as const;
+const FIELD = fieldsOf("postponed");
 
 export class InFlight {
   readonly request: Request;
@@ -30,11 +27,11 @@ export class InFlight {
   /** Rolls back an unfinished request, so it must come before anything that loads state. */
   constructor(session: Session) {
     this.#session = session;
-    this.request = new Request(session.claimBytes(BUFFER_SIZE));
-    this.reply = new Reply(session.claimBytes(BUFFER_SIZE));
-    this.#answered = session.claim(1);
-    this.#replays = session.claim(1);
-    this.#postponed = new Table(session, "waiting requests", Object.keys(FIELD).length, MAX_POSTPONED);
+    this.request = new Request(session.bytes("request"));
+    this.reply = new Reply(session.bytes("reply"));
+    this.#answered = session.record("inFlight").answered;
+    this.#replays = session.record("inFlight").replays;
+    this.#postponed = new Table(session, "postponed", "waiting requests");
     this.left = this.request.length === 0 ? "nothing" : session.get(this.#answered) ? "answered" : "unanswered";
     if (this.left === "unanswered") session.rollBack();
     else session.commit();
@@ -65,7 +62,7 @@ export class InFlight {
   }
 
   #offsetOf(row: number): number {
-    return SPILL_OFFSET + this.#postponed.indexOf(row) * BUFFER_SIZE;
+    return SPILL_OFFSET + this.#postponed.indexOf(row) * this.request.buffer.length;
   }
 
   /** Sets the request in the buffer aside. */
@@ -83,6 +80,6 @@ export class InFlight {
     pread(this.#session.fd, this.request.buffer.subarray(lengthField, length), this.#offsetOf(row) + lengthField);
     this.request.length = length;
     this.#postponed.remove(row);
-    fallocate(this.#session.fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, this.#offsetOf(row), BUFFER_SIZE);
+    fallocate(this.#session.fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, this.#offsetOf(row), this.request.buffer.length);
   }
 }

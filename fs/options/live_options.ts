@@ -25,7 +25,7 @@ export class LiveOptions {
   constructor(session: Session, options: Options) {
     this.#session = session;
     this.#options = options;
-    this.#cells = session.claim(LIVE_KEYS.length + 1);
+    this.#cells = session.start("liveOptions");
     const [changed, qshrmemctl, reaps, grace] = session.cells.subarray(this.#cells);
     if (changed) Object.assign(options, { qshrmemctl, orphans: reaps ? "reap" : "keep", grace });
   }
