@@ -7,9 +7,12 @@ import { runtime } from "../sys/runtime.ts";
 import { SERVER_FD, type ServerConfig } from "./contracts.ts";
 import { reportStart } from "./mounting/status.ts";
 import { NativeDriver } from "./native/driver.ts";
+import { defaultOptions } from "./options/options.ts";
 import { startupLine } from "./startup_line.ts";
 
-async function start(config: ServerConfig) {
+async function start(given: ServerConfig) {
+  // The supervisor may be of an earlier release, which had fewer options.
+  const config = { ...given, options: { ...defaultOptions(given.options.profile), ...given.options } };
   dieWithParent(config.supervisor);
   // Stopping is the supervisor's business. SIGIO comes from leases, and SIGXFSZ would stand in for EFBIG.
   for (const signal of [SIGNAL.INT, SIGNAL.TERM, SIGNAL.HUP, SIGNAL.IO, SIGNAL.XFSZ]) ignoreSignal(signal);

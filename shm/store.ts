@@ -1,9 +1,9 @@
 /** The directory that holds a mount's real memory. */
 import { AT, O } from "../sys/constants.ts";
-import { attempt, explained, SystemError } from "../sys/errno.ts";
+import { attempt, explained, hasCode, SystemError } from "../sys/errno.ts";
 import { randomToken, self } from "../sys/identity.ts";
-import { close, open, tryLock, withFd } from "../sys/io.ts";
-import { detachedTmpfs } from "../sys/mounts.ts";
+import { close, open, sleep, tryLock, withFd } from "../sys/io.ts";
+import { detachedMount, MOUNT_ATTR } from "../sys/mounts.ts";
 import { ensureDirectoryAt, listAt, mkdirAt, openDirectoryAt, removeTreeAt, unlinkAt } from "../sys/names.ts";
 import { fstat, fstatfs } from "../sys/stat.ts";
 import { CONTROL, DEFAULT_ROOT } from "./layout.ts";
@@ -19,21 +19,47 @@ export type StoreKind = "tmpfs" | "directory" | "backing";
 /** Below the metadata directory: what lasts only as long as one mount. */
 export const RUN_DIRECTORY = "run";
 
+/** Plain data, so that it can pass to another process with its descriptors. */
 export interface Store {
   readonly kind: StoreKind;
   readonly fd: number;
   /** Its `.mmapfs`. In a backing directory, others may be able to give that name to something else. */
   readonly metadata: number;
-  /** Removes what must not outlive the mount. `unused` says that the mount never came up. */
-  discard(unused: boolean): void;
+  /** A backing directory had no metadata before. */
+  readonly isNew?: boolean;
+  /** A private directory's place, and the descriptor that locks it. */
+  readonly home?: { readonly parent: number; readonly name: string; readonly lock: number };
 }
 
 export interface StoreOptions {
-  readonly backing: string | undefined;
+  readonly backing?: string;
   readonly size: number;
   readonly reserve: boolean;
-  readonly freezes: boolean;
+  readonly freeze: string;
+  readonly huge: string;
+  readonly mpol?: string;
+  readonly noswap: boolean;
+  readonly inode32: boolean;
+  readonly access_times: "relatime" | "noatime" | "strictatime";
+  readonly nodiratime: boolean;
 }
+
+export function descriptorsOf({ fd, metadata, home }: Store): number[] {
+  return [fd, metadata, ...home ? [home.parent, home.lock] : []];
+}
+
+/** Removes what must not outlive the mount. `unused` says that the mount never came up. */
+export function discardStore({ kind, fd, metadata, isNew, home }: Store, unused: boolean): void {
+  if (home) removeTreeAt(home.parent, home.name);
+  else if (kind === "backing" && unused && isNew) {
+    for (const name of listAt(metadata, ".")) removeTreeAt(metadata, name);
+    unlinkAt(fd, CONTROL, AT.REMOVEDIR);
+  } else if (kind === "backing" && !unused) removeTreeAt(metadata, RUN_DIRECTORY);
+  close(fd);
+}
+
+/** A supervisor lets go of the lock a moment after its mount has gone. */
+const LOCK = { tries: 50, pauseMilliseconds: 20 } as const;
 
 function openBacking(path: string, freezes: boolean): Store {
   const what = `use ${path} as backing`;
@@ -43,34 +69,46 @@ function openBacking(path: string, freezes: boolean): Store {
     EACCES: "permission denied; choose a directory that you can read and write",
   });
   const refuse = (why: string) => new SystemError("EINVAL", `Cannot ${what}: ${why}`);
-  if (!tryLock(fd)) throw refuse("another mmapfs server is already using it; unmount that first");
+  for (let tries = 1; !tryLock(fd); tries++) {
+    if (tries === LOCK.tries) throw refuse("another mmapfs server is already using it; unmount that first");
+    sleep(LOCK.pauseMilliseconds);
+  }
   if (freezes && !fstatfs(fd).keepsAccessTimes) {
     throw refuse("it is mounted noatime, and freeze needs access times to see mappings; remount it with relatime");
   }
-  const { metadata, isNew } = openMetadata(fd, path);
-  const discard = (unused: boolean) => {
-    if (!unused) removeTreeAt(metadata, RUN_DIRECTORY);
-    else if (isNew) {
-      for (const name of listAt(metadata, ".")) removeTreeAt(metadata, name);
-      unlinkAt(fd, CONTROL, AT.REMOVEDIR);
-    }
-    close(fd);
-  };
-  if (freezes && !canMark(metadata)) {
-    discard(true);
+  const store: Store = { kind: "backing", fd, ...openMetadata(fd, path) };
+  if (freezes && !canMark(store.metadata)) {
+    discardStore(store, true);
     throw refuse("its filesystem has no extended attributes to keep frozen flags in; use another, or freeze=off");
   }
-  return { kind: "backing", fd, metadata, discard };
+  return store;
 }
 
-/** A reserving mount does its own counting. A sparse one needs the kernel's, and small pages to stay sparse. */
-function makeTmpfs({ size, reserve }: StoreOptions): Store | undefined {
-  const options = { nr_inodes: "0", mode: "700", size: reserve ? "0" : String(size) };
-  const huge = reserve ? attempt(() => detachedTmpfs({ ...options, huge: "within_size" })) : undefined;
-  const fd = huge ?? attempt(() => detachedTmpfs(options));
-  return fd === undefined
-    ? undefined
-    : { kind: "tmpfs", fd, metadata: ensureDirectoryAt(fd, CONTROL), discard: () => close(fd) };
+/** A reserving mount does its own counting, and a sparse one needs the kernel's. Undefined if this user may make none. */
+function makeTmpfs(options: StoreOptions): Store | undefined {
+  const { size, reserve, huge, mpol, noswap, inode32, freeze, access_times } = options;
+  const parameters = {
+    nr_inodes: 0,
+    mode: "700",
+    size: reserve ? 0 : size,
+    huge: huge !== "never" && huge.replace("-", "_"),
+    mpol,
+    noswap,
+  };
+  const times = {
+    relatime: 0,
+    strictatime: MOUNT_ATTR.STRICTATIME,
+    noatime: freeze === "off" ? MOUNT_ATTR.NOATIME : 0,
+  };
+  const attributes = times[access_times] | (options.nodiratime ? MOUNT_ATTR.NODIRATIME : 0);
+  const make = (numbering: object) => () => detachedMount("tmpfs", { ...parameters, ...numbering }, attributes);
+  try {
+    // Linux 5.8 has neither option.
+    const fd = attempt(make({ inode32, inode64: !inode32 }), "EINVAL") ?? make({})();
+    return { kind: "tmpfs", fd, metadata: ensureDirectoryAt(fd, CONTROL) };
+  } catch (error) {
+    if (!hasCode(error, "EPERM", "EACCES", "ENOSYS")) throw error;
+  }
 }
 
 export const PRIVATE_PREFIX = ".mmapfs-store-";
@@ -98,16 +136,19 @@ function makeDirectory(): Store {
     const outer = openDirectoryAt(parent, name);
     tryLock(outer);
     const fd = ensureDirectoryAt(outer, INNER);
-    return {
-      kind: "directory",
-      fd,
-      metadata: ensureDirectoryAt(fd, CONTROL),
-      discard: () => removeTreeAt(parent, name),
-    };
+    return { kind: "directory", fd, metadata: ensureDirectoryAt(fd, CONTROL), home: { parent, name, lock: outer } };
   }, { ENOENT: cure, EACCES: cure, EROFS: cure });
 }
 
 export function openStore(options: StoreOptions): Store {
-  if (options.backing !== undefined) return openBacking(options.backing, options.freezes);
-  return makeTmpfs(options) ?? makeDirectory();
+  const own = options.backing === undefined ? makeTmpfs(options) : undefined;
+  if (own) return own;
+  const demand = options.noswap ? "noswap" : options.mpol && "mpol";
+  if (demand) {
+    throw new SystemError(
+      "EINVAL",
+      `Cannot use ${demand}: it needs a tmpfs of the mount's own; mount as root and without backing, or leave it out`,
+    );
+  }
+  return options.backing === undefined ? makeDirectory() : openBacking(options.backing, options.freeze !== "off");
 }

@@ -2,9 +2,9 @@
 
 const UNITS = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
 
-/** Reads `4096`, `64m`, `64MiB` or `1.5G`. Every unit is a power of 1024, as for tmpfs. */
+/** Reads `4096`, `64m`, `64MiB`, `1.5G` or `0x1000`. Every unit is a power of 1024, as for tmpfs. */
 export function parseSize(text: string): number | undefined {
-  const match = /^(\d+(?:\.\d+)?|\.\d+)\s*(?:([kmgtp])i?)?b?$/i.exec(text.trim());
+  const match = /^(0x[\da-f]+|\d+(?:\.\d+)?|\.\d+)\s*(?:([kmgtp])i?)?b?$/i.exec(text.trim());
   if (!match) return undefined;
   const power = match[2] ? "kmgtp".indexOf(match[2].toLowerCase()) + 1 : 0;
   const bytes = Number(match[1]) * 1024 ** power;

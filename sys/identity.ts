@@ -2,6 +2,8 @@
 import { attempt } from "./errno.ts";
 import { readText } from "./io.ts";
 import { check, getInt64, libc, struct } from "./libc.ts";
+import { runtime } from "./runtime.ts";
+import { cString } from "./text.ts";
 
 export interface Owner {
   readonly uid: number;
@@ -16,7 +18,15 @@ export function processId(): number {
   return libc.getpid();
 }
 
-export const CAPABILITY = { CHOWN: 0n, SYS_ADMIN: 21n } as const;
+/** The id of a user or a group, by any source that the machine's name service has. */
+export function idOf(kind: "user" | "group", name: string): number | undefined {
+  const entry = (kind === "user" ? libc.getpwnam : libc.getgrnam)(cString(name));
+  /** In both structs it follows the name and the password. */
+  const ID_AT = 16;
+  return entry === 0 ? undefined : new DataView(runtime.view(entry, ID_AT + 4)).getUint32(ID_AT, true);
+}
+
+export const CAPABILITY = { CHOWN: 0n, SETUID: 7n, LEASE: 28n, SYS_ADMIN: 21n } as const;
 
 /** Whether this process has a capability in its own user namespace. */
 export function hasCapability(capability: bigint): boolean {
@@ -26,6 +36,11 @@ export function hasCapability(capability: bigint): boolean {
 
 export function inInitialUserNamespace(): boolean {
   return /^\s*0\s+0\s+4294967295\s*$/.test(attempt(() => readText("/proc/self/uid_map")) ?? "0 0 4294967295");
+}
+
+/** CAP_SYS_ADMIN over the machine, not only over a user namespace. */
+export function hasRealPrivilege(): boolean {
+  return hasCapability(CAPABILITY.SYS_ADMIN) && inInitialUserNamespace();
 }
 
 const PR_SET_SECUREBITS = 28;

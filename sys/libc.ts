@@ -11,6 +11,8 @@ const SIGNATURES = {
   execvpe: "bbb:i",
   fallocate: "iill:i",
   faccessat: "ibii:i",
+  fanotify_init: "ii:i",
+  fanotify_mark: "iilib:i",
   fchmodat: "ibii:i",
   fchownat: "ibiii:i",
   fcntl: "iil:i",
@@ -22,16 +24,20 @@ const SIGNATURES = {
   getegid: ":i",
   getenv: "b:l",
   geteuid: ":i",
+  getgrnam: "b:l",
   getpagesize: ":i",
   getpid: ":i",
   getppid: ":i",
+  getpwnam: "b:l",
   getrandom: "bli:i",
   getrlimit: "ib:i",
   getxattr: "bbbl:i",
+  gnu_get_libc_version: ":l",
   ioctl: "ilb:i",
   isatty: "i:i",
   kill: "ii:i",
   linkat: "ibibi:i",
+  listxattr: "bbl:i",
   lseek: "ili:l",
   madvise: "lli:i",
   malloc_trim: "l:i",
@@ -121,6 +127,9 @@ export function getenv(name: string): string | undefined {
   const address = libc.getenv(cString(name));
   return address === 0 ? undefined : stringAt(address);
 }
+
+/** Such as `2.36`. */
+export const glibcVersion = (): string => stringAt(libc.gnu_get_libc_version());
 
 const descriptions = new Map<number, string>();
 

@@ -1,14 +1,23 @@
+import { explained } from "./errno.ts";
 import { readText, withFd } from "./io.ts";
 import { check, libc, SYSCALL, syscall } from "./libc.ts";
 import { deviceNumber } from "./stat.ts";
 import { cString } from "./text.ts";
 
-export const MS = { RDONLY: 1, NOSUID: 2, NODEV: 4, NOEXEC: 8, REC: 0x4000, SLAVE: 0x80000 } as const;
+export const MS = { RDONLY: 1, NOSUID: 2, NODEV: 4, NOEXEC: 8, NOSYMFOLLOW: 0x100, NOATIME: 0x400 } as const;
+export const MOUNT_ATTR = {
+  RDONLY: 1,
+  NOSUID: 2,
+  NODEV: 4,
+  NOEXEC: 8,
+  NOATIME: 0x10,
+  STRICTATIME: 0x20,
+  NODIRATIME: 0x80,
+  NOSYMFOLLOW: 0x200000,
+} as const;
 const UMOUNT = { DETACH: 2, NOFOLLOW: 8 } as const;
-const FSCONFIG = { SET_STRING: 1, CREATE: 6 } as const;
+const FSCONFIG = { SET_FLAG: 0, SET_STRING: 1, CREATE: 6 } as const;
 const CLOEXEC = 1;
-const MOUNT_ATTR_NOSUID_NODEV = 2 | 4;
-const CLONE_NEWNS = 0x20000;
 
 export function mount(source: string, target: string, type: string, flags: number, data: string): void {
   check(libc.mount(cString(source), cString(target), cString(type), flags, cString(data)));
@@ -18,21 +27,25 @@ export function unmount(target: string, lazily: boolean): void {
   check(libc.umount2(cString(target), UMOUNT.NOFOLLOW | (lazily ? UMOUNT.DETACH : 0)));
 }
 
-/** Makes a tmpfs that is mounted nowhere and lasts as long as it is in use. Gives its root. */
-export function detachedTmpfs(options: Record<string, string>): number {
-  return withFd(check(syscall(SYSCALL.fsopen, cString("tmpfs"), CLOEXEC)), (context) => {
-    for (const [key, value] of Object.entries(options)) {
-      check(syscall(SYSCALL.fsconfig, context, FSCONFIG.SET_STRING, cString(key), cString(value)));
+/** A filesystem's options. A flag is `true`, and what is false or undefined is left out. */
+export type Parameters = Record<string, string | number | boolean | undefined>;
+
+/** Makes a filesystem that is mounted nowhere and lasts as long as it is in use. Gives its root. */
+export function detachedMount(type: string, parameters: Parameters, attributes: number): number {
+  return withFd(check(syscall(SYSCALL.fsopen, cString(type), CLOEXEC)), (context) => {
+    for (const [key, value] of Object.entries(parameters)) {
+      if (value === undefined || value === false) continue;
+      const set = () =>
+        value === true
+          ? syscall(SYSCALL.fsconfig, context, FSCONFIG.SET_FLAG, cString(key))
+          : syscall(SYSCALL.fsconfig, context, FSCONFIG.SET_STRING, cString(key), cString(String(value)));
+      explained(`use ${value === true ? key : `${key}=${value}`}`, () => check(set()), {
+        EINVAL: `this kernel's ${type} does not take it, or not from this user; leave it out`,
+      });
     }
     check(syscall(SYSCALL.fsconfig, context, FSCONFIG.CREATE));
-    return check(syscall(SYSCALL.fsmount, context, CLOEXEC, MOUNT_ATTR_NOSUID_NODEV));
+    return check(syscall(SYSCALL.fsmount, context, CLOEXEC, attributes | MOUNT_ATTR.NOSUID | MOUNT_ATTR.NODEV));
   });
-}
-
-/** Moves this thread, and the children that it starts, to a mount namespace whose mounts the host never sees. */
-export function enterPrivateMountNamespace(): void {
-  check(libc.unshare(CLONE_NEWNS));
-  mount("none", "/", "", MS.REC | MS.SLAVE, "");
 }
 
 export interface MountEntry {

@@ -67,8 +67,12 @@ export class ControlClient {
     const named = LIVE_KEYS.filter((key) => settings.some(([typed]) => normalKey(typed) === key)) as string[];
     const lines = formatOptions(changedOptions(this.options(), settings)).filter(([key]) => named.includes(key));
     const write = (fd: number) => writeAll(fd, lines.map((line) => `${line.join("=")}\n`).join(""));
+    const lastRefusal = () => this.events().findLast(({ rule }) => rule === "options")?.reason;
     explained(`change the options of ${this.directory}`, () => withFd(open(this.#path("options"), O.WRONLY), write), {
       EACCES: "permission denied; only the mount's owner or root may",
+      get EINVAL() {
+        return lastRefusal();
+      },
       EROFS: "it is mounted read-only; mount it again with the options that you want",
     });
     return JSON.parse(this.#read("unbound"));

@@ -4,7 +4,7 @@ import { S } from "../../sys/constants.ts";
 import { parentOf } from "../../vm/pools.ts";
 import type { Caller, NodeId } from "../contracts.ts";
 import type { Node } from "../node.ts";
-import { splitOptionLines } from "../options/option_text.ts";
+import { optionLines, splitOptionLines } from "../options/option_text.ts";
 import type { Parts } from "../parts.ts";
 import * as documents from "./documents.ts";
 
@@ -53,7 +53,7 @@ export function buildControlTree(parts: Parts): ControlNode[] {
   file(
     root,
     "options",
-    () => documents.options(parts),
+    () => optionLines(parts.volume.options),
     0o644,
     (text) => parts.liveOptions.change(splitOptionLines(text)),
   );

@@ -3,16 +3,17 @@ import { ACCESS, O, S } from "../../sys/constants.ts";
 import { attempt, explained, SystemError } from "../../sys/errno.ts";
 import { CAPABILITY, hasCapability, self } from "../../sys/identity.ts";
 import { close, open, readText, withFd, writeFile } from "../../sys/io.ts";
-import { mount, MS, unmount } from "../../sys/mounts.ts";
+import { detachedMount, mount, MOUNT_ATTR, MS, type Parameters, unmount } from "../../sys/mounts.ts";
 import { canAccess } from "../../sys/names.ts";
 import { capture, findProgram } from "../../sys/processes.ts";
 import { receiveDescriptor, socketPair } from "../../sys/sockets.ts";
 import { deviceName } from "../../sys/stat.ts";
-import type { Options } from "../options/options.ts";
+import { CONTEXT_KEYS, type Options } from "../options/options.ts";
 import { FILESYSTEM_TYPE } from "./mount_point.ts";
 
 const DEVICE = "/dev/fuse";
 const DIRTY_LIMITS = "/sys/class/bdi";
+const SELINUX_SWITCH = "/sys/fs/selinux/enforce";
 const HELPER = "fusermount3";
 
 export const mayMount = (): boolean => hasCapability(CAPABILITY.SYS_ADMIN);
@@ -55,24 +56,55 @@ function helperFailure(what: string, output: string): SystemError {
   return new SystemError("EPERM", `Cannot ${what}: ${HELPER} says "${cause}"; ${cure}`);
 }
 
+/** As mount(8) does, it leaves SELinux's options out where there is no SELinux. */
+function parametersOf(options: Options, connection: number | undefined): Parameters {
+  const labels = canAccess(SELINUX_SWITCH, ACCESS.READ) ? CONTEXT_KEYS.map((key) => [key, options[key]]) : [];
+  const { uid, gid } = self();
+  return {
+    ...(connection !== undefined && { fd: connection, rootmode: S.IFDIR.toString(8), user_id: uid, group_id: gid }),
+    default_permissions: true,
+    allow_other: options.allow_other ?? connection !== undefined,
+    ...Object.fromEntries(labels),
+  };
+}
+
+function listOf(parameters: Parameters): string {
+  return Object.entries(parameters).filter(([, value]) => value !== undefined && value !== false).map(([key, value]) =>
+    value === true ? key : String(value).includes(",") ? `${key}="${value}"` : `${key}=${value}`
+  ).join(",");
+}
+
+const BARRED = "no permission, even with CAP_SYS_ADMIN; allow mounts in the container or the security policy";
+
+/** Makes a mount that is in no namespace yet. Gives the connection and the mount's root. */
+export function attachNowhere(directory: string, options: Options): { connection: number; root: number } {
+  const { ro, noexec, nosymfollow } = options;
+  const connection = openDevice();
+  const parameters = { source: "mmapfs", subtype: "mmapfs", ro, ...parametersOf(options, connection) };
+  const attributes = (ro ? MOUNT_ATTR.RDONLY : 0) | (noexec ? MOUNT_ATTR.NOEXEC : 0) |
+    (nosymfollow ? MOUNT_ATTR.NOSYMFOLLOW : 0);
+  const make = () => detachedMount("fuse", parameters, attributes);
+  return { connection, root: explained(`mount ${directory}`, make, { EPERM: BARRED, EACCES: BARRED }) };
+}
+
 /** Gives the connection. Requests wait until someone answers its INIT. */
-export function attach(directory: string, { ro, noexec, allow_other }: Options): number {
-  const privileged = mayMount();
-  const common = allow_other ?? privileged ? "default_permissions,allow_other" : "default_permissions";
-  if (privileged) {
-    const [fd, { uid, gid }] = [openDevice(), self()];
-    const flags = MS.NOSUID | MS.NODEV | (ro ? MS.RDONLY : 0) | (noexec ? MS.NOEXEC : 0);
-    const data = `fd=${fd},rootmode=${S.IFDIR.toString(8)},user_id=${uid},group_id=${gid},${common}`;
-    const barred = "no permission, even with CAP_SYS_ADMIN; allow mounts in the container or the security policy";
+export function attach(directory: string, options: Options): number {
+  const { ro, noexec, nosymfollow } = options;
+  const noatime = options.access_times === "noatime";
+  if (mayMount()) {
+    const fd = openDevice();
+    const flags = MS.NOSUID | MS.NODEV | (ro ? MS.RDONLY : 0) | (noexec ? MS.NOEXEC : 0) |
+      (nosymfollow ? MS.NOSYMFOLLOW : 0) | (noatime && options.freeze === "off" ? MS.NOATIME : 0);
+    const data = listOf(parametersOf(options, fd));
     explained(`mount ${directory}`, () => mount("mmapfs", directory, FILESYSTEM_TYPE, flags, data), {
-      EPERM: barred,
-      EACCES: barred,
+      EPERM: BARRED,
+      EACCES: BARRED,
     });
     return fd;
   }
   const [ours, theirs] = socketPair();
-  const list = ["fsname=mmapfs,subtype=mmapfs,nosuid,nodev", common, ro && "ro", noexec && "noexec"].filter(Boolean)
-    .join(",");
+  const always = { fsname: "mmapfs", subtype: "mmapfs", nosuid: true, nodev: true };
+  const list = listOf({ ...always, ...parametersOf(options, undefined), ro, noexec, nosymfollow });
   const run = () =>
     capture([HELPER, "-o", list, "--", directory], { fds: [theirs], environment: { _FUSE_COMMFD: "3" } });
   const { output } = withFd(theirs, run);

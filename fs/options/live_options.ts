@@ -21,8 +21,11 @@ export class LiveOptions {
   readonly #session: Session;
   readonly #options: Options;
   readonly #cells: number;
+  readonly #check: (options: Options) => void;
 
-  constructor(session: Session, options: Options) {
+  /** `check` throws if the mount cannot honour the options that a change would give. */
+  constructor(session: Session, options: Options, check: (options: Options) => void) {
+    this.#check = check;
     this.#session = session;
     this.#options = options;
     this.#cells = session.start("liveOptions");
@@ -31,7 +34,9 @@ export class LiveOptions {
   }
 
   change(settings: readonly Setting[]): void {
-    const { qshrmemctl, orphans, grace } = changedOptions(this.#options, settings);
+    const changed = changedOptions(this.#options, settings);
+    this.#check(changed);
+    const { qshrmemctl, orphans, grace } = changed;
     Object.assign(this.#options, { qshrmemctl, orphans, grace });
     [1, qshrmemctl, Number(orphans === "reap"), grace].forEach((value, index) =>
       this.#session.set(this.#cells + index, value)

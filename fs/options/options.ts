@@ -7,24 +7,37 @@ import { Pools } from "../../vm/pools.ts";
 import { PROFILES } from "../../vm/profiles.ts";
 import { LIMITS } from "../limits.ts";
 import { formatPool, parsePool, type PoolOption } from "./pool_option.ts";
+import { isStandardOption, type Setting, standardOption } from "./standard_options.ts";
 import { suggest } from "./suggest.ts";
 import * as read from "./values.ts";
 
-/** A name and its value, as typed. */
-export type Setting = readonly [key: string, value: string];
+export type { Setting };
 
 const READERS = {
   profile: read.profile,
   freeze: read.choice("off", "first-map", "grow-only"),
   qshrmemctl: read.zeroOrOne,
-  size: read.size,
+  size: read.capacity,
   reserve: read.onOff,
   orphans: read.choice("keep", "reap"),
   grace: read.duration,
   nr_inodes: read.inodeCount,
   mode: read.mode,
-  uid: read.id,
-  gid: read.id,
+  uid: read.uid,
+  gid: read.gid,
+  huge: read.choice("never", "always", "within-size", "advise"),
+  mpol: read.word,
+  noswap: read.flag,
+  inode32: read.flag,
+  access_times: read.choice("relatime", "noatime", "strictatime"),
+  nodiratime: read.flag,
+  nosymfollow: read.flag,
+  sync: read.flag,
+  xattr: read.onOff,
+  context: read.word,
+  fscontext: read.word,
+  defcontext: read.word,
+  rootcontext: read.word,
   ro: read.flag,
   noexec: read.flag,
   allow_other: read.flag,
@@ -36,7 +49,9 @@ const READERS = {
 };
 
 type Values = { [Key in keyof typeof READERS]: ReturnType<typeof READERS[Key]> };
-type Optional = "backing" | "mode" | "uid" | "gid" | "allow_other";
+/** SELinux's. */
+export const CONTEXT_KEYS = ["context", "fscontext", "defcontext", "rootcontext"] as const;
+type Optional = "backing" | "mode" | "uid" | "gid" | "allow_other" | "mpol" | typeof CONTEXT_KEYS[number];
 
 export interface Options extends Omit<Values, Optional>, Partial<Pick<Values, Optional>> {
   pools: PoolOption[];
@@ -46,13 +61,12 @@ export interface Options extends Omit<Values, Optional>, Partial<Pick<Values, Op
 export const LIVE_KEYS = ["qshrmemctl", "orphans", "grace"] as const;
 export const OPTION_KEYS: readonly string[] = [...Object.keys(READERS), "pool"];
 
-/** What mount(8) and fstab add. A mount is always nosuid and nodev, although mount.fuse asks for the opposite. */
-export const GENERIC_OPTION =
-  /^(defaults|(no)?(auto|suid|dev|user)|users|owner|nofail|_netdev|async|relatime|default_permissions|comment|x-.*)$/;
-const OPPOSITES: Record<string, Setting> = { rw: ["ro", "off"], exec: ["noexec", "off"] };
+/** May stand before any option. `optionLines` says why. */
+export const NEWER_PREFIX = "x-mmapfs.";
 
 export function normalKey(key: string): string {
-  const lower = key.trim().toLowerCase();
+  const typed = key.trim().toLowerCase();
+  const lower = typed.startsWith(NEWER_PREFIX) ? typed.slice(NEWER_PREFIX.length) : typed;
   return lower.startsWith("x-") ? lower : lower.replaceAll("-", "_");
 }
 
@@ -61,10 +75,12 @@ export function parseSettings(settings: readonly Setting[]): Partial<Options> {
   const given: Record<string, unknown> = {};
   for (const [typed, text] of settings) {
     const name = normalKey(typed);
-    if (GENERIC_OPTION.test(name)) continue;
-    const [key, value] = Object.hasOwn(OPPOSITES, name)
-      ? OPPOSITES[name]!
+    const setting = isStandardOption(name)
+      ? explained(`use ${name}`, () => standardOption(name, text.trim()))
       : [name, name === "backing" ? text : text.trim()];
+    // A later release may have written an option that this one has no use for.
+    if (!setting || (!OPTION_KEYS.includes(setting[0]) && typed.startsWith(NEWER_PREFIX))) continue;
+    const [key, value] = setting as Setting;
     if (!OPTION_KEYS.includes(key)) throw read.invalid(`Unknown option "${typed}"; ${suggest(key, OPTION_KEYS)}`);
     explained(`use ${key}=${value}`, () => {
       if (key === "pool") given.pools = [...given.pools as PoolOption[] ?? [], parsePool(value)];
@@ -84,7 +100,7 @@ function checkPools({ pools, size }: Options): void {
   } catch (error) {
     throw error instanceof RangeError ? read.invalid(error.message) : error;
   }
-  if (bytes > size) {
+  if (bytes > size && size !== 0) {
     throw read.invalid(
       `Cannot reserve ${formatSize(bytes)} of pools: the mount's size is ${formatSize(size)}; raise size`,
     );
@@ -105,11 +121,9 @@ function unsupportedByFuseNative(options: Options): string | undefined {
   return undefined;
 }
 
-/** Reads settings, fills in the defaults, and checks the whole. */
-export function resolveOptions(settings: readonly Setting[]): Options {
-  const given = parseSettings(settings);
-  const profile = given.profile ?? "linux";
-  const options: Options = {
+/** The options that have a value, whatever is given. */
+export function defaultOptions(profile: Options["profile"]): Options {
+  return {
     profile,
     freeze: PROFILES[profile].freeze,
     qshrmemctl: 1,
@@ -118,6 +132,14 @@ export function resolveOptions(settings: readonly Setting[]): Options {
     orphans: "keep",
     grace: 5000,
     nr_inodes: LIMITS.inodes,
+    huge: "never",
+    noswap: false,
+    inode32: false,
+    access_times: "relatime",
+    nodiratime: false,
+    nosymfollow: false,
+    sync: false,
+    xattr: true,
     ro: false,
     noexec: false,
     driver: "native",
@@ -125,9 +147,19 @@ export function resolveOptions(settings: readonly Setting[]): Options {
     direct: true,
     debug: false,
     pools: [],
-    ...given,
   };
+}
+
+/** Reads settings, fills in the defaults, and checks the whole. */
+export function resolveOptions(settings: readonly Setting[]): Options {
+  const given = parseSettings(settings);
+  const options = { ...defaultOptions(given.profile ?? "linux"), ...given };
   checkPools(options);
+  if (options.backing !== undefined && options.sync) {
+    throw read.invalid(
+      "Cannot use sync with a backing directory: its own filesystem decides that; mount that with sync",
+    );
+  }
   const owning = (["mode", "uid", "gid"] as const).find((key) => options[key] !== undefined);
   if (options.backing !== undefined && owning) {
     throw read.invalid(
@@ -144,6 +176,7 @@ export function formatOptions({ pools, ...options }: Options): Setting[] {
   const format = (key: string, value: unknown) => {
     if (typeof value === "boolean") return value ? "on" : "off";
     if (key === "grace") return Number(value) % 1000 === 0 ? `${Number(value) / 1000}s` : `${value}ms`;
+    if (key === "huge") return String(value).replace("-", "_");
     return key === "mode" ? Number(value).toString(8) : String(value);
   };
   return [

@@ -30,7 +30,7 @@ export function parsePool(text: string): PoolOption {
   for (const [key, value = ""] of attributes) {
     if (key === "port") pool.ports.push(poolName(value));
     else if (key === "mode") pool.mode = read.mode(value) & 0o777;
-    else if (key === "uid" || key === "gid") pool[key] = read.id(value);
+    else if (key === "uid" || key === "gid") pool[key] = read[key](value);
     else throw read.invalid(`a pool has no attribute "${key}"; ${suggest(key, ["mode", "uid", "gid", "port"])}`);
   }
   return pool;

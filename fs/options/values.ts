@@ -1,6 +1,7 @@
 /** Readers of option values. Each throws an error whose message is the cause and the cure. */
 import { parseDuration, parseSize } from "../../shm/units.ts";
 import { SystemError } from "../../sys/errno.ts";
+import { idOf } from "../../sys/identity.ts";
 import { roundUpToPage, totalMemory } from "../../sys/memory.ts";
 import { findProfile, type ProfileName, PROFILES } from "../../vm/profiles.ts";
 import { LIMITS } from "../limits.ts";
@@ -47,6 +48,11 @@ export function size(text: string): number {
   return roundUpToPage(bytes);
 }
 
+/** 0 means no limit, as for tmpfs. */
+export function capacity(text: string): number {
+  return parseSize(text.replace(/%$/, "")) === 0 ? 0 : size(text);
+}
+
 export function duration(text: string): number {
   const milliseconds = parseDuration(text);
   if (milliseconds === undefined) throw invalid("that is not a duration; write it like 500ms, 5s or 2m");
@@ -67,11 +73,19 @@ export function mode(text: string): number {
   return parseInt(text.replace("o", ""), 8);
 }
 
-export function id(text: string): number {
-  if (!/^\d{1,10}$/.test(text) || Number(text) >= 2 ** 32 - 1) {
-    throw invalid("that is not a numeric id; see the id command");
-  }
-  return Number(text);
+function id(kind: "user" | "group", text: string): number {
+  const found = /^\d{1,10}$/.test(text) ? Number(text) : idOf(kind, text);
+  if (found === undefined || found >= 2 ** 32 - 1) throw invalid(`there is no such ${kind}; give a name or a number`);
+  return found;
+}
+
+export const uid = (text: string): number => id("user", text);
+export const gid = (text: string): number => id("group", text);
+
+/** A value that only the kernel can judge. */
+export function word(text: string): string {
+  if (!/^[!#-~]+$/.test(text)) throw invalid("it needs a value, with no space or quote in it");
+  return text;
 }
 
 export function path(text: string): string {
