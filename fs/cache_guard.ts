@@ -9,7 +9,8 @@
 import { SystemError } from "../sys/errno.ts";
 import { visibleProcessIds } from "../sys/proc.ts";
 import type { Reason } from "../vm/rule.ts";
-import { type Caller, IO_MODE, Postpone } from "./contracts.ts";
+import { type Caller, IO_MODE } from "./contracts.ts";
+import { Postpone } from "./waiting.ts";
 import type { Handle } from "./handles.ts";
 import type { MapWatch } from "./map_watch.ts";
 import { type Search, searchMappings, tracked } from "./mapping_search.ts";

@@ -18,28 +18,25 @@ export interface ServerConfig {
   /** The libraries may be handed the backing files, as under `run` without passthrough. */
   readonly mayMapDirectly: boolean;
   readonly reports: boolean;
+  /** The mount's device number, if the supervisor knows it. */
+  readonly device?: number;
+  /** `SERVER_FD.closes` is open. */
+  readonly watchesCloses?: boolean;
 }
 
 /** The descriptors that a server starts with. */
-export const SERVER_FD = { store: 3, metadata: 4, session: 5, status: 6, report: 7, fuse: 8 } as const;
+export const SERVER_FD = { store: 3, metadata: 4, session: 5, status: 6, report: 7, fuse: 8, closes: 9 } as const;
 
 /** Who makes a request. */
 export interface Caller extends Owner {
   /** The thread, or 0 if it is not known. */
   readonly pid: number;
+  /** For a request that makes a file. A default ACL takes its place. */
+  readonly umask: number;
   /** A server died while it was carrying out this request, so the store may already show its effect. */
   readonly replayed: boolean;
   /** The request has been put off once. */
   readonly resumed: boolean;
-}
-
-/** Thrown to put a request off. The driver makes it again, in a direct reaction to `until`. */
-export class Postpone {
-  readonly until: Promise<unknown>;
-
-  constructor(until: Promise<unknown>) {
-    this.until = until;
-  }
 }
 
 /** Work that a driver may do after its reply, but must do before the next request. */
@@ -81,6 +78,26 @@ export interface AttributeChanges {
   size?: number;
   atime?: Time;
   mtime?: Time;
+  /** The caller may not keep set-id bits. */
+  dropsSetId?: boolean;
+}
+
+export interface ExtendedAttributeChange {
+  readonly name: string;
+  /** Undefined removes it. */
+  readonly value: Uint8Array | undefined;
+  /** XATTR_CREATE or XATTR_REPLACE. */
+  readonly flags: number;
+  /** It is an ACL, and the caller is not in the file's group. */
+  readonly dropsSetGid?: boolean;
+}
+
+export interface LockRequest {
+  readonly handle: HandleId;
+  readonly type: "shared" | "exclusive" | "unlock";
+  readonly waits: boolean;
+  /** The caller's process, or 0 if it is not known. */
+  readonly pid: number;
 }
 
 export interface Transfer {
@@ -88,6 +105,8 @@ export interface Transfer {
   readonly offset: number;
   /** The kernel is filling or cleaning its cache; no program is calling read or write just now. */
   readonly forCache: boolean;
+  /** The reader has O_NOATIME. */
+  readonly keepsAccessTime?: boolean;
   /** The writer may not keep set-id bits. */
   readonly dropsSetId?: boolean;
 }
@@ -125,7 +144,12 @@ export interface Kernel {
   unregisterBacking(id: number): void;
   /** Writes back and drops cached pages. It finishes only while requests are being served. */
   expireData(node: NodeId, offset: number, length: number): Promise<unknown>;
-  expireName(parent: NodeId, name: string): void;
+  /** Has the kernel ask for a node's status again. It waits for nothing. */
+  expireStatus(node: NodeId): void;
+  /** Has the kernel forget a node, if no program holds it in any way. `names` are those that it may know it by. */
+  dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<unknown>;
+  /** Whether a request is waiting to be read. */
+  hasRequests(): boolean;
   /** A timer that the driver keeps running. */
   pause(milliseconds: number): Promise<unknown>;
 }

@@ -13,7 +13,8 @@ import { fstat, type Stat } from "../sys/stat.ts";
 import { type Pool, Pools } from "../vm/pools.ts";
 import type { Span } from "../vm/range_tree.ts";
 import { intersect, pagesIn, slice } from "../vm/spans.ts";
-import { type Caller, Postpone } from "./contracts.ts";
+import type { Caller } from "./contracts.ts";
+import { finish, Postpone } from "./waiting.ts";
 import { LIMITS } from "./limits.ts";
 import type { Node } from "./node.ts";
 import type { Volume } from "./volume.ts";
@@ -40,7 +41,7 @@ export class PoolFiles {
     this.#volume = volume;
     this.pools = new Pools(volume.options.pools, pageSize());
     if (volume.isNew) this.#makeAll();
-    volume.tree.scan(volume.poolDirectory);
+    finish(volume.tree.scan(volume.poolDirectory));
     for (const [name, node] of volume.poolDirectory.children!) node.pool = this.pools.resolve(typedName(name));
     this.#outermost = this.pools.all.filter(({ name }) => !name.includes("/")).map((pool) => this.nodeOf(pool.name));
   }
@@ -64,6 +65,8 @@ export class PoolFiles {
     const { tree, poolDirectory } = this.#volume;
     const [name, size] = [typedName(pool.name), pagesIn(pool.spans) * pageSize()];
     return withFd(openAt(poolDirectory.fd, name, O.RDWR | O.CREAT, 0o600), (fd) => {
+      // Whatever umask the last caller had.
+      chmod(fd, 0o600);
       ftruncate(fd, size);
       if (holdsMemory) fallocate(fd, 0, 0, size);
       const node = tree.adopt(poolDirectory, name, fstat(fd));

@@ -1,12 +1,13 @@
 import { CONTROL } from "../shm/layout.ts";
 import { type Session, Table } from "../shm/session.ts";
 import { AT, O, S } from "../sys/constants.ts";
-import { attempt, SystemError } from "../sys/errno.ts";
+import { attempt, hasCode, SystemError } from "../sys/errno.ts";
 import { close, openAt, withFd } from "../sys/io.ts";
-import { listAt } from "../sys/names.ts";
+import { namesAt, touchDirectory } from "../sys/names.ts";
 import { fstat, type Stat, statAt } from "../sys/stat.ts";
 import { type NodeId, ROOT_ID } from "./contracts.ts";
 import { Node } from "./node.ts";
+import type { Steps } from "./waiting.ts";
 
 export interface TreeEvents {
   /** A node is new to this session. */
@@ -36,6 +37,8 @@ export class Tree {
   readonly #device: number;
   readonly #byId: (Node | undefined)[] = [];
   readonly #byIno = new Map<number, Node>();
+  /** Files whose inode number a later file has too. A filesystem with 32-bit numbers gives them out again. */
+  readonly #twins = new Set<Node>();
   readonly #anchors = new Set<Node>();
   #recentNode: Node | undefined;
   #recentStat: Stat | undefined;
@@ -55,6 +58,8 @@ export class Tree {
   #register(row: number): Node {
     const node = new Node(this.#session, row, ROOT_ID + this.#table.indexOf(row));
     this.#byId[node.id] = node;
+    const twin = node.ino === 0 ? undefined : this.#byIno.get(node.ino);
+    if (twin) this.#twins.add(twin);
     this.#byIno.set(node.ino, node);
     return node;
   }
@@ -74,7 +79,12 @@ export class Tree {
 
   #known(stat: Stat): Node | undefined {
     const node = this.#byIno.get(stat.ino);
-    if (!node || (isSame(node, stat) && node.type === (stat.mode & S.IFMT))) return node;
+    const isThat = (known: Node) => isSame(known, stat) && known.type === (stat.mode & S.IFMT);
+    if (node && isThat(node)) return node;
+    const twin = this.#twins.size === 0 ? undefined : [...this.#twins].find(isThat);
+    if (twin || !node) return twin;
+    // Only others can remove a file unnoticed, and so free its number.
+    if (!this.#foreign || attempt(() => this.stat(node))) return undefined;
     this.#byIno.delete(stat.ino);
     node.retire();
     for (const { parent, name } of node.links) this.detach(parent, name);
@@ -108,6 +118,11 @@ export class Tree {
 
   all(): Node[] {
     return this.#byId.filter((node) => node !== undefined);
+  }
+
+  /** The same, for a caller between whose steps nodes come and go. */
+  *each(): Generator<Node> {
+    for (const node of this.#byId) if (node) yield node;
   }
 
   /** Records that `name` in `parent` is the file with this status. */
@@ -148,6 +163,7 @@ export class Tree {
     if (!this.has(node)) return;
     this.#byId[node.id] = undefined;
     if (this.#byIno.get(node.ino) === node) this.#byIno.delete(node.ino);
+    this.#twins.delete(node);
     this.#table.remove(node.row);
     for (const name of [...node.children?.keys() ?? []]) this.detach(node, name);
   }
@@ -245,25 +261,35 @@ export class Tree {
     return this.#foreign ? this.within(parent, (fd) => this.#reconcile(parent, fd, name)) : parent.children.get(name);
   }
 
-  /** Reads one directory of the store again. */
-  scan(directory: Node): void {
-    this.within(directory, (fd) => {
-      const names = listAt(fd, ".").filter((name) => directory !== this.root || name !== CONTROL);
-      const gone = new Set(directory.children!.keys());
-      for (const name of names) {
-        gone.delete(name);
-        this.#reconcile(directory, fd, name);
-      }
-      for (const name of gone) this.detach(directory, name);
-    });
+  /** Moves a directory's access time, as listing it on the store would. */
+  noteListed(directory: Node): void {
+    attempt(() => this.within(directory, touchDirectory));
+    if (directory === this.root) this.#rootStat = undefined;
+  }
+
+  /** Reads one directory of the store again. Requests may change it between the steps. */
+  *scan(directory: Node): Steps {
+    const listed = new Set<string>();
+    const reconcile = (names: string[]) =>
+      this.within(directory, (fd) => names.forEach((name) => this.#reconcile(directory, fd, name)));
+    for (const names of this.within(directory, namesAt)) {
+      if (!this.has(directory)) return;
+      for (const name of names) listed.add(name);
+      yield reconcile(names.filter((name) => directory !== this.root || name !== CONTROL));
+    }
+    for (const name of directory.children!.keys()) yield listed.has(name) ? undefined : reconcile([name]);
   }
 
   /** Reads everything below a directory again. One that this user may not read is left as it was. */
-  scanAll(top: Node): void {
+  *scanAll(top: Node): Steps {
     const queue = [top];
     for (const directory of queue) {
-      attempt(() => this.scan(directory), "EACCES", "ESTALE");
-      for (const node of directory.children!.values()) if (node.children) queue.push(node);
+      try {
+        yield* this.scan(directory);
+      } catch (error) {
+        if (!hasCode(error, "EACCES", "ESTALE")) throw error;
+      }
+      for (const node of directory.children!.values()) yield void (node.children && queue.push(node));
     }
   }
 

@@ -45,18 +45,27 @@ export function pwrite(fd: number, bytes: Uint8Array, offset: number): number {
   return check(libc.pwrite(fd, bytes, bytes.length, offset));
 }
 
-const POLL = { IN: 1, OUT: 4 } as const;
-const pollRequest = struct(8);
+const POLL = { NOTHING: 0, IN: 1, OUT: 4 } as const;
+/** Two `struct pollfd`. */
+const pollRequest = struct(16);
 
-function poll(fd: number, events: number, milliseconds: number): boolean {
-  pollRequest.view.setInt32(0, fd, true);
-  pollRequest.view.setInt32(4, events, true);
-  return libc.poll(pollRequest.bytes, 1, Math.ceil(Math.min(milliseconds, 2 ** 30))) > 0;
+function poll(fd: number, events: number, milliseconds: number, other = -1): boolean {
+  const { bytes, view } = pollRequest;
+  view.setInt32(0, fd, true);
+  view.setInt32(4, events, true);
+  view.setInt32(8, other, true);
+  view.setInt32(12, events, true);
+  return libc.poll(bytes, 2, Math.ceil(Math.min(milliseconds, 2 ** 30))) > 0;
 }
 
-/** Blocks until `fd` can be read, for at most `milliseconds`. A signal ends the wait early. */
-export function waitReadable(fd: number, milliseconds: number): boolean {
-  return poll(fd, POLL.IN, milliseconds);
+/** Blocks until `fd`, or `other`, can be read, for at most `milliseconds`. A signal ends the wait early. */
+export function waitReadable(fd: number, milliseconds: number, other = -1): boolean {
+  return poll(fd, POLL.IN, milliseconds, other);
+}
+
+/** Whether the other end has gone, as the kernel has from /dev/fuse after an unmount. */
+export function isHungUp(fd: number): boolean {
+  return poll(fd, POLL.NOTHING, 0);
 }
 
 export function sleep(milliseconds: number): void {
@@ -129,10 +138,15 @@ export function ioctl(fd: number, request: number, argument: Uint8Array): number
   return check(libc.ioctl(fd, request, argument));
 }
 
-const F = { SETFL: 4, SETLEASE: 1024, DUPFD_CLOEXEC: 1030, WRLCK: 1, UNLCK: 2 } as const;
+const F = { SETFD: 2, SETFL: 4, SETLEASE: 1024, DUPFD_CLOEXEC: 1030, WRLCK: 1, UNLCK: 2 } as const;
 
-export function setNonBlocking(fd: number): void {
-  check(libc.fcntl(fd, F.SETFL, O.NONBLOCK));
+/** Replaces the flags that can change, such as O_NONBLOCK and O_NOATIME. */
+export function setStatusFlags(fd: number, flags: number): void {
+  check(libc.fcntl(fd, F.SETFL, flags));
+}
+
+export function setCloseOnExec(fd: number, closes: boolean): void {
+  libc.fcntl(fd, F.SETFD, Number(closes));
 }
 
 /** A copy of `fd` with a number of at least `lowest`. */
@@ -142,10 +156,13 @@ export function duplicate(fd: number, lowest = 0): number {
 
 /**
  * Whether the kernel vouches that nothing but `fd` has this file open or mapped, in any namespace. That is the
- * condition for a write lease. The caller must ignore SIGIO.
+ * condition for a write lease. The caller must ignore SIGIO. It is EACCES for another's file, without CAP_LEASE.
  */
 export function isSoleReference(fd: number): boolean {
-  if (libc.fcntl(fd, F.SETLEASE, F.WRLCK) !== 0) return false;
+  if (libc.fcntl(fd, F.SETLEASE, F.WRLCK) !== 0) {
+    if (runtime.errno() === ERRNO.EAGAIN) return false;
+    throw errorOf(runtime.errno());
+  }
   libc.fcntl(fd, F.SETLEASE, F.UNLCK);
   return true;
 }

@@ -1,7 +1,7 @@
 /** Calls that read or change directories. */
 import { AT, O, S } from "./constants.ts";
 import { attempt } from "./errno.ts";
-import { fdPath, open, openAt, withFd } from "./io.ts";
+import { close, fdPath, open, openAt, withFd } from "./io.ts";
 import { check, libc, struct, SYSCALL, syscall } from "./libc.ts";
 import { statAt } from "./stat.ts";
 import { cString, decode, decodeC } from "./text.ts";
@@ -53,19 +53,40 @@ export function canAccess(path: string, how: number): boolean {
 /** Offsets in `struct linux_dirent64`. */
 const DIRENT = { length: 16, name: 19 } as const;
 
-/** The names in a directory, without the two dots. */
-export function listAt(directory: number, name: string): string[] {
+/** Room for a few dozen names, and for the longest one. */
+const BATCH_BYTES = 2048;
+
+function* batchesOf(fd: number, most: number): Generator<string[]> {
   const { bytes, view } = buffer;
-  return withFd(openAt(directory, name, O.RDONLY | O.DIRECTORY), (fd) => {
-    const names: string[] = [];
-    for (let filled; (filled = check(libc.getdents64(fd, bytes, bytes.length))) > 0;) {
+  try {
+    for (let filled; (filled = check(libc.getdents64(fd, bytes, most))) > 0;) {
+      const names: string[] = [];
       for (let at = 0; at < filled; at += view.getUint16(at + DIRENT.length, true)) {
         const entry = decodeC(bytes.subarray(at + DIRENT.name, filled));
         if (entry !== "." && entry !== "..") names.push(entry);
       }
+      yield names;
     }
-    return names;
-  });
+  } finally {
+    close(fd);
+  }
+}
+
+/** The names in a directory, without the two dots. */
+export function listAt(directory: number, name: string): string[] {
+  return [...batchesOf(openAt(directory, name, O.RDONLY | O.DIRECTORY), buffer.bytes.length)].flat();
+}
+
+/** The same in small batches, which must be taken, and where that is allowed without moving the access time. */
+export function namesAt(directory: number): Generator<string[]> {
+  const as = (flags: number) => openAt(directory, ".", O.RDONLY | O.DIRECTORY | flags);
+  return batchesOf(attempt(() => as(O.NOATIME), "EPERM") ?? as(0), BATCH_BYTES);
+}
+
+/** Reads a directory just enough to move its access time. */
+export function touchDirectory(directory: number): void {
+  const ONE_DOT_BYTES = 24;
+  withFd(openAt(directory, ".", O.RDONLY | O.DIRECTORY), (fd) => libc.getdents64(fd, buffer.bytes, ONE_DOT_BYTES));
 }
 
 /** Opens a directory, never through a symlink in its last component. */

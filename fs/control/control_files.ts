@@ -2,15 +2,8 @@ import { O, S } from "../../sys/constants.ts";
 import { SystemError } from "../../sys/errno.ts";
 import type { Stat } from "../../sys/stat.ts";
 import { decode, encode } from "../../sys/text.ts";
-import {
-  type AttributeChanges,
-  type Caller,
-  type Entry,
-  IO_MODE,
-  type NodeId,
-  type Opened,
-  Postpone,
-} from "../contracts.ts";
+import { type AttributeChanges, type Caller, type Entry, IO_MODE, type NodeId, type Opened } from "../contracts.ts";
+import { Postpone } from "../waiting.ts";
 import type { Handle } from "../handles.ts";
 import { LIMITS } from "../limits.ts";
 import type { Parts } from "../parts.ts";

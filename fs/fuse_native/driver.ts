@@ -5,7 +5,8 @@ import { attempt, SystemError } from "../../sys/errno.ts";
 import { self } from "../../sys/identity.ts";
 import { pause, printError } from "../../sys/io.ts";
 import { listAt, readlinkAt } from "../../sys/names.ts";
-import { type Kernel, Postpone, type ServerConfig } from "../contracts.ts";
+import type { Kernel, ServerConfig } from "../contracts.ts";
+import { Gate, Postpone } from "../waiting.ts";
 import { REQUEST_KINDS, type RequestKind } from "../counters.ts";
 import { errnoFor } from "../failures.ts";
 import { Filesystem } from "../filesystem.ts";
@@ -42,7 +43,7 @@ export class FuseNativeDriver implements Kernel {
   constructor(config: ServerConfig, session: Session) {
     this.#config = config;
     this.fs = new Filesystem(new Parts(config, session, this));
-    this.#operations = new Operations(this.fs, { ...self(), pid: 0, replayed: false, resumed: false });
+    this.#operations = new Operations(this.fs, { ...self(), pid: 0, umask: 0, replayed: false, resumed: false });
   }
 
   device(): number {
@@ -55,12 +56,28 @@ export class FuseNativeDriver implements Kernel {
 
   // The kernel is told to keep no name or status, and there are no pools whose pages would have to go.
   unregisterBacking(): void {}
-  expireName(): void {}
+  expireStatus(): void {}
+  dropIfUnused(): Promise<unknown> {
+    return Promise.resolve();
+  }
+  hasRequests(): boolean {
+    return false;
+  }
   expireData(): Promise<unknown> {
     return Promise.resolve();
   }
   pause(milliseconds: number): Promise<unknown> {
     return pause(milliseconds);
+  }
+
+  #wait(until: Postpone["until"], resume: () => void): void {
+    if (!(until instanceof Gate)) return void until.then(resume, resume);
+    until.wait(() => queueMicrotask(resume));
+    void this.#work();
+  }
+
+  async #work(): Promise<void> {
+    for (this.fs.work(); this.fs.hasChores; this.fs.work()) await pause(0);
   }
 
   #serve(name: keyof Operations, args: unknown[], done: Callback, resumed = false): void {
@@ -73,7 +90,7 @@ export class FuseNativeDriver implements Kernel {
       volume.tidy();
     } catch (error) {
       const resume = () => this.#serve(name, args, done, true);
-      if (error instanceof Postpone) return void error.until.then(resume, resume);
+      if (error instanceof Postpone) return this.#wait(error.until, resume);
       status = -errnoFor(this.fs.parts, name, error);
     }
     const kind = KINDS[name] ?? REQUEST_KINDS.find((known) => known === name) ?? "other";
@@ -115,10 +132,10 @@ export class FuseNativeDriver implements Kernel {
 
   /** Resolves when the filesystem has been unmounted. */
   async run(): Promise<void> {
-    const { reaper, volume } = this.fs.parts;
+    const { volume } = this.fs.parts;
     while (mountAt(this.#config.directory, this.#device) || (volume.handles.size > 0 && isConnected())) {
       await pause(POLL_MILLISECONDS);
-      if (reaper.untilDue() === 0) attempt(() => reaper.run());
+      await this.#work();
     }
   }
 }

@@ -2,7 +2,9 @@ import type { Session } from "../../shm/session.ts";
 import type { Fields } from "../../shm/session_layout.ts";
 import { O } from "../../sys/constants.ts";
 import { attempt, ERRNO, hasCode, SystemError } from "../../sys/errno.ts";
-import { ioctl, openAt, pause, withFd } from "../../sys/io.ts";
+import { hasRealPrivilege } from "../../sys/identity.ts";
+import { ioctl, openAt, pause, readText, waitReadable, withFd } from "../../sys/io.ts";
+import { Lane } from "../../sys/lane.ts";
 import { callAsync, libc, struct } from "../../sys/libc.ts";
 import type { Kernel, NodeId, ServerConfig } from "../contracts.ts";
 import { LIMITS } from "../limits.ts";
@@ -12,8 +14,12 @@ import { Reply } from "./reply.ts";
 import type { Request } from "./request.ts";
 
 const NOTIFICATION_SIZE = 1024;
-/** So many that a RELEASE is never held back, to be overtaken by the allocation that needs its pages. */
+/** The most that can be asked for. Beyond it the kernel holds a RELEASE back. */
 const MAX_BACKGROUND = 0xffff;
+/** What the kernel lowers that to for a server without privilege. */
+const USER_BACKGROUND_FILE = "/sys/module/fuse/parameters/max_user_bgreq";
+/** The kernel's own default, for when that cannot be read. */
+const FEW_BACKGROUND = 12;
 
 /** The kernel at the other end of /dev/fuse. */
 export class Connection implements Kernel {
@@ -24,15 +30,28 @@ export class Connection implements Kernel {
   readonly #config: ServerConfig;
   readonly #session: Session;
   readonly #cells: Fields<"connection">;
+  readonly #agreed: number;
   readonly #notification = new Reply(new Uint8Array(NOTIFICATION_SIZE));
   readonly #backing = struct(abi.BACKING_MAP_SIZE);
+  /** Notifications about names wait for one directory's lock, so more threads would only wait too. */
+  readonly #lanes = { names: new Lane(1), data: new Lane(4) };
+  /** The kernel may be holding releases back once so many have come without a pause. */
+  readonly backgroundLimit: number = hasRealPrivilege()
+    ? MAX_BACKGROUND
+    : Number(attempt(() => readText(USER_BACKGROUND_FILE))) || FEW_BACKGROUND;
 
   constructor(fd: number, config: ServerConfig, session: Session) {
     this.fd = fd;
     this.#config = config;
     this.#session = session;
     this.#cells = session.record("connection");
-    session.cells[this.#cells.device] ||= mountAt(config.directory)?.device ?? 0;
+    this.#agreed = session.record("agreed").flags;
+    session.cells[this.#cells.device] ||= config.device ?? mountAt(config.directory)?.device ?? 0;
+  }
+
+  /** The INIT flags in force. Version 1 of the session did not keep them, and had none that a request depends on. */
+  get agreedFlags(): number {
+    return this.#session.get(this.#agreed);
   }
 
   get isInitialized(): boolean {
@@ -51,9 +70,15 @@ export class Connection implements Kernel {
     const offered = flags & abi.INIT_FLAGS.INIT_EXT && this.#config.options.passthrough
       ? flags2 & abi.INIT_FLAGS2.PASSTHROUGH
       : 0;
+    const { options, watchesCloses } = this.#config;
+    // The kernel's own flocks are right, unless a mapping can outlast its open file.
+    const unwanted = (options.xattr ? 0 : abi.INIT_FLAGS.POSIX_ACL) |
+      (offered && watchesCloses ? 0 : abi.INIT_FLAGS.FLOCK_LOCKS);
+    const agreed = flags & Object.values(abi.INIT_FLAGS).reduce((all, flag) => all | flag, 0) & ~unwanted;
+    this.#session.set(this.#agreed, agreed);
     reply.start().initOut({
       maxReadahead,
-      flags: flags & Object.values(abi.INIT_FLAGS).reduce((all, flag) => all | flag, 0),
+      flags: agreed,
       flags2: offered,
       maxBackground: MAX_BACKGROUND,
       maxWrite: LIMITS.transfer,
@@ -112,18 +137,30 @@ export class Connection implements Kernel {
   }
 
   /** For a notification that waits for a lock, which a request that waits for us may hold. */
-  #sendLater({ buffer, length }: Reply): Promise<unknown> {
-    const sent = callAsync("write", this.fd, buffer.slice(), length);
+  #sendLater(lane: Lane, { buffer, length }: Reply): Promise<number> {
+    const message = buffer.slice(0, length);
+    const sent = lane.run(() => callAsync("write", this.fd, message, length));
     this.onBackgroundWork(sent);
     return sent;
   }
 
   expireData(node: NodeId, offset: number, length: number): Promise<unknown> {
-    return this.#sendLater(this.#notification.invalInode(node, offset, length));
+    return this.#sendLater(this.#lanes.data, this.#notification.invalInode(node, offset, length));
   }
 
-  expireName(parent: NodeId, name: string): void {
-    void this.#sendLater(this.#notification.invalEntry(parent, name));
+  expireStatus(node: NodeId): void {
+    this.send(this.#notification.invalInode(node, -1, 0));
+  }
+
+  /** Before Linux 6.18 the names have to be invalidated, and /proc then shows a holder's path as deleted. */
+  async dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<void> {
+    const lane = this.#lanes.names;
+    if (await this.#sendLater(lane, this.#notification.prune(node)) >= 0) return;
+    for (const { parent, name } of names) await this.#sendLater(lane, this.#notification.invalEntry(parent, name));
+  }
+
+  hasRequests(): boolean {
+    return waitReadable(this.fd, 0);
   }
 
   pause(milliseconds: number): Promise<unknown> {

@@ -1,6 +1,7 @@
 import { ERRNO, errnoName } from "../../sys/errno.ts";
 import { printError } from "../../sys/io.ts";
-import { Postpone, type Remainder } from "../contracts.ts";
+import type { Remainder } from "../contracts.ts";
+import { Postpone } from "../waiting.ts";
 import { isControl } from "../control/control_files.ts";
 import { errnoFor } from "../failures.ts";
 import type { Filesystem } from "../filesystem.ts";
@@ -22,6 +23,7 @@ export function dispatch(fs: Filesystem, request: Request, reply: Reply): Postpo
   reply.start();
   try {
     result = handler?.run(fs, request, reply);
+    if (typeof result === "number") errno = result;
   } catch (error) {
     if (error instanceof Postpone) return error;
     errno = errnoFor(fs.parts, nameOf(request.opcode), error);

@@ -73,6 +73,10 @@ export class InFlight {
     return row;
   }
 
+  uniqueOf(row: number): number {
+    return this.#session.get(row + FIELD.unique);
+  }
+
   /** Puts it back. Its length goes last, since that says that the buffer holds a request. */
   restore(row: number): void {
     const length = this.#session.get(row + FIELD.length);
