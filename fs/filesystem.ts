@@ -12,7 +12,9 @@ import {
   type Copy,
   type DirectoryEntry,
   type Entry,
+  type ExtendedAttributeChange,
   type HandleId,
+  type LockRequest,
   type NodeId,
   type Opened,
   type Remainder,
@@ -24,6 +26,7 @@ import { ControlFiles, isControl } from "./control/control_files.ts";
 import { Listings } from "./listing.ts";
 import { Node } from "./node.ts";
 import type { Parts } from "./parts.ts";
+import { finish } from "./waiting.ts";
 
 /** A name in a directory. */
 export interface Place {
@@ -54,6 +57,30 @@ export class Filesystem {
   settle(): void {
     this.parts.volume.settle();
     this.parts.namespace.settle();
+  }
+
+  /** Whether `work` should be called again without a pause. */
+  get hasChores(): boolean {
+    return !this.parts.volume.chores.isEmpty;
+  }
+
+  /** The milliseconds until `work` has something to do. */
+  untilDue(): number {
+    return this.parts.reaper.untilDue();
+  }
+
+  /** A descriptor that becomes readable when `work` has something to do, or -1. */
+  get alsoWakesOn(): number {
+    return this.parts.flocks.wakesOn;
+  }
+
+  /** Does a little of what no request asks for. */
+  work(): void {
+    const { reaper, flocks, volume } = this.parts;
+    if (reaper.untilDue() === 0) reaper.start();
+    flocks.work();
+    volume.chores.work();
+    volume.settle();
   }
 
   #node(id: NodeId): Node {
@@ -88,6 +115,10 @@ export class Filesystem {
     const node = this.parts.volume.tree.find(id);
     if (!node) return;
     node.lookups = Math.max(0, node.lookups - count);
+    if (node.lookups === 0) {
+      this.parts.flocks.forgotten(node);
+      this.parts.reaper.forgotten(node);
+    }
     this.parts.volume.collectSoon(node);
   }
 
@@ -170,10 +201,28 @@ export class Filesystem {
 
   release(id: HandleId): void {
     const handle = this.parts.volume.handles.get(id);
+    this.parts.flocks.released(handle);
     if (isControl(handle.node)) return this.control.release(handle);
     const node = this.#node(handle.node);
     this.parts.cacheGuard.released(node, handle);
     this.parts.openFiles.release(node, handle);
+  }
+
+  flock(request: LockRequest, caller: Caller): void {
+    this.parts.flocks.change(this.parts.volume.handles.get(request.handle), request, caller);
+  }
+
+  /** Undefined if the node has no such attribute. */
+  getAttribute(id: NodeId, name: string): Uint8Array | undefined {
+    return isControl(id) ? undefined : this.parts.extendedAttributes.get(this.#node(id), name);
+  }
+
+  listAttributes(id: NodeId, caller: Caller): string[] {
+    return isControl(id) ? [] : this.parts.extendedAttributes.list(this.#node(id), caller);
+  }
+
+  changeAttribute(id: NodeId, change: ExtendedAttributeChange, caller: Caller): void {
+    this.parts.extendedAttributes.change(this.#node(id), change, caller);
   }
 
   read(transfer: Transfer, into: Uint8Array, caller: Caller): number {
@@ -236,7 +285,8 @@ export class Filesystem {
     const directory = isControl(id) ? this.control.get(id) : this.#node(id);
     if (!directory.children) throw new SystemError("ENOTDIR");
     const parent = directory instanceof Node ? directory.links[0]?.parent : undefined;
-    if (cookie === 0 && directory instanceof Node && store === "backing") tree.scan(directory);
+    if (cookie === 0 && directory instanceof Node && store === "backing") finish(tree.scan(directory));
+    if (cookie === 0 && directory instanceof Node) tree.noteListed(directory);
     if (cookie < 1) yield { name: ".", ino: directory.ino, type: S.IFDIR, cookie: 1 };
     if (cookie < 2) yield { name: "..", ino: (parent ?? directory).ino, type: S.IFDIR, cookie: 2 };
     yield* this.#listings.after(directory.children, cookie);

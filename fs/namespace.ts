@@ -1,7 +1,7 @@
 import { AT, O, RENAME, S } from "../sys/constants.ts";
 import { attempt, SystemError } from "../sys/errno.ts";
-import { randomToken } from "../sys/identity.ts";
-import { openAt } from "../sys/io.ts";
+import { type Owner, randomToken } from "../sys/identity.ts";
+import { openAt, withFd } from "../sys/io.ts";
 import { linkFd, renameAt, unlinkAt } from "../sys/names.ts";
 import { fstat, statAt } from "../sys/stat.ts";
 import type { Caller, Remainder } from "./contracts.ts";
@@ -42,23 +42,33 @@ export class Namespace {
         return made;
       });
     }
-    if (volume.recordsOwners) {
-      node.owner = { uid: caller.uid, gid: tree.stat(parent).mode & S.ISGID ? parent.owner.gid : caller.gid };
-    }
+    if (volume.recordsOwners) node.owner = this.#ownerIn(parent, caller);
     return node;
   }
 
+  #ownerIn(parent: Node, caller: Caller): Owner {
+    const directory = this.#volume.tree.stat(parent);
+    const inherited = (this.#volume.recordsOwners ? parent.owner : directory).gid;
+    return { uid: caller.uid, gid: directory.mode & S.ISGID ? inherited : caller.gid };
+  }
+
   create(parent: Node, name: string, mode: number, caller: Caller): Node {
-    const flags = O.RDWR | O.CREAT | O.EXCL | O.NOATIME;
+    const flags = O.RDWR | O.CREAT | O.EXCL;
     return this.make(parent, name, caller, (directory) => openAt(directory, name, flags, mode & S.PERMISSIONS));
   }
 
-  /** O_TMPFILE. */
+  /** O_TMPFILE. It is made in its parent if the store can do that, so that it inherits a default ACL. */
   createUnnamed(parent: Node, mode: number, caller: Caller): Node {
-    const { limbo, tree, recordsOwners } = this.#volume;
-    const directory = tree.stat(parent);
-    const gid = directory.mode & S.ISGID ? (recordsOwners ? parent.owner : directory).gid : caller.gid;
-    return this.create(limbo, `t${randomToken()}`, mode, { ...caller, gid });
+    const { limbo, tree } = this.#volume;
+    const [name, permissions] = [`t${randomToken()}`, mode & S.PERMISSIONS];
+    return this.make(limbo, name, { ...caller, ...this.#ownerIn(parent, caller) }, (directory) => {
+      const fd = attempt(
+        () => tree.within(parent, (home) => openAt(home, ".", O.RDWR | O.TMPFILE, permissions)),
+        "ENOTSUP",
+      );
+      if (fd === undefined) return openAt(directory, name, O.RDWR | O.CREAT | O.EXCL, permissions);
+      withFd(fd, () => linkFd(fd, directory, name));
+    });
   }
 
   link(node: Node, parent: Node, name: string, caller: Caller): void {

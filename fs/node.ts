@@ -32,6 +32,11 @@ export class Node {
   opens = 0;
   passthroughOpens = 0;
   cachedOpens = 0;
+  /** Of its cached opens, those that can store, and those by processes whose mappings /proc does not show. */
+  cachedWriters = 0;
+  unseenOpens = 0;
+  /** The kernel may have some of its pages. */
+  mayBeCached = false;
   /** The pages of capacity that it is charged for. */
   pages = 0;
   pool: Pool | undefined = undefined;
@@ -96,6 +101,11 @@ export class Node {
 
   get type(): number {
     return this.#get(NODE.type);
+  }
+
+  /** A program can still have it open, but the store no longer has it. */
+  get isRemovedDirectory(): boolean {
+    return this.children !== undefined && this.links.length === 0 && this.fd < 0;
   }
 
   /** How many references the kernel holds. */

@@ -3,6 +3,8 @@ import { CacheGuard } from "./cache_guard.ts";
 import { Content } from "./content.ts";
 import { type Caller, type Kernel, SERVER_FD, type ServerConfig } from "./contracts.ts";
 import { Counters } from "./counters.ts";
+import { ExtendedAttributes } from "./extended_attributes.ts";
+import { Flocks } from "./flocks.ts";
 import { Holds } from "./holds.ts";
 import { MapWatch } from "./map_watch.ts";
 import { Namespace } from "./namespace.ts";
@@ -29,12 +31,14 @@ export class Parts {
   readonly openFiles: OpenFiles;
   readonly content: Content;
   readonly namespace: Namespace;
+  readonly extendedAttributes: ExtendedAttributes;
+  readonly flocks: Flocks;
   readonly reaper: Reaper;
 
   constructor(config: ServerConfig, session: Session, kernel: Kernel) {
     this.counters = new Counters(session);
     this.counters.count("starts");
-    this.liveOptions = new LiveOptions(session, config.options);
+    this.liveOptions = new LiveOptions(session, config.options, (options) => this.reaper.check(options));
     const volume = this.volume = new Volume(config, session, kernel);
     this.report = config.reports ? new Report(SERVER_FD.report) : undefined;
     this.space = new Space(volume);
@@ -45,7 +49,10 @@ export class Parts {
     this.openFiles = new OpenFiles(volume, this.watch, (node) => this.pools.mappableAs(node));
     this.content = new Content(volume, this.space, this.watch, this.report);
     this.namespace = new Namespace(volume, this.space);
+    this.extendedAttributes = new ExtendedAttributes(volume, this.space);
+    this.flocks = new Flocks(volume);
     this.reaper = new Reaper(volume, this.counters);
+    if (volume.isNew) this.reaper.check(config.options);
     for (const handle of volume.handles.all()) {
       const node = volume.tree.find(handle.node);
       if (node) this.openFiles.restore(node, handle);

@@ -4,20 +4,29 @@ import { RUN_DIRECTORY, type StoreKind } from "../shm/store.ts";
 import { chmod, chown } from "../sys/attributes.ts";
 import { BLOCK_SIZE, S } from "../sys/constants.ts";
 import { attempt, explained } from "../sys/errno.ts";
-import { asOwner, CAPABILITY, hasCapability, keepCapabilitiesAsOwner, type Owner, self } from "../sys/identity.ts";
+import {
+  asOwner,
+  CAPABILITY,
+  hasCapability,
+  keepCapabilitiesAsOwner,
+  type Owner,
+  self,
+  setUmask,
+} from "../sys/identity.ts";
 import { withFd } from "../sys/io.ts";
 import { pageSize } from "../sys/memory.ts";
 import { ensureDirectoryAt, linkAt, removeTreeAt, renameAt, unlinkAt } from "../sys/names.ts";
 import type { Stat } from "../sys/stat.ts";
 import type { Profile } from "../vm/profile.ts";
 import { PROFILES } from "../vm/profiles.ts";
-import { type Kernel, SERVER_FD, type ServerConfig } from "./contracts.ts";
+import { type Caller, type Kernel, SERVER_FD, type ServerConfig } from "./contracts.ts";
 import { Descriptors } from "./descriptors.ts";
 import { Events } from "./events.ts";
 import { Handles } from "./handles.ts";
 import type { Link, Node } from "./node.ts";
 import type { Options } from "./options/options.ts";
 import { Tree } from "./tree.ts";
+import { Chores, finish } from "./waiting.ts";
 
 const ROOT_MODE = 0o1777;
 const MAX_UNTIDY = 32;
@@ -46,11 +55,15 @@ export class Volume {
   readonly isNew: boolean;
   /** The sum of the nodes' `pages`. */
   usedPages = 0;
+  /** The sum of their `attributeBytes`. */
+  attributeBytes = 0;
+  readonly chores = new Chores();
   /** Unlinked files that the kernel has let go of, and that are still mapped directly. */
   readonly lingering = new Set<Node>();
   readonly #orphaned: Node[] = [];
   readonly #untidy: Node[] = [];
   readonly #started: number;
+  #umask = 0;
 
   constructor(config: ServerConfig, session: Session, kernel: Kernel) {
     const foreign = config.store === "backing";
@@ -73,7 +86,8 @@ export class Volume {
     });
     this.descriptors = new Descriptors(this.tree, foreign);
     // First, because damaged metadata must be refused before anything changes.
-    this.tree.scanAll(this.tree.root);
+    finish(this.tree.scanAll(this.tree.root));
+    for (const node of this.tree.each()) this.attributeBytes += node.attributeBytes;
     if (this.isNew) removeTreeAt(SERVER_FD.metadata, RUN_DIRECTORY);
     const anchor = (name: string) =>
       withFd(
@@ -82,7 +96,7 @@ export class Volume {
       );
     this.limbo = anchor("unlinked");
     this.poolDirectory = anchor("pools");
-    this.tree.scan(this.limbo);
+    finish(this.tree.scan(this.limbo));
     if (this.isNew && !foreign) this.#setUpRoot();
   }
 
@@ -121,8 +135,14 @@ export class Volume {
     node.pages = pages;
   }
 
-  /** Runs `create` so that the file it makes belongs to `owner`. */
-  creatingAs<T>(owner: Owner, create: () => T): T {
+  chargeAttributes(node: Node, bytes: number): void {
+    this.attributeBytes += bytes - node.attributeBytes;
+    node.attributeBytes = bytes;
+  }
+
+  /** Runs `create` so that the file it makes belongs to `owner`. The store applies the umask, or a default ACL. */
+  creatingAs<T>(owner: Caller, create: () => T): T {
+    if (owner.umask !== this.#umask) setUmask(this.#umask = owner.umask);
     const isServer = owner.uid === this.server.uid && owner.gid === this.server.gid;
     return isServer || this.recordsOwners ? create() : asOwner(owner, create);
   }
@@ -177,6 +197,7 @@ export class Volume {
     this.descriptors.close(node);
     if (node.links.length > 0) return;
     this.charge(node, 0);
+    if (node.attributeBytes > 0) this.chargeAttributes(node, 0);
     this.lingering.delete(node);
     if (node.lookups === 0) this.tree.drop(node);
   }

@@ -6,7 +6,7 @@ import { self } from "../sys/identity.ts";
 import { fsync, openAt, readSome, withFd, writeAll } from "../sys/io.ts";
 import { ensureDirectoryAt, listAt, renameAt } from "../sys/names.ts";
 import { fstat, statAt } from "../sys/stat.ts";
-import { decode } from "../sys/text.ts";
+import { decode, encode } from "../sys/text.ts";
 import { CONTROL } from "./layout.ts";
 
 const FORMAT_VERSION = 1;
@@ -60,9 +60,12 @@ export type Mark = "unmapped" | "watched" | "mapped";
 /** The second serves root on a tmpfs older than Linux 6.6, which has no user attributes. */
 const MARK_ATTRIBUTES = ["user.mmapfs.state", "trusted.mmapfs.state"];
 
+/** Whether an extended attribute is among those that mmapfs keeps for itself. */
+export const isOwnAttribute = (name: string): boolean => /^(user|trusted)\.mmapfs\./.test(name);
+
 export function readMark(fd: number, path: string): Mark {
   for (const name of MARK_ATTRIBUTES) {
-    const text = attempt(() => getAttribute(fd, name) ?? "", "ERANGE") ?? "too long";
+    const text = decode(attempt(() => getAttribute(fd, name), "ENOTSUP") ?? new Uint8Array());
     if (text === "watched" || text === "mapped") return text;
     if (text === "") continue;
     throw new SystemError("EINVAL", `Cannot use ${path}: its metadata is damaged; remove it with setfattr -x ${name}`);
@@ -71,7 +74,8 @@ export function readMark(fd: number, path: string): Mark {
 }
 
 export function writeMark(fd: number, mark: Mark): void {
-  const write = (name: string) => () => (setAttribute(fd, name, mark === "unmapped" ? undefined : mark), true);
+  const value = mark === "unmapped" ? undefined : encode(mark);
+  const write = (name: string) => () => (attempt(() => setAttribute(fd, name, value), "ENODATA"), true);
   if (!attempt(write(MARK_ATTRIBUTES[0]!), "ENOTSUP")) write(MARK_ATTRIBUTES[1]!)();
 }
 

@@ -1,10 +1,11 @@
 /** Calls that change a file's attributes. Each takes a descriptor, which may be an O_PATH one. */
 import { AT } from "./constants.ts";
-import { attempt } from "./errno.ts";
+import { attempt, ERRNO } from "./errno.ts";
 import { fdPath } from "./io.ts";
-import { check, libc, setInt64, struct } from "./libc.ts";
+import { runtime } from "./runtime.ts";
+import { check, errorOf, libc, setInt64, struct } from "./libc.ts";
 import type { Time } from "./stat.ts";
-import { cString, decode, encode } from "./text.ts";
+import { cString, decode } from "./text.ts";
 
 export const TIME_NOW: Time = { sec: 0, nsec: 2 ** 30 - 1 };
 export const TIME_OMIT: Time = { sec: 0, nsec: 2 ** 30 - 2 };
@@ -25,19 +26,26 @@ export function setTimes(fd: number, atime: Time, mtime: Time): void {
   check(libc.utimensat(fd, cString(""), times.bytes, AT.EMPTY_PATH));
 }
 
-const value = new Uint8Array(256);
+/** The kernel's limit on a value, and on a list of names. */
+const MAX_BYTES = 65536;
+let buffer: Uint8Array | undefined;
 
-/** An extended attribute, or undefined if the file has none of that name. */
-export function getAttribute(fd: number, name: string): string | undefined {
-  const read = () => check(libc.getxattr(cString(fdPath(fd)), cString(name), value, value.length));
-  const length = attempt(read, "ENODATA", "ENOTSUP");
-  return length === undefined ? undefined : decode(value.subarray(0, length));
+/** An extended attribute, or undefined if the file has none of that name. The bytes are good until the next call. */
+export function getAttribute(fd: number, name: string): Uint8Array | undefined {
+  const length = libc.getxattr(cString(fdPath(fd)), cString(name), buffer ??= new Uint8Array(MAX_BYTES), MAX_BYTES);
+  if (length >= 0) return buffer.subarray(0, length);
+  const errno = runtime.errno();
+  if (errno !== ERRNO.ENODATA) throw errorOf(errno);
 }
 
-/** Sets an extended attribute, or removes it if `text` is undefined. */
-export function setAttribute(fd: number, name: string, text: string | undefined): void {
+export function listAttributes(fd: number): string[] {
+  const list = () => check(libc.listxattr(cString(fdPath(fd)), buffer ??= new Uint8Array(MAX_BYTES), MAX_BYTES));
+  const length = attempt(list, "ENOTSUP");
+  return length ? decode(buffer!.subarray(0, length - 1)).split("\0") : [];
+}
+
+/** Sets an extended attribute, or removes it if `value` is undefined. */
+export function setAttribute(fd: number, name: string, value: Uint8Array | undefined, flags = 0): void {
   const [path, key] = [cString(fdPath(fd)), cString(name)];
-  if (text === undefined) return void attempt(() => check(libc.removexattr(path, key)), "ENODATA");
-  const bytes = encode(text);
-  check(libc.setxattr(path, key, bytes, bytes.length, 0));
+  check(value ? libc.setxattr(path, key, value, value.length, flags) : libc.removexattr(path, key));
 }

@@ -34,6 +34,8 @@ export const OPCODE = {
   READDIR: 28,
   RELEASEDIR: 29,
   FSYNCDIR: 30,
+  SETLK: 32,
+  SETLKW: 33,
   CREATE: 35,
   INTERRUPT: 36,
   DESTROY: 38,
@@ -57,20 +59,29 @@ export const FATTR = {
   MTIME: 32,
   ATIME_NOW: 128,
   MTIME_NOW: 256,
+  KILL_SUIDGID: 2048,
 } as const;
 export const FOPEN = { DIRECT_IO: 1, KEEP_CACHE: 2, NOFLUSH: 32, PASSTHROUGH: 128 } as const;
 export const INIT_FLAGS = {
   ASYNC_READ: 1,
   BIG_WRITES: 1 << 5,
+  DONT_MASK: 1 << 6,
+  FLOCK_LOCKS: 1 << 10,
   PARALLEL_DIROPS: 1 << 18,
+  POSIX_ACL: 1 << 20,
   MAX_PAGES: 1 << 22,
+  HANDLE_KILLPRIV_V2: 1 << 28,
+  SETXATTR_EXT: 1 << 29,
   INIT_EXT: 1 << 30,
 } as const;
 export const INIT_FLAGS2 = { PASSTHROUGH: 1 << 5 } as const;
 export const READ_LOCKOWNER = 2;
 export const WRITE_FLAGS = { CACHE: 1, KILL_SUIDGID: 4 } as const;
+export const SETXATTR_ACL_KILL_SGID = 1;
+/** By the value of `fuse_file_lock.type`. */
+export const LOCK_TYPES = ["shared", "exclusive", "unlock"] as const;
 export const IOCTL_DIR = 16;
-export const NOTIFY = { INVAL_INODE: 2, INVAL_ENTRY: 3 } as const;
+export const NOTIFY = { INVAL_INODE: 2, INVAL_ENTRY: 3, PRUNE: 9 } as const;
 export const DEV_IOC = { BACKING_OPEN: 0x4010e501, BACKING_CLOSE: 0x4004e502 } as const;
 
 /** Offsets in `fuse_in_header`. */

@@ -1,6 +1,6 @@
 /** Each opcode's way from request to operation to reply. A handler returns or throws; the dispatcher replies. */
 import { CALL_IOCTL } from "../../shm/messages.ts";
-import { SystemError } from "../../sys/errno.ts";
+import { ERRNO, SystemError } from "../../sys/errno.ts";
 import { encode } from "../../sys/text.ts";
 import type { RequestKind } from "../counters.ts";
 import type { Filesystem } from "../filesystem.ts";
@@ -10,7 +10,7 @@ import type { Request } from "./request.ts";
 
 export interface Handler {
   readonly kind: RequestKind;
-  /** If it gives a function, that is a Remainder. */
+  /** If it gives a function, that is a Remainder. A number is an errno that is a usual answer, and no failure. */
   readonly run: (fs: Filesystem, request: Request, reply: Reply) => unknown;
   /** The kernel expects no reply. */
   readonly silent?: boolean;
@@ -25,7 +25,20 @@ function create(fs: Filesystem, request: Request, reply: Reply): void {
   reply.entryOut(entry).openOut(opened);
 }
 
-/** Any other opcode is ENOSYS, after which the kernel does without it. It keeps locks itself. */
+/** With xattr=off the first such request is ENOSYS, and the kernel sends no more. */
+function onAttributes(run: Handler["run"]): Handler {
+  return {
+    kind: "xattr",
+    run: (fs, request, reply) => fs.parts.volume.options.xattr ? run(fs, request, reply) : ERRNO.ENOSYS,
+  };
+}
+
+const flock: Handler = {
+  kind: "flock",
+  run: (fs, request) => fs.flock({ ...request.lkIn(), waits: request.opcode === OPCODE.SETLKW }, request),
+};
+
+/** Any other opcode is ENOSYS, after which the kernel does without it. It keeps fcntl locks itself. */
 export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
   [OPCODE.LOOKUP]: { kind: "lookup", run: (fs, request, reply) => reply.entryOut(fs.lookup(request.place())) },
   [OPCODE.FORGET]: { kind: "forget", silent: true, run: (fs, request) => fs.forget(request.nodeid, request.number()) },
@@ -138,9 +151,22 @@ export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
       reply.ioctlOut(fs.call(fh, data, request));
     },
   },
+  [OPCODE.GETXATTR]: onAttributes((fs, request, reply) => {
+    const room = request.getxattrIn();
+    const value = fs.getAttribute(request.nodeid, request.string());
+    return value ? reply.getxattrOut(value, room) : ERRNO.ENODATA;
+  }),
+  [OPCODE.LISTXATTR]: onAttributes((fs, request, reply) => {
+    const names = fs.listAttributes(request.nodeid, request);
+    reply.getxattrOut(encode(names.map((name) => `${name}\0`).join("")), request.getxattrIn());
+  }),
+  [OPCODE.SETXATTR]: onAttributes((fs, request) => fs.changeAttribute(request.nodeid, request.setxattrIn(), request)),
+  [OPCODE.REMOVEXATTR]: onAttributes((fs, request) =>
+    fs.changeAttribute(request.nodeid, { name: request.string(), value: undefined, flags: 0 }, request)
+  ),
+  [OPCODE.SETLK]: flock,
+  [OPCODE.SETLKW]: flock,
   [OPCODE.RELEASEDIR]: nothing,
   [OPCODE.FSYNCDIR]: nothing,
   [OPCODE.DESTROY]: nothing,
-  // No request waits on another program, so none needs interrupting.
-  [OPCODE.INTERRUPT]: { ...nothing, silent: true },
 };

@@ -1,5 +1,6 @@
 /** Writes replies and notifications for the kernel. */
 import { NAME_MAX } from "../../sys/constants.ts";
+import { SystemError } from "../../sys/errno.ts";
 import { setInt64 } from "../../sys/libc.ts";
 import { pageSize } from "../../sys/memory.ts";
 import type { Stat } from "../../sys/stat.ts";
@@ -122,6 +123,13 @@ export class Reply {
     this.#u32(size).#u32(0);
   }
 
+  /** An attribute, or a list of them. With no room, it is the length that is wanted. */
+  getxattrOut(bytes: Uint8Array, room: number): void {
+    if (room === 0) this.#u32(bytes.length).#u32(0);
+    else if (bytes.length > room) throw new SystemError("ERANGE");
+    else this.bytes(bytes);
+  }
+
   lseekOut(offset: number): void {
     this.#i64(offset);
   }
@@ -158,6 +166,10 @@ export class Reply {
   /** A length of 0 reaches to the end. */
   invalInode(node: NodeId, offset: number, length: number): this {
     return this.start().#i64(node).#i64(offset).#i64(length).finish(0, NOTIFY.INVAL_INODE);
+  }
+
+  prune(node: NodeId): this {
+    return this.start().#u32(1).#zeroes(12).#i64(node).finish(0, NOTIFY.PRUNE);
   }
 
   invalEntry(parent: NodeId, name: string): this {

@@ -1,11 +1,20 @@
 /** Reads the kernel's requests. Every read is checked against the request's length. */
 import { TIME_NOW } from "../../sys/attributes.ts";
+import { O } from "../../sys/constants.ts";
 import { SystemError } from "../../sys/errno.ts";
 import { getInt64 } from "../../sys/libc.ts";
 import { decode } from "../../sys/text.ts";
-import type { AttributeChanges, Caller, Copy, NodeId, Transfer } from "../contracts.ts";
+import type { AttributeChanges, Caller, Copy, ExtendedAttributeChange, NodeId, Transfer } from "../contracts.ts";
 import type { Place } from "../filesystem.ts";
-import { FATTR, IN_HEADER, READ_LOCKOWNER, WRITE_FLAGS } from "./abi.ts";
+import {
+  FATTR,
+  IN_HEADER,
+  INIT_FLAGS,
+  LOCK_TYPES,
+  READ_LOCKOWNER,
+  SETXATTR_ACL_KILL_SGID,
+  WRITE_FLAGS,
+} from "./abi.ts";
 
 const malformed = () => new SystemError("EINVAL", "the request is malformed");
 
@@ -20,6 +29,9 @@ export class Request implements Caller {
   uid = 0;
   gid = 0;
   pid = 0;
+  umask = 0;
+  /** The INIT flags in force, on which the shape of some requests depends. */
+  agreedFlags = 0;
   replayed = false;
   resumed = false;
   /** What has been read, while a debug trace wants it. */
@@ -53,6 +65,7 @@ export class Request implements Caller {
     this.uid = view.getUint32(IN_HEADER.uid, true);
     this.gid = view.getUint32(IN_HEADER.gid, true);
     this.pid = view.getUint32(IN_HEADER.pid, true);
+    this.umask = 0;
   }
 
   /** Passes over `count` bytes, and gives where they start. */
@@ -99,7 +112,7 @@ export class Request implements Caller {
     return { parent, name: this.string() };
   }
 
-  /** The one 64-bit field that matters in `fuse_forget_in`, `fuse_link_in`, `fuse_rename_in` and `fuse_release_in`. */
+  /** The one 64-bit field that matters in a request to forget, link, rename, release or interrupt. */
   number(): number {
     return this.#i64();
   }
@@ -124,6 +137,8 @@ export class Request implements Caller {
     const [atimensec, mtimensec] = [this.#u32(), this.#u32Before(4)];
     const [mode, uid, gid] = [this.#u32Before(4), this.#u32(), this.#u32()];
     return {
+      // A request that sets nothing is how the kernel asks for that, for fallocate and for chown(-1, -1).
+      dropsSetId: valid === 0 || (valid & FATTR.KILL_SUIDGID) !== 0,
       size: valid & FATTR.SIZE ? size : undefined,
       mode: valid & FATTR.MODE ? mode : undefined,
       uid: valid & FATTR.UID ? uid : undefined,
@@ -133,12 +148,40 @@ export class Request implements Caller {
     };
   }
 
+  /** Reads the caller's umask, and passes over `rest` bytes. */
+  #takeUmask(rest: number): void {
+    this.umask = this.#u32Before(rest) & 0o777;
+  }
+
   mknodIn() {
-    return { mode: this.#u32(), rdev: this.#u32Before(8) };
+    const [mode, rdev] = [this.#u32(), this.#u32()];
+    this.#takeUmask(4);
+    return { mode, rdev };
   }
 
   mkdirIn() {
-    return { mode: this.#u32Before(4) };
+    const mode = this.#u32();
+    this.#takeUmask(0);
+    return { mode };
+  }
+
+  setxattrIn(): ExtendedAttributeChange {
+    const [size, flags] = [this.#u32(), this.#u32()];
+    const more = this.agreedFlags & INIT_FLAGS.SETXATTR_EXT ? this.#u32Before(4) : 0;
+    return { name: this.string(), value: this.#bytes(size), flags, dropsSetGid: (more & SETXATTR_ACL_KILL_SGID) !== 0 };
+  }
+
+  /** The room that the caller has. 0 asks how much is needed. */
+  getxattrIn(): number {
+    return this.#u32Before(4);
+  }
+
+  lkIn() {
+    const handle = this.#i64();
+    this.#take(24); // owner, start, end
+    const [type, pid] = [LOCK_TYPES[this.#u32()], this.#u32()];
+    if (!type) throw malformed();
+    return { handle, type, pid };
   }
 
   rename2In() {
@@ -150,7 +193,9 @@ export class Request implements Caller {
   }
 
   createIn() {
-    return { flags: this.#u32(), mode: this.#u32Before(8) };
+    const [flags, mode] = [this.#u32(), this.#u32()];
+    this.#takeUmask(4);
+    return { flags, mode };
   }
 
   readIn(): Transfer & { size: number } {
@@ -158,7 +203,8 @@ export class Request implements Caller {
       handle: this.#i64(),
       offset: this.#i64(),
       size: this.#u32(),
-      forCache: !(this.#u32Before(16) & READ_LOCKOWNER),
+      forCache: !(this.#u32Before(8) & READ_LOCKOWNER),
+      keepsAccessTime: (this.#u32Before(4) & O.NOATIME) !== 0,
     };
   }
 
