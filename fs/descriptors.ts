@@ -1,7 +1,7 @@
 import { chmod } from "../sys/attributes.ts";
 import { O, S } from "../sys/constants.ts";
 import { attempt, hasCode, SystemError } from "../sys/errno.ts";
-import { descriptorLimit, self } from "../sys/identity.ts";
+import { asOwner, descriptorLimit, self } from "../sys/identity.ts";
 import { close, fdPath, isSoleReference, open, withFd } from "../sys/io.ts";
 import { fstat } from "../sys/stat.ts";
 import type { Node } from "./node.ts";
@@ -27,11 +27,10 @@ export function asPermitted<T>(fd: number, action: () => T): T {
   }
 }
 
-/** The most access that can be had to the file behind an O_PATH descriptor. Our reads must not look like mappings. */
+/** The most access that can be had to the file behind an O_PATH descriptor. */
 function reopen(path: number): number {
   const as = (flags: number) => () => asPermitted(path, () => open(fdPath(path), flags | O.NONBLOCK));
-  return attempt(as(O.RDWR | O.NOATIME)) ?? attempt(as(O.RDWR)) ?? attempt(as(O.RDONLY | O.NOATIME)) ??
-    attempt(as(O.RDONLY)) ?? as(O.WRONLY)();
+  return attempt(as(O.RDWR)) ?? attempt(as(O.RDONLY)) ?? as(O.WRONLY)();
 }
 
 /** Keeps regular files of the store open while programs have them open, as far as the descriptor limit allows. */
@@ -59,7 +58,7 @@ export class Descriptors {
     const tree = this.#tree;
     return tree.throughName(node, (directory, name) => {
       // A name in a backing directory may by now be a device, which must not be opened to find that out.
-      const fd = this.#foreign ? undefined : attempt(() => tree.openChecked(directory, name, node, O.RDWR | O.NOATIME));
+      const fd = this.#foreign ? undefined : attempt(() => tree.openChecked(directory, name, node, O.RDWR));
       const path = fd === undefined ? tree.openChecked(directory, name, node, O.PATH) : undefined;
       return path === undefined ? fd : withFd(path, reopen);
     });
@@ -92,6 +91,11 @@ export class Descriptors {
   /** Whether some process may have the backing file itself open or mapped. In doubt, it may. */
   isReferenced(node: Node): boolean {
     if (node.type !== S.IFREG || !(node.exposed || this.#foreign)) return false;
-    return attempt(() => isSoleReference(this.of(node))) !== true;
+    const isSole = () => {
+      const fd = this.of(node);
+      // A container's root lacks CAP_LEASE, but may act as the file's owner.
+      return attempt(() => isSoleReference(fd), "EACCES") ?? asOwner(fstat(fd), () => isSoleReference(fd));
+    };
+    return attempt(isSole) !== true;
   }
 }

@@ -1,19 +1,50 @@
 import { PRIVATE_PREFIX } from "../shm/store.ts";
-import { S } from "../sys/constants.ts";
-import { attempt } from "../sys/errno.ts";
+import { chmod } from "../sys/attributes.ts";
+import { O, S } from "../sys/constants.ts";
+import { attempt, SystemError } from "../sys/errno.ts";
+import { isSoleReference, openAt, withFd } from "../sys/io.ts";
+import { MAP, mmap, munmap, PROT } from "../sys/memory.ts";
 import { unlinkAt } from "../sys/names.ts";
+import { isSameTime, type Time } from "../sys/stat.ts";
 import type { Counters } from "./counters.ts";
 import type { Node } from "./node.ts";
+import type { Options } from "./options/options.ts";
 import type { Volume } from "./volume.ts";
+import type { Steps } from "./waiting.ts";
 
 const PERIOD_MILLISECONDS = { least: 50, most: 1000 } as const;
 
-/** The work that time sets off: `orphans=reap`, and freeing unlinked objects that were mapped directly. */
+/** Tries whether a mapping of a file in `directory` keeps a lease from being granted. */
+function leaseSeesMappings(directory: number): boolean {
+  const name = "lease-probe";
+  const open = () => openAt(directory, name, O.RDWR | O.CREAT, 0o600);
+  const address = withFd(open(), (fd) => (chmod(fd, 0o600), mmap(0, 1, PROT.NONE, MAP.SHARED, fd, 0)));
+  try {
+    return attempt(() => withFd(open(), isSoleReference)) === false;
+  } finally {
+    munmap(address, 1);
+    unlinkAt(directory, name);
+  }
+}
+
+/** A stretch in which an object has been seen neither in use nor changed. */
+interface Idleness {
+  readonly since: number;
+  readonly ctime: Time;
+  /** Where the request stands that the kernel forget it. */
+  dropping?: "asked" | "sent";
+}
+
+/**
+ * The work that time sets off: `orphans=reap`, and freeing unlinked objects that were mapped directly.
+ *
+ * An object is removed only once the kernel has forgotten it. The kernel does not while a program holds it in any way,
+ * be that an O_PATH descriptor or a call by name that is under way.
+ */
 export class Reaper {
   readonly #volume: Volume;
   readonly #counters: Counters;
-  /** When each object was first seen with no reference. */
-  readonly #idleSince = new WeakMap<Node, number>();
+  readonly #idle = new WeakMap<Node, Idleness>();
   #due = 0;
 
   constructor(volume: Volume, counters: Counters) {
@@ -23,7 +54,7 @@ export class Reaper {
 
   get #reaps(): boolean {
     const { options, store, tree } = this.#volume;
-    return options.orphans === "reap" && !options.ro && (store === "backing" || tree.root.children!.size > 0);
+    return options.orphans !== "keep" && !options.ro && (store === "backing" || tree.root.children!.size > 0);
   }
 
   /** In milliseconds. Infinity if there is nothing to wait for, so that an idle server never wakes. */
@@ -31,49 +62,90 @@ export class Reaper {
     return this.#reaps || this.#volume.lingering.size > 0 ? Math.max(0, this.#due - performance.now()) : Infinity;
   }
 
-  used(node: Node): void {
-    this.#idleSince.delete(node);
+  /** Throws if reaping could take an object that is mapped. */
+  check({ orphans, backing, ro }: Options): void {
+    if (orphans === "keep" || backing === undefined || ro || leaseSeesMappings(this.#volume.limbo.fd)) return;
+    throw new SystemError(
+      "EINVAL",
+      `Cannot use orphans=${orphans}: the filesystem of ${backing} does not tell whether a file is mapped, ` +
+        "as overlayfs does not; use a tmpfs, or orphans=keep",
+    );
   }
 
-  run(): void {
+  used(node: Node): void {
+    this.#idle.delete(node);
+  }
+
+  /** At once, because a program that merely lists the mount would make the kernel know it again. */
+  forgotten(node: Node): void {
+    if (this.#idle.get(node)?.dropping && this.#reaps) attempt(() => this.#consider(node));
+  }
+
+  start(): void {
+    this.#due = Infinity;
+    this.#volume.chores.add(this.#pass());
+  }
+
+  *#pass(): Steps {
     const volume = this.#volume;
     const started = performance.now();
-    for (const node of [...volume.lingering]) volume.collect(node);
-    if (this.#reaps) {
-      if (volume.store === "backing") volume.tree.scanAll(volume.tree.root);
-      for (const node of volume.tree.all()) attempt(() => this.#consider(node, started));
+    try {
+      for (const node of [...volume.lingering]) yield volume.collect(node);
+      if (this.#reaps && volume.store === "backing") yield* volume.tree.scanAll(volume.tree.root);
+      for (const node of volume.tree.each()) {
+        if (!this.#reaps) return;
+        yield attempt(() => this.#consider(node));
+      }
+    } finally {
+      const { least, most } = PERIOD_MILLISECONDS;
+      const period = Math.min(most, Math.max(least, volume.options.grace / 4));
+      // However many objects there are, looking at them takes at most a tenth of the time.
+      this.#due = performance.now() + Math.max(period, 9 * (performance.now() - started));
     }
-    volume.settle();
-    const period = Math.min(PERIOD_MILLISECONDS.most, Math.max(PERIOD_MILLISECONDS.least, volume.options.grace / 4));
-    // However many objects there are, looking at them takes at most a tenth of the time.
-    this.#due = performance.now() + Math.max(period, 9 * (performance.now() - started));
   }
 
-  #consider(node: Node, now: number): void {
-    const volume = this.#volume;
-    const { tree, descriptors, kernel, options } = volume;
+  #isInUse(node: Node): boolean {
+    const { descriptors, store, config } = this.#volume;
+    // Only in these two ways can a program have the file without the kernel knowing it by the mount.
+    const isInUse = node.opens > 0 ||
+      ((store === "backing" || config.mayMapDirectly || node.lookups > 0) && descriptors.isReferenced(node));
+    descriptors.settle();
+    return isInUse;
+  }
+
+  #consider(node: Node): void {
+    const { tree, options } = this.#volume;
     const path = node.type === S.IFREG && tree.has(node) ? tree.pathOf(node) : undefined;
     // A backing directory may be the /dev/shm that holds other mounts' stores.
     if (path === undefined || path.startsWith(`/${PRIVATE_PREFIX}`)) return;
-    const isReferenced = node.opens > 0 || descriptors.isReferenced(node);
-    descriptors.settle();
-    if (isReferenced) return this.used(node);
-    if (!this.#idleSince.has(node)) this.#idleSince.set(node, now);
-    if (now - this.#idleSince.get(node)! < options.grace) return;
-    const { uid } = volume.recordsOwners ? node.owner : tree.stat(node);
+    if (this.#isInUse(node)) return this.used(node);
+    const { ctime } = tree.stat(node);
+    let idle = this.#idle.get(node);
+    const isHeld = idle?.dropping === "sent" && node.lookups > 0;
+    if (!idle || isHeld || !isSameTime(idle.ctime, ctime)) {
+      this.#idle.set(node, idle = { since: performance.now(), ctime });
+    }
+    if (performance.now() - idle.since < options.grace) return;
+    if (node.lookups === 0) this.#remove(node, path);
+    else if (!idle.dropping) this.#drop(node, idle);
+  }
+
+  #drop(node: Node, idle: Idleness): void {
+    idle.dropping = "asked";
+    const names = node.links.map(({ parent, name }) => ({ parent: parent.id, name }));
+    void this.#volume.kernel.dropIfUnused(node.id, names).then(() => idle.dropping = "sent");
+  }
+
+  #remove(node: Node, path: string): void {
+    const { tree, events, recordsOwners, config } = this.#volume;
+    const { uid } = recordsOwners ? node.owner : tree.stat(node);
     for (const { parent, name } of node.links) {
       if (tree.child(parent, name) !== node) continue;
       tree.within(parent, (directory) => unlinkAt(directory, name));
       tree.detach(parent, name);
-      kernel.expireName(parent.id, name);
+      this.#volume.kernel.expireStatus(parent.id);
     }
     this.#counters.count("reaped");
-    volume.events.note(
-      { pid: volume.config.supervisor, uid },
-      path,
-      "reap",
-      "orphans=reap",
-      "nobody had it open or mapped",
-    );
+    events.note({ pid: config.supervisor, uid }, path, "reap", "orphans=reap", "nobody had it open or mapped");
   }
 }

@@ -9,6 +9,9 @@ export interface Time {
   readonly nsec: number;
 }
 
+export const compareTimes = (a: Time, b: Time): number => a.sec - b.sec || a.nsec - b.nsec;
+export const isSameTime = (a: Time, b: Time): boolean => compareTimes(a, b) === 0;
+
 export interface Stat {
   /** As `deviceNumber` packs it. */
   dev: number;
@@ -81,6 +84,12 @@ function parse(): Stat {
 export function fstat(fd: number): Stat {
   check(libc.statx(fd, cString(""), AT.EMPTY_PATH, BASIC_STATS | BTIME, bytes));
   return parse();
+}
+
+/** It asks the filesystem nothing, so it works on a mount that has no server yet. */
+export function deviceOf(fd: number): number {
+  check(libc.statx(fd, cString(""), AT.EMPTY_PATH | AT.STATX_DONT_SYNC, 0, bytes));
+  return deviceAt(STATX.dev);
 }
 
 /** The status of a name, which is not followed if it is a symlink. Undefined if there is no such name. */
