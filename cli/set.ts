@@ -12,7 +12,10 @@ export function run(given: string[]): number {
   const args = new Arguments("set", given);
   const [directory, settings] = [args.directory(), args.operands.slice(1).flatMap(splitOptionList)];
   if (settings.length === 0) throw args.mistake("set needs an option, such as qshrmemctl=0");
-  const unbound = new ControlClient(directory).set(settings).sort();
+  const control = new ControlClient(directory);
+  const before = control.stats().weaker ?? [];
+  const unbound = control.set(settings).sort();
+  for (const note of control.stats().weaker ?? []) if (!before.includes(note)) print(`From now on, ${note}.`);
   if (unbound.length === 0) return 0;
   print(
     "These objects are already open, so until they are closed a program without the library can still map them writable:",

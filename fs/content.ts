@@ -1,6 +1,5 @@
 import { formatSize } from "../shm/units.ts";
-import { chmod } from "../sys/attributes.ts";
-import { FALLOC, S, SEEK } from "../sys/constants.ts";
+import { FALLOC, SEEK } from "../sys/constants.ts";
 import { attempt, SystemError } from "../sys/errno.ts";
 import { fallocate, ftruncate, pread, pwrite, seek } from "../sys/io.ts";
 import type { Stat } from "../sys/stat.ts";
@@ -10,6 +9,7 @@ import { LIMITS } from "./limits.ts";
 import type { MapWatch } from "./map_watch.ts";
 import type { Node } from "./node.ts";
 import type { Report } from "./report.ts";
+import { dropSetId } from "./set_id.ts";
 import type { Space } from "./space.ts";
 import type { Volume } from "./volume.ts";
 
@@ -27,6 +27,16 @@ export class Content {
     this.#report = report;
   }
 
+  /** Remembers a size that `grow` fails to reach, so that a mapping which counts on it can be refused. */
+  #growing<T>(node: Node, to: number, grow: () => T): T {
+    try {
+      return grow();
+    } catch (error) {
+      if (error instanceof SystemError) node.refusedSize = Math.max(node.refusedSize, to);
+      throw error;
+    }
+  }
+
   #admit(node: Node, stat: Stat, to: number, caller: Caller, how: string): void {
     const volume = this.#volume;
     if (!Number.isSafeInteger(to)) throw new SystemError("EFBIG");
@@ -37,7 +47,7 @@ export class Content {
       from,
       to,
       freeze: volume.options.freeze,
-      mapped: () => this.#watch.isMapped(node),
+      mapped: () => this.#watch.isMapped(node, to < from, caller),
     });
     this.#report?.check(
       call(),
@@ -52,12 +62,13 @@ export class Content {
   /** Gives the descriptor to resize. */
   admitResize(node: Node, size: number, caller: Caller): number {
     this.#volume.descriptors.of(node);
-    this.#admit(node, this.#volume.tree.recentStat(node), size, caller, "resize");
+    this.#growing(node, size, () => this.#admit(node, this.#volume.tree.recentStat(node), size, caller, "resize"));
     return this.#volume.descriptors.of(node);
   }
 
   truncate(node: Node, size: number, caller: Caller): void {
     ftruncate(this.admitResize(node, size, caller), size);
+    node.refusedSize = 0;
     this.#volume.tree.stat(node);
   }
 
@@ -67,22 +78,26 @@ export class Content {
     if (forCache) this.#watch.markMapped(node);
     // A page that is written back never makes its file longer.
     const end = forCache ? Math.max(offset, Math.min(offset + length, stat.size)) : offset + length;
-    if (end > stat.size && !forCache) this.#admit(node, stat, end, caller, "write");
-    if (!this.#volume.options.reserve && !node.pool) this.#space.fill(node, stat, offset, end, caller, () => "write");
-    const setId = S.ISUID | (stat.mode & S.IXGRP ? S.ISGID : 0);
-    if (dropsSetId && stat.mode & setId) chmod(this.#volume.descriptors.of(node), stat.mode & S.PERMISSIONS & ~setId);
+    node.mayBeCached = true;
+    this.#growing(node, end, () => {
+      if (end > stat.size && !forCache) this.#admit(node, stat, end, caller, "write");
+      if (!this.#volume.options.reserve && !node.pool) this.#space.fill(node, stat, offset, end, caller, () => "write");
+    });
+    if (dropsSetId) dropSetId(this.#volume, node, stat, caller);
     return end - offset;
   }
 
   write(node: Node, bytes: Uint8Array, offset: number): number {
-    const written = pwrite(this.#volume.descriptors.of(node), bytes, offset);
+    const fd = this.#volume.descriptors.of(node);
+    const written = this.#growing(node, offset + bytes.length, () => pwrite(fd, bytes, offset));
+    if (written < bytes.length) node.refusedSize = Math.max(node.refusedSize, offset + bytes.length);
     this.#volume.tree.stat(node);
     return written;
   }
 
-  read(node: Node, into: Uint8Array, { offset, forCache }: Transfer, caller: Caller): number {
+  read(node: Node, into: Uint8Array, { offset, forCache, keepsAccessTime }: Transfer, caller: Caller): number {
     if (forCache) this.#watch.beforeCacheFill(node, caller);
-    return pread(this.#volume.descriptors.of(node), into, offset);
+    return this.#watch.reading(node, keepsAccessTime ?? false, (fd) => pread(fd, into, offset));
   }
 
   /** Gives how many bytes it copied. The whole is checked first, as one write. */
@@ -94,7 +109,12 @@ export class Content {
     let done = 0;
     for (let moved = 1; moved > 0 && done < total; done += moved) {
       const step = () => {
-        const count = pread(this.#volume.descriptors.of(source), buffer.subarray(0, total - done), from.offset + done);
+        const count = this.read(
+          source,
+          buffer.subarray(0, total - done),
+          { ...from, offset: from.offset + done },
+          caller,
+        );
         return this.write(target, buffer.subarray(0, count), to.offset + done);
       };
       moved = done === 0 ? step() : attempt(step) ?? 0;
@@ -103,7 +123,11 @@ export class Content {
   }
 
   allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
-    const { descriptors, tree, options, store } = this.#volume;
+    this.#growing(node, mode === 0 ? offset + length : 0, () => this.#allocate(node, mode, offset, length, caller));
+  }
+
+  #allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
+    const { descriptors, tree } = this.#volume;
     const punches = mode === (FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE);
     // A hole may reach past the largest size that a file can have.
     const [stat, end] = [tree.stat(node), Math.min(offset + length, punches ? Number.MAX_SAFE_INTEGER : Infinity)];
@@ -116,8 +140,8 @@ export class Content {
     }
     if (!punches) this.#space.fill(node, stat, offset, end, caller, () => "fallocate");
     if (end > offset) fallocate(descriptors.of(node), mode, offset, end - offset);
-    // The size is still reserved, so in a store that others can fill, the hole gets fresh pages.
-    if (punches && options.reserve && store !== "tmpfs" && offset < stat.size) {
+    // The size is still reserved, so where that takes pages, the hole gets fresh ones.
+    if (punches && this.#space.takesPages && offset < stat.size) {
       fallocate(descriptors.of(node), FALLOC.KEEP_SIZE, offset, Math.min(end, stat.size) - offset);
     }
     tree.stat(node);

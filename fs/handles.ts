@@ -18,6 +18,8 @@ export class Handle {
   readonly uid: number;
   /** The value that it was opened under. */
   readonly qshrmemctl: number;
+  /** Freeze needs to see its opener's mappings, and cannot. */
+  isUnseen = false;
   readonly #session: Session;
 
   constructor(session: Session, row: number, id: HandleId) {

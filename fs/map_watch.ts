@@ -6,16 +6,32 @@
  */
 import { type Mark, writeMark } from "../shm/metadata.ts";
 import { setTimes, TIME_NOW, TIME_OMIT } from "../sys/attributes.ts";
+import { O } from "../sys/constants.ts";
+import { setStatusFlags } from "../sys/io.ts";
 import { attempt, SystemError } from "../sys/errno.ts";
 import { visibleProcessIds } from "../sys/proc.ts";
-import type { Time } from "../sys/stat.ts";
-import { type Caller, Postpone } from "./contracts.ts";
+import { compareTimes, type Time } from "../sys/stat.ts";
+import type { Caller } from "./contracts.ts";
+import { Postpone } from "./waiting.ts";
 import { asPermitted } from "./descriptors.ts";
 import { type Outcome, type Search, searchMappings, tracked } from "./mapping_search.ts";
 import type { Node } from "./node.ts";
 import type { Volume } from "./volume.ts";
 
 const EPOCH: Time = { sec: 0, nsec: 0 };
+/** Under relatime, a read moves an access time that is older than this. */
+const DAY_SECONDS = 86400;
+const CANNOT_SEE = {
+  name: "freeze",
+  errno: "EBUSY",
+  manual: "mmapfs",
+  when: "a process whose mappings the server cannot see has it open, and may have it mapped",
+};
+
+function now(): Time {
+  const milliseconds = Date.now();
+  return { sec: Math.floor(milliseconds / 1000), nsec: milliseconds % 1000 * 1e6 };
+}
 
 export class MapWatch {
   readonly #volume: Volume;
@@ -63,9 +79,28 @@ export class MapWatch {
   /** Takes a new access time for a watched node, and gives what to set on the backing file. */
   divertAccessTime(node: Node, atime: Time): Time {
     if (node.mark !== "watched" || this.isKnownMapped(node) || atime === TIME_OMIT) return atime;
-    const now = Date.now();
-    node.atime = atime === TIME_NOW ? { sec: Math.floor(now / 1000), nsec: now % 1000 * 1e6 } : atime;
+    node.atime = atime === TIME_NOW ? now() : atime;
     return TIME_OMIT;
+  }
+
+  /** Gives `read` the descriptor to read a node by. A watched one's access time moves here, not on the backing file. */
+  reading<T>(node: Node, keepsAccessTime: boolean, read: (fd: number) => T): T {
+    const { descriptors, options, tree } = this.#volume;
+    const fd = descriptors.of(node);
+    if (!keepsAccessTime && node.mark !== "watched") return read(fd);
+    if (!keepsAccessTime && options.access_times !== "noatime") {
+      const [{ mtime, ctime }, time] = [tree.stat(node), now()];
+      const isBehind = compareTimes(node.atime, mtime) <= 0 || compareTimes(node.atime, ctime) <= 0;
+      if (isBehind || options.access_times === "strictatime" || time.sec - node.atime.sec >= DAY_SECONDS) {
+        node.atime = time;
+      }
+    }
+    attempt(() => setStatusFlags(fd, O.NOATIME), "EPERM");
+    try {
+      return read(fd);
+    } finally {
+      setStatusFlags(fd, 0);
+    }
   }
 
   /** By the evidence that is at hand. */
@@ -83,12 +118,16 @@ export class MapWatch {
   }
 
   /**
-   * Whether a resize must take `node` as mapped. The kernel keeps no status of a node that awaits its first map. So
-   * after an mmap that comes too late to be seen here, fstat has to ask, and is answered only after the resize.
+   * Whether a resize must take `node` as mapped. The kernel keeps no status of a file. So after an mmap that comes
+   * too late to be seen here, fstat has to ask, and is answered only after the resize.
+   *
+   * The kernel writes no page back during a resize, so the stores of an unseen process cannot be fetched to find out.
    */
-  isMapped(node: Node): boolean {
+  isMapped(node: Node, shrinks: boolean, caller: Caller): boolean {
     if (this.isKnownMapped(node)) return true;
-    return node.opens > node.passthroughOpens && this.isMappedThroughCache(node);
+    if (node.opens > node.passthroughOpens && this.isMappedThroughCache(node)) return true;
+    if (!shrinks || node.unseenOpens === 0 || !node.mayBeCached) return false;
+    throw this.#volume.events.refuse(caller, this.#volume.nameOf(node), "resize", CANNOT_SEE);
   }
 
   /** Whether a process that can be seen maps `node` now. The request is put off for the search. */
@@ -113,6 +152,7 @@ export class MapWatch {
 
   /** The kernel is filling its cache, for a read or for a fault. The caller's maps tell which. */
   beforeCacheFill(node: Node, caller: Caller): void {
+    node.mayBeCached = true;
     if (!this.cares(node) || caller.resumed) return;
     throw new Postpone(this.look(node, caller.pid ? [caller.pid] : visibleProcessIds()));
   }

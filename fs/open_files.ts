@@ -2,6 +2,7 @@
 import { ASKS_BEFORE_MAPPING } from "../shm/messages.ts";
 import { O } from "../sys/constants.ts";
 import { attempt } from "../sys/errno.ts";
+import { isVisible } from "../sys/proc.ts";
 import { barsWriting } from "../vm/policy.ts";
 import type { Reason } from "../vm/rule.ts";
 import { type Caller, IO_MODE, type IoMode, type Opened } from "./contracts.ts";
@@ -38,9 +39,17 @@ export class OpenFiles {
   /** Counts an open file that an earlier server granted. */
   restore(node: Node, handle: Handle): void {
     this.#count(node, handle, 1);
+    node.mayBeCached = true;
   }
 
   #count(node: Node, handle: Handle, step: 1 | -1): void {
+    const { options } = this.#volume;
+    // fuse-native names no caller, and says so at start-up.
+    if (step === 1 && handle.mode === IO_MODE.CACHED && options.driver === "native" && this.#watch.cares(node)) {
+      handle.isUnseen = !isVisible(handle.pid);
+    }
+    if (handle.isUnseen) node.unseenOpens += step;
+    if (handle.mode === IO_MODE.CACHED && handle.writable) node.cachedWriters += step;
     node.opens += step;
     if (handle.isPassthrough) node.passthroughOpens += step;
     if (handle.mode === IO_MODE.CACHED) node.cachedOpens += step;
@@ -117,6 +126,7 @@ export class OpenFiles {
     descriptors.of(node);
     const mode = this.#choose(node, flags, caller);
     const keepsCache = node.cachedOpens > 0;
+    node.mayBeCached &&= keepsCache;
     if (mode === IO_MODE.PASSTHROUGH || mode === IO_MODE.PASSTHROUGH_READS) {
       if (flags & O.NOATIME && this.#watch.awaitsFirstMap(node)) {
         throw events.refuse(caller, this.#volume.nameOf(node), "open", HIDES_MAPPINGS);

@@ -1,3 +1,5 @@
+import { attempt } from "./errno.ts";
+import { readText } from "./io.ts";
 import { check, libc } from "./libc.ts";
 import { cString } from "./text.ts";
 
@@ -19,6 +21,11 @@ export function roundUpToPage(bytes: number): number {
 
 export function totalMemory(): number {
   return libc.sysconf(SC_PHYS_PAGES) * pageSize();
+}
+
+/** Whether the kernel refuses pages beyond a limit for the whole machine, even to a file whose size covers them. */
+export function hasStrictOvercommit(): boolean {
+  return attempt(() => readText("/proc/sys/vm/overcommit_memory"))?.trim() === "2";
 }
 
 export function mmap(

@@ -3,7 +3,7 @@ import { AT } from "./constants.ts";
 import { attempt } from "./errno.ts";
 import { close, openAsync, readText } from "./io.ts";
 import { callAsync, libc } from "./libc.ts";
-import { listAt } from "./names.ts";
+import { listAt, readlinkAt } from "./names.ts";
 import { deviceNumber } from "./stat.ts";
 import { concat, cString, decode } from "./text.ts";
 
@@ -28,12 +28,13 @@ function parseMaps(text: string): FileMapping[] {
   }));
 }
 
-/** The processes whose mappings this one may read. Kernel threads have none. */
+/** Whether this process may read the mappings of another. A kernel thread has none. */
+export function isVisible(pid: number): boolean {
+  return pid > 0 && libc.readlinkat(AT.FDCWD, cString(`/proc/${pid}/exe`), new Uint8Array(1), 1) > 0;
+}
+
 export function visibleProcessIds(): number[] {
-  const link = new Uint8Array(1);
-  return listAt(AT.FDCWD, "/proc").map(Number).filter((pid) =>
-    pid > 0 && libc.readlinkat(AT.FDCWD, cString(`/proc/${pid}/exe`), link, 1) > 0
-  );
+  return listAt(AT.FDCWD, "/proc").map(Number).filter(isVisible);
 }
 
 /** The files that a process maps. None if it is gone, or is not ours to look at. */
@@ -52,8 +53,24 @@ export async function fileMappingsAsync(pid: number): Promise<FileMapping[]> {
   return parseMaps(decode(concat(chunks)));
 }
 
+const statusField = (thread: number, name: string) =>
+  new RegExp(`^${name}:\\t(.*)`, "m").exec(attempt(() => readText(`/proc/${thread}/status`)) ?? "")?.[1];
+
 export function processOfThread(thread: number): number {
-  return Number(/^Tgid:\s*(\d+)/m.exec(attempt(() => readText(`/proc/${thread}/status`)) ?? "")?.[1] ?? thread);
+  return Number(statusField(thread, "Tgid") ?? thread);
+}
+
+/** Its supplementary groups. None if it cannot be seen. */
+export function groupsOf(thread: number): number[] {
+  return statusField(thread, "Groups")?.match(/\d+/g)?.map(Number) ?? [];
+}
+
+/** The kernel gives the first pid namespace this inode. */
+const FIRST_PID_NAMESPACE = "pid:[4026531836]";
+
+/** Whether every process on the machine has a number here. */
+export function seesEveryProcess(): boolean {
+  return attempt(() => readlinkAt(AT.FDCWD, "/proc/self/ns/pid")) === FIRST_PID_NAMESPACE;
 }
 
 /** The process that a thread belongs to, and its command's name. */

@@ -8,7 +8,7 @@ import type { Pool } from "../../vm/pools.ts";
 import { intersect, pagesIn, positionOf } from "../../vm/spans.ts";
 import type { Caller } from "../contracts.ts";
 import { REQUEST_KINDS } from "../counters.ts";
-import { formatOptions } from "../options/options.ts";
+import { weaknesses } from "../startup_line.ts";
 import type { Parts } from "../parts.ts";
 
 /** How mappings are served: as the backing memory, through the page cache, or, under `run`, by either. */
@@ -26,7 +26,7 @@ export interface MountStats {
   readonly driver: string;
   /** The device numbers under which /proc shows mappings of the mount's files. */
   readonly devices: number[];
-  /** The capacity. */
+  /** The capacity, or 0 if there is no limit. */
   readonly size: number;
   /** What counts against it. */
   readonly used: number;
@@ -34,6 +34,8 @@ export interface MountStats {
   readonly inodes: number;
   /** Open files, and holds on pool pages. */
   readonly openFiles: number;
+  /** Each way in which the mount holds a rule less firmly than its options say. */
+  readonly weaker: readonly string[];
   /** Requests by kind, and `requests`, `errors`, `refusals`, `faults`, `starts` and `reaped`. */
   readonly counters: Readonly<Record<string, number>>;
 }
@@ -71,11 +73,12 @@ export function stats(parts: Parts): MountStats {
     driver: volume.options.driver,
     devices: [volume.kernel.device(), fstat(volume.tree.root.fd).dev],
     size: usage.pages * usage.pageSize,
-    used: volume.store === "tmpfs"
+    used: volume.store === "tmpfs" && usage.pages > 0
       ? (usage.pages - usage.freePages) * usage.pageSize
       : volume.usedPages * usage.pageSize,
     inodes: usage.inodes - usage.freeInodes,
     openFiles: volume.handles.size,
+    weaker: weaknesses(parts),
     counters: { ...counters.read(), refusals: volume.events.refusals },
   };
 }
@@ -104,10 +107,6 @@ export function poolInfo(parts: Parts, pool: Pool, caller: Caller): PoolInfo {
     freeRuns: runs.map(runOf),
     allocations: allocations.sort((a, b) => a.offset - b.offset),
   };
-}
-
-export function options({ volume }: Parts): string {
-  return formatOptions(volume.options).map(([key, value]) => `${key}=${value}\n`).join("");
 }
 
 export function events(parts: Parts, caller: Caller): string {
