@@ -1,4 +1,5 @@
 import { startDaemon } from "../fs/mounting/daemon.ts";
+import { acquire } from "../fs/mounting/resources.ts";
 import { startStoppable } from "../fs/mounting/supervisor.ts";
 import { attempt } from "../sys/errno.ts";
 import { Arguments } from "./support/arguments.ts";
@@ -23,7 +24,7 @@ export async function run(given: string[]): Promise<number> {
   if (args.has("--background")) {
     announce((await startDaemon({ directory, options, followsStarter: false })).startupLine);
   } else {
-    const supervisor = await startStoppable(directory, options);
+    const supervisor = await startStoppable(() => acquire(directory, options));
     announce(await supervisor.started);
     await supervisor.finished;
   }

@@ -1,41 +1,30 @@
 import { kernelHasPassthrough, mayMount, openDevice } from "../fs/mounting/attach.ts";
+import { startDaemon } from "../fs/mounting/daemon.ts";
+import { acquire, type Resources } from "../fs/mounting/resources.ts";
 import { Supervisor } from "../fs/mounting/supervisor.ts";
 import { readFindings } from "../fs/report.ts";
 import { DEFAULT_ROOT, DIRECT_VARIABLE, ROOT_VARIABLE } from "../shm/layout.ts";
-import { O, S } from "../sys/constants.ts";
-import { ERRNO, explained, SystemError } from "../sys/errno.ts";
-import { inInitialUserNamespace, self } from "../sys/identity.ts";
-import { close, open, printError, writeAll } from "../sys/io.ts";
-import { errorOf } from "../sys/libc.ts";
-import { enterPrivateMountNamespace } from "../sys/mounts.ts";
-import { realPath } from "../sys/names.ts";
-import {
-  type Ending,
-  environmentArray,
-  exec,
-  findProgram,
-  processHandle,
-  stringArray,
-  waitFor,
-} from "../sys/processes.ts";
+import { O } from "../sys/constants.ts";
+import { explained, SystemError } from "../sys/errno.ts";
+import { inInitialUserNamespace } from "../sys/identity.ts";
+import { close, isHungUp, open, printError, writeAll } from "../sys/io.ts";
+import { exec, findProgram } from "../sys/processes.ts";
 import { packageFile, runtime } from "../sys/runtime.ts";
-import { lstat } from "../sys/stat.ts";
 import { Arguments } from "./support/arguments.ts";
-import { builtLibrary, LAUNCHER, LIBRARY } from "./support/c_library.ts";
-import { isStaticBinary } from "./support/elf.ts";
+import { builtLibrary } from "./support/c_library.ts";
+import { whyBeyondLibrary } from "./support/elf.ts";
+import { endAs, launch } from "./support/launch.ts";
 import { MOUNT_SWITCHES, MOUNT_VALUED, OPTIONS_HELP, optionsFrom } from "./support/mount_flags.ts";
 import { reportAsJson, reportAsText } from "./support/report_text.ts";
 import { UNSHARE, userNamespaceProblem } from "./support/user_namespace.ts";
 
 export const help = `Usage: mmapfs run [OPTIONS] [--report FILE] -- COMMAND...
 
-Runs COMMAND with a private mount as its /dev/shm, and with the C library preloaded. The mount ends when COMMAND does.
+Runs COMMAND with a private mount as its /dev/shm, and with the C library preloaded. It returns when COMMAND ends. The
+mount lasts until the last process that COMMAND left behind has ended too.
 
   --report FILE        list each call that some system would refuse; as JSON if FILE ends in .json
 ${OPTIONS_HELP}`;
-
-/** As a shell has them. */
-const STATUS = { cannotExecute: 126, notFound: 127 } as const;
 
 function restartInUserNamespace(given: string[]): never {
   close(openDevice());
@@ -46,43 +35,17 @@ function restartInUserNamespace(given: string[]): never {
 
 function warnIfBeyondLibrary(command: string): void {
   const path = findProgram(command);
-  if (!path) return;
-  const { mode, uid } = lstat(realPath(path))!;
-  const kind = isStaticBinary(path)
-    ? "a static binary"
-    : mode & S.ISUID && uid !== self().uid
-    ? "set-user-ID"
-    : undefined;
+  const kind = path && whyBeyondLibrary(path);
   if (kind) {
     printError(`mmapfs: ${command} is ${kind}, so it bypasses the C library: only freeze, qshrmemctl and size bind it`);
   }
 }
 
-async function launch(command: string[], library: string, isDirect: boolean): Promise<Ending> {
-  const { LD_PRELOAD, DENO_NO_UPDATE_CHECK } = runtime.environment();
-  const environment = environmentArray({
-    LD_PRELOAD: [`${library}/${LIBRARY}`, LD_PRELOAD].filter(Boolean).join(":"),
-    [ROOT_VARIABLE]: DEFAULT_ROOT,
-    [DIRECT_VARIABLE]: isDirect ? "1" : undefined,
-    // scripts/mmapfs sets this for its own Deno.
-    DENO_NO_UPDATE_CHECK: DENO_NO_UPDATE_CHECK === "mmapfs" ? undefined : DENO_NO_UPDATE_CHECK,
-  });
-  const start = runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_launch", {
-    parameters: ["buffer", "buffer", "i32"],
-    result: "i32",
-  });
-  const pid = start(stringArray(command), environment, Number(self().uid !== 0 && !inInitialUserNamespace()));
-  if (pid < 0) {
-    const missing = -pid === ERRNO.ENOENT;
-    printError(
-      `mmapfs: Cannot run ${command[0]}: ${
-        missing ? "command not found; check its name and PATH" : errorOf(-pid).message
-      }`,
-    );
-    return { code: missing ? STATUS.notFound : STATUS.cannotExecute, signal: 0 };
-  }
-  await runtime.readable(processHandle(pid));
-  return waitFor(pid);
+/** The kernel ends the connection when the last process leaves the mount's namespace. Until then a daemon serves it. */
+async function leave(supervisor: Supervisor, resources: Resources): Promise<void> {
+  if (isHungUp(resources.fds.fuse!)) return await supervisor.stop();
+  await supervisor.handOver();
+  await startDaemon({ ...resources.config, followsStarter: false, resources });
 }
 
 export async function run(given: string[]): Promise<number> {
@@ -102,24 +65,25 @@ export async function run(given: string[]): Promise<number> {
     : explained(`write the report ${reportPath}`, () => open(reportPath, O.WRONLY | O.CREAT | O.TRUNC, 0o666), {
       ENOENT: "its directory does not exist; create it first",
     });
-  explained("make a mount namespace", enterPrivateMountNamespace);
   const library = builtLibrary();
   const mayMapDirectly = options.direct && !(options.passthrough && kernelHasPassthrough() && inInitialUserNamespace());
-  const supervisor = new Supervisor(DEFAULT_ROOT, options, { reports: report !== undefined, mayMapDirectly });
+  const { root, ...resources } = acquire(DEFAULT_ROOT, options, { reports: report !== undefined, mayMapDirectly });
+  const supervisor = new Supervisor(resources);
   // Only these can fail for a reason of the user's. Otherwise COMMAND starts at once, and its first call waits.
   if (options.pools.length > 0 || (options.backing ?? options.uid ?? options.gid) !== undefined) {
     await supervisor.started;
   }
-  const finished = supervisor.started.then(() => supervisor.finished).catch((error: Error) =>
-    printError(`mmapfs: ${error.message}`)
-  );
+  const complain = (error: Error) => printError(`mmapfs: ${error.message}`);
+  const finished = supervisor.started.then(() => supervisor.finished).catch(complain);
   warnIfBeyondLibrary(command[0]!);
-  const { code, signal } = await launch(command, library, mayMapDirectly);
-  await supervisor.stop();
+  const variables = { [ROOT_VARIABLE]: DEFAULT_ROOT, [DIRECT_VARIABLE]: mayMapDirectly ? "1" : undefined };
+  const running = launch(command, { library, variables, mount: root });
+  close(root!);
+  const ending = await running;
+  await leave(supervisor, resources).catch(complain);
   await finished;
   if (report !== undefined) {
-    writeAll(report, (/\.json$/i.test(reportPath!) ? reportAsJson : reportAsText)(readFindings(supervisor.reportFd)));
+    writeAll(report, (/\.json$/i.test(reportPath!) ? reportAsJson : reportAsText)(readFindings(resources.fds.report!)));
   }
-  if (signal) runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_die_by", { parameters: ["i32"], result: "i32" })(signal);
-  return code;
+  return endAs(ending, library);
 }

@@ -5,6 +5,7 @@
 #include <linux/capability.h>
 #include <sched.h>
 #include <signal.h>
+#include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -12,6 +13,17 @@
 #include <unistd.h>
 
 #define EXPORT __attribute__((visibility("default")))
+
+/* Added to an errno that comes before exec. cli/support/launch.ts has the same. */
+enum { IN_SET_UP = 0x10000 };
+
+struct settings {
+  /* A mount that is in no namespace yet, or -1. */
+  int mount;
+  int drops_capabilities;
+  /* The soft limit on descriptors, or 0 to leave it. */
+  rlim_t descriptors;
+};
 
 /* 0 until it is known, and -1 if there is none. */
 static _Atomic pid_t command;
@@ -49,28 +61,43 @@ static void drop_capabilities(void) {
   syscall(SYS_capset, &header, none);
 }
 
+/* Only COMMAND and its children are ever in this namespace, so the mount ends with the last of them. */
+static int enter_namespace(int root) {
+  enum { MOVE_MOUNT = 429, FROM_EMPTY_PATH = 0x04, TO_SYMLINKS = 0x10 };
+  if (unshare(CLONE_NEWNS) < 0 || mount("none", "/", NULL, MS_REC | MS_SLAVE, NULL) < 0) return -1;
+  return syscall(MOVE_MOUNT, root, "", AT_FDCWD, "/dev/shm", FROM_EMPTY_PATH | TO_SYMLINKS);
+}
+
 /* Undoes what the runtime did to this process. It runs between vfork and exec. */
-static void reset_process(int drops_capabilities) {
+static void reset_process(const struct settings *settings) {
   for (int number = 1; number < NSIG; number++) signal(number, sigismember(&ignored, number) == 1 ? SIG_IGN : SIG_DFL);
   for (int fd = 0; fd <= 2; fd++) fcntl(fd, F_SETFD, 0);
-  if (drops_capabilities) drop_capabilities();
+  struct rlimit limit;
+  if (settings->descriptors != 0 && getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+    setrlimit(RLIMIT_NOFILE, &(struct rlimit){settings->descriptors, limit.rlim_max});
+  }
+  if (settings->drops_capabilities) drop_capabilities();
   prctl(PR_SET_PDEATHSIG, SIGKILL);
   sigset_t none;
   sigemptyset(&none);
   sigprocmask(SIG_SETMASK, &none, NULL);
 }
 
-static pid_t start(char **argv, char **envp, int drops_capabilities, volatile int *failure) {
+static pid_t start(char **argv, char **envp, const struct settings *settings, volatile int *failure) {
   pid_t pid = vfork();
   if (pid != 0) return pid;
-  reset_process(drops_capabilities);
+  if (settings->mount >= 0 && enter_namespace(settings->mount) < 0) {
+    *failure = IN_SET_UP + errno;
+    _exit(127);
+  }
+  reset_process(settings);
   execvpe(argv[0], argv, envp);
   *failure = errno;
   _exit(127);
 }
 
 /* Gives COMMAND's pid, or minus the errno. */
-EXPORT int mmapfs_launch(char **argv, char **envp, int drops_capabilities) {
+EXPORT int mmapfs_launch(char **argv, char **envp, int root, int drops_capabilities, long descriptors) {
   static const int relayed[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGCONT, SIGPWR};
   volatile int failure = 0;
   sigset_t all, before;
@@ -79,7 +106,7 @@ EXPORT int mmapfs_launch(char **argv, char **envp, int drops_capabilities) {
   note_ignored();
   for (unsigned i = 0; i < sizeof relayed / sizeof *relayed; i++) relay_signal(relayed[i]);
   for (int number = SIGRTMIN; number <= SIGRTMAX; number++) relay_signal(number);
-  pid_t pid = start(argv, envp, drops_capabilities, &failure);
+  pid_t pid = start(argv, envp, &(struct settings){root, drops_capabilities, descriptors}, &failure);
   if (pid < 0) failure = errno;
   else if (failure != 0) waitpid(pid, NULL, 0);
   command = failure != 0 ? -1 : pid;

@@ -1,6 +1,6 @@
 import { ACCESS, O, S, SIGNAL } from "./constants.ts";
 import { attempt, ERRNO } from "./errno.ts";
-import { close, duplicate, open, pipe, readAll, waitReadable, withFd } from "./io.ts";
+import { close, duplicate, open, pipe, readAll, setCloseOnExec, waitReadable, withFd } from "./io.ts";
 import { check, errorOf, libc, setInt64, struct, SYSCALL, syscall } from "./libc.ts";
 import { canAccess, realPath } from "./names.ts";
 import { runtime } from "./runtime.ts";
@@ -24,10 +24,11 @@ export function stringArray(strings: readonly string[]): Uint8Array {
 /** Changes to this process's environment. Undefined removes a variable. */
 export type Environment = Record<string, string | undefined>;
 
-export function environmentArray(changes: Environment = {}): Uint8Array {
-  const variables = Object.entries({ ...runtime.environment(), ...changes }).filter(([, text]) => text !== undefined);
-  return stringArray(variables.map((pair) => pair.join("=")));
+export function variableArray(variables: Environment): Uint8Array {
+  return stringArray(Object.entries(variables).filter(([, text]) => text !== undefined).map((pair) => pair.join("=")));
 }
+
+const environmentArray = (changes: Environment = {}) => variableArray({ ...runtime.environment(), ...changes });
 
 export interface SpawnOptions {
   /** The child's descriptors by number. A hole is inherited if it is a standard stream. */
@@ -67,11 +68,10 @@ export function spawn(
 }
 
 /** Replaces this process. */
-export function exec(argv: readonly string[]): never {
+export function exec(argv: readonly string[], changes?: Environment): never {
   // Node marks the standard streams close-on-exec.
-  const F_SETFD = 2;
-  for (const fd of [0, 1, 2]) libc.fcntl(fd, F_SETFD, 0);
-  libc.execvpe(cString(argv[0]!), stringArray(argv), environmentArray());
+  for (const fd of [0, 1, 2]) setCloseOnExec(fd, false);
+  libc.execvpe(cString(argv[0]!), stringArray(argv), environmentArray(changes));
   throw errorOf(runtime.errno());
 }
 
@@ -130,9 +130,12 @@ export function dieWithParent(parent: number): void {
   if (libc.getppid() !== parent) runtime.exit(1);
 }
 
+/** Where programs are looked for, also when PATH is not set. */
+export const searchPath = (): string => runtime.environment().PATH ?? "/usr/local/bin:/usr/bin:/bin";
+
 /** The file that running `command` would execute. */
 export function findProgram(command: string): string | undefined {
-  const directories = (runtime.environment().PATH ?? "/usr/bin:/bin").split(":");
+  const directories = searchPath().split(":");
   const candidates = command.includes("/") ? [command] : directories.map((path) => `${path || "."}/${command}`);
   return candidates.find((path) =>
     canAccess(path, ACCESS.EXECUTE) && (lstat(realPath(path))!.mode & S.IFMT) === S.IFREG

@@ -4,12 +4,17 @@ import { AT, O, S } from "../../sys/constants.ts";
 import { attempt, SystemError } from "../../sys/errno.ts";
 import { randomToken, self } from "../../sys/identity.ts";
 import { open, readAll, withFd, writeFile } from "../../sys/io.ts";
-import { listAt, mkdirAt, realPath, removeTreeAt, renameAt } from "../../sys/names.ts";
-import { capture, findProgram } from "../../sys/processes.ts";
+import { listAt, mkdirAt, realPath, removeTreeAt, renameAt, symlinkAt } from "../../sys/names.ts";
+import { capture, findProgram, searchPath } from "../../sys/processes.ts";
 import { packageFile, runtime } from "../../sys/runtime.ts";
 import { lstat } from "../../sys/stat.ts";
 
 export const LIBRARY = "libmmapfs.so";
+/**
+ * A link to it, for LD_PRELOAD. AddressSanitizer refuses to start unless the first library's name has "libasan.so" in
+ * it, for fear of a malloc before its own. This library has no malloc, and passes every call on.
+ */
+export const PRELOADED = "libmmapfs-before-libasan.so";
 export const LAUNCHER = "launcher.so";
 const HEADERS = ["include/errno.h", "include/bits/posix_opt.h", "include/sys/mman.h"];
 /** Bound at load, because a lookup must not start inside an allocator. Warnings are for CI, not for users' compilers. */
@@ -74,6 +79,7 @@ function provide(directory: string, fill: (draft: string) => void): string {
   try {
     makeDirectories(draft);
     fill(draft);
+    symlinkAt(LIBRARY, AT.FDCWD, `${draft}/${PRELOADED}`);
     if (!lstat(`${directory}/${LIBRARY}`)) attempt(() => removeTreeAt(AT.FDCWD, directory));
     attempt(() => renameAt(AT.FDCWD, draft, AT.FDCWD, directory), "ENOTEMPTY", "EEXIST");
   } finally {
@@ -95,7 +101,17 @@ function compile(args: readonly string[], output: string): void {
   if (!compiler) {
     throw new SystemError("ENOENT", `Cannot build the C library: there is no C compiler (cc); ${COMPILER_CURE}`);
   }
-  const { code, output: said } = capture([...compiler, ...FLAGS, ...args, "-o", output]);
+  // A compiler finds its own parts by PATH.
+  const { code, output: said } = capture([
+    findProgram(compiler[0]!)!,
+    ...compiler.slice(1),
+    ...FLAGS,
+    ...args,
+    "-o",
+    output,
+  ], {
+    environment: { PATH: searchPath() },
+  });
   const cause = said.split("\n").find((line) => /error/.test(line)) ?? said.split("\n")[0];
   if (code !== 0) {
     throw new SystemError("EIO", `Cannot build the C library: ${compiler[0]} failed (${cause}); ${COMPILER_CURE}`);

@@ -5,16 +5,16 @@ import { spawn, waitFor } from "../../sys/processes.ts";
 import { packageFile, runtime } from "../../sys/runtime.ts";
 import { socketPair } from "../../sys/sockets.ts";
 import type { Options } from "../options/options.ts";
+import { descriptorsIn, type Resources } from "./resources.ts";
 import { awaitStart } from "./status.ts";
-
-/** The daemon reports its start on this socket. Either side sees it close when the other ends. */
-export const DAEMON_CHANNEL = 3;
 
 export interface DaemonRequest {
   readonly directory: string;
   readonly options: Options;
   /** It unmounts when the process that started it ends. */
   readonly followsStarter: boolean;
+  /** A mount to take over, in place of making one. Its descriptors keep their numbers. */
+  readonly resources?: Resources;
 }
 
 export interface Daemon {
@@ -25,14 +25,18 @@ export interface Daemon {
 
 /** Resolves when the mount answers. A daemon that outlives its starter keeps none of its streams, except to debug. */
 export async function startDaemon(request: DaemonRequest): Promise<Daemon> {
-  const command = [...runtime.command(packageFile("fs/mounting/daemon_main.ts")), JSON.stringify(request)];
+  // The daemon reports its start on this socket. Either side sees it close when the other ends.
   const [channel, theirs] = socketPair();
+  const script = packageFile("fs/mounting/daemon_main.ts");
+  const command = [...runtime.command(script), JSON.stringify(request), String(theirs)];
   let pid: number | undefined;
   try {
     pid = withFd(theirs, () =>
       withFd(open("/dev/null", O.RDWR), (nothing) => {
         const errors = request.followsStarter || request.options.debug ? 2 : nothing;
-        return spawn(command, { fds: [nothing, nothing, errors, theirs], newSession: true });
+        const fds = [nothing, nothing, errors];
+        for (const fd of [theirs, ...request.resources ? descriptorsIn(request.resources) : []]) fds[fd] = fd;
+        return spawn(command, { fds, newSession: true });
       }));
     const startupLine = await awaitStart(channel);
     if (startupLine) return { pid, channel, startupLine };

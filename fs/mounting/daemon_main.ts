@@ -1,23 +1,25 @@
-/** A supervisor in a process of its own. Its one argument is a DaemonRequest. */
-import { printError } from "../../sys/io.ts";
+/** A supervisor in a process of its own. Its arguments are a DaemonRequest, and the socket to report on. */
+import { printError, setCloseOnExec } from "../../sys/io.ts";
 import { changeDirectory } from "../../sys/names.ts";
 import { runtime } from "../../sys/runtime.ts";
-import { DAEMON_CHANNEL, type DaemonRequest } from "./daemon.ts";
+import type { DaemonRequest } from "./daemon.ts";
+import { acquire, descriptorsIn } from "./resources.ts";
 import { reportStart } from "./status.ts";
 import { startStoppable } from "./supervisor.ts";
 
-async function main({ directory, options, followsStarter }: DaemonRequest): Promise<void> {
+async function main({ directory, options, followsStarter, resources }: DaemonRequest, channel: number): Promise<void> {
+  for (const fd of [channel, ...resources ? descriptorsIn(resources) : []]) setCloseOnExec(fd, true);
   const supervisor = await reportStart(
-    DAEMON_CHANNEL,
-    () => startStoppable(directory, options),
+    channel,
+    () => startStoppable(() => resources ?? acquire(directory, options)),
     ({ started }) => started,
   );
   changeDirectory("/");
-  if (followsStarter) void runtime.readable(DAEMON_CHANNEL).then(() => supervisor.stop());
+  if (followsStarter) void runtime.readable(channel).then(() => supervisor.stop());
   await supervisor.finished;
 }
 
-main(JSON.parse(runtime.args()[0]!)).then(() => runtime.exit(0), (error: Error) => {
+main(JSON.parse(runtime.args()[0]!), Number(runtime.args()[1])).then(() => runtime.exit(0), (error: Error) => {
   printError(`mmapfs: ${error.message}`);
   runtime.exit(1);
 });

@@ -13,7 +13,7 @@ const isInside = (path: string, directory: string) => path.startsWith(`${directo
 export function prepareMountPoint(path: string, options: Options, isPrivate: boolean): string {
   const directory = resolveMountPoint("mount", path);
   const refuse = (why: string) => new SystemError("EINVAL", `Cannot mount ${path}: ${why}`);
-  while (mountAt(directory) && isStale(directory)) detach(directory, true);
+  while (!isPrivate && mountAt(directory) && isStale(directory)) detach(directory, true);
   if (mountAt(directory) && !isPrivate) throw refuse("mmapfs is already mounted there; unmount it first");
   if (((attempt(() => lstat(directory))?.mode ?? S.IFDIR) & S.IFMT) !== S.IFDIR) {
     throw refuse("it is not a directory; name one");
@@ -28,7 +28,7 @@ export function prepareMountPoint(path: string, options: Options, isPrivate: boo
   const { DENO_DIR, XDG_CACHE_HOME, HOME } = runtime.environment();
   const cache = runtime.name === "deno" ? [DENO_DIR ?? `${XDG_CACHE_HOME ?? `${HOME}/.cache`}/deno`] : [];
   const needed = [packageFile("mod.ts"), runtime.command("")[0]!, ...cache].find((file) => isInside(file, directory));
-  if (needed) throw refuse(`that would hide ${needed} from the server; choose another directory`);
+  if (needed && !isPrivate) throw refuse(`that would hide ${needed} from the server; choose another directory`);
   checkMayAttach(directory);
   return directory;
 }

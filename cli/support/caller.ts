@@ -1,0 +1,32 @@
+/** What the caller of `mmapfs` had, before a shell and a runtime changed it. COMMAND is to have the same. */
+import { attempt } from "../../sys/errno.ts";
+import { readText } from "../../sys/io.ts";
+import { libc } from "../../sys/libc.ts";
+import type { Environment } from "../../sys/processes.ts";
+import { runtime } from "../../sys/runtime.ts";
+import { decode } from "../../sys/text.ts";
+
+/**
+ * Set by scripts/mmapfs, and by the first lines of the package's command: the soft limit on descriptors, which both
+ * runtimes raise, and on a second line the environment in base64, from which a shell drops unusual names.
+ */
+export const CALLER_VARIABLE = "MMAPFS_CALLER";
+
+const lines = () => runtime.environment()[CALLER_VARIABLE]?.split("\n") ?? [];
+
+/** Where the runtime was started directly, the parent's is the best guess. 0 if it is not known. */
+export function callerDescriptorLimit(): number {
+  const ofParent = () => /^Max open files +(\d+)/m.exec(readText(`/proc/${libc.getppid()}/limits`))?.[1];
+  return Number(lines()[0] ?? attempt(ofParent)) || 0;
+}
+
+export function callerEnvironment(): Environment {
+  const encoded = lines()[1];
+  const { DENO_NO_UPDATE_CHECK, ...own } = runtime.environment();
+  // scripts/mmapfs gives that value to its own Deno.
+  if (!encoded) {
+    return { ...own, [CALLER_VARIABLE]: undefined, ...DENO_NO_UPDATE_CHECK !== "mmapfs" && { DENO_NO_UPDATE_CHECK } };
+  }
+  const entries = decode(Uint8Array.from(atob(encoded), (byte) => byte.charCodeAt(0))).split("\0");
+  return Object.fromEntries(entries.filter((entry) => entry.includes("=")).map((entry) => entry.split(/=(.*)/s)));
+}

@@ -1,0 +1,56 @@
+/** Starts COMMAND with the C library, as its caller would have started it. */
+import { ERRNO } from "../../sys/errno.ts";
+import { inInitialUserNamespace, self } from "../../sys/identity.ts";
+import { printError } from "../../sys/io.ts";
+import { errorOf } from "../../sys/libc.ts";
+import {
+  type Ending,
+  type Environment,
+  processHandle,
+  stringArray,
+  variableArray,
+  waitFor,
+} from "../../sys/processes.ts";
+import { runtime } from "../../sys/runtime.ts";
+import { LAUNCHER, PRELOADED } from "./c_library.ts";
+import { callerDescriptorLimit, callerEnvironment } from "./caller.ts";
+
+/** As a shell has them. */
+const STATUS = { cannotExecute: 126, notFound: 127 } as const;
+/** What the launcher adds to an errno that came before exec. */
+const IN_SET_UP = 0x10000;
+
+export interface Launch {
+  /** The directory of the built C library. */
+  readonly library: string;
+  readonly variables: Environment;
+  /** A mount that becomes COMMAND's /dev/shm, in a mount namespace of its own. */
+  readonly mount?: number;
+}
+
+/** Resolves when COMMAND has ended. Before it returns, COMMAND has started. */
+export async function launch(command: readonly string[], { library, variables, mount = -1 }: Launch): Promise<Ending> {
+  const given = callerEnvironment();
+  const LD_PRELOAD = [`${library}/${PRELOADED}`, given.LD_PRELOAD].filter(Boolean).join(":");
+  const start = runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_launch", {
+    parameters: ["buffer", "buffer", "i32", "i32", "i64"],
+    result: "i32",
+  });
+  const dropsCapabilities = mount >= 0 && self().uid !== 0 && !inInitialUserNamespace();
+  const environment = variableArray({ ...given, LD_PRELOAD, ...variables });
+  const pid = start(stringArray(command), environment, mount, Number(dropsCapabilities), callerDescriptorLimit());
+  if (pid < 0) {
+    const isMissing = -pid === ERRNO.ENOENT;
+    const cause = isMissing ? "command not found; check its name and PATH" : errorOf(-pid % IN_SET_UP).message;
+    printError(`mmapfs: Cannot ${-pid > IN_SET_UP ? "make a mount namespace" : `run ${command[0]}`}: ${cause}`);
+    return { code: isMissing ? STATUS.notFound : STATUS.cannotExecute, signal: 0 };
+  }
+  await runtime.readable(processHandle(pid));
+  return waitFor(pid);
+}
+
+/** Gives COMMAND's exit status, or ends this process by the signal that ended COMMAND. */
+export function endAs({ code, signal }: Ending, library: string): number {
+  if (signal) runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_die_by", { parameters: ["i32"], result: "i32" })(signal);
+  return code;
+}

@@ -1,0 +1,81 @@
+/** What a supervisor holds for its servers: the FUSE connection, the store and the session. */
+import { createSession } from "../../shm/session.ts";
+import { descriptorsOf, discardStore, openStore, type Store } from "../../shm/store.ts";
+import { openCloseEvents } from "../../sys/close_events.ts";
+import { attempt } from "../../sys/errno.ts";
+import { hasRealPrivilege } from "../../sys/identity.ts";
+import { close } from "../../sys/io.ts";
+import { memoryFile } from "../../sys/memory.ts";
+import { realPath } from "../../sys/names.ts";
+import { deviceOf } from "../../sys/stat.ts";
+import type { SERVER_FD, ServerConfig } from "../contracts.ts";
+import type { Options } from "../options/options.ts";
+import { attach, attachNowhere, detach } from "./attach.ts";
+import { mountAt } from "./mount_point.ts";
+import { prepareMountPoint } from "./preparation.ts";
+import { serverCommand } from "./server_command.ts";
+
+/** What differs for the private mount of `mmapfs run`. */
+export interface RunSettings {
+  readonly reports: boolean;
+  readonly mayMapDirectly: boolean;
+}
+
+/** Plain data, so that it can pass to another supervisor with its descriptors. */
+export interface Resources {
+  readonly config: Omit<ServerConfig, "supervisor">;
+  readonly command: readonly string[];
+  readonly store: Store;
+  readonly fds: Partial<Record<keyof typeof SERVER_FD, number>>;
+  /** The mount is not in the supervisor's mount namespace. */
+  readonly isPrivate: boolean;
+}
+
+export function descriptorsIn({ store, fds }: Resources): number[] {
+  return [...new Set([...descriptorsOf(store), ...Object.values(fds)])];
+}
+
+/** Mounts. A private mount is left for the caller to put in place, by its `root`. If it throws, nothing is left. */
+export function acquire(path: string, given: Options, run?: RunSettings): Resources & { root?: number } {
+  const backing = given.backing && (attempt(() => realPath(given.backing!)) ?? given.backing);
+  const options = { ...given, backing };
+  const directory = prepareMountPoint(path, options, run !== undefined);
+  const command = serverCommand(options.driver);
+  const store = openStore(options);
+  try {
+    const fds: Resources["fds"] = { store: store.fd, metadata: store.metadata, session: createSession() };
+    fds.report = memoryFile("mmapfs-report");
+    let root: number | undefined;
+    if (options.driver === "native") {
+      const closes = options.passthrough && hasRealPrivilege() ? attempt(openCloseEvents) : undefined;
+      if (closes !== undefined) fds.closes = closes;
+      if (run) ({ connection: fds.fuse, root } = attachNowhere(directory, options));
+      else fds.fuse = attach(directory, options);
+    }
+    const config = {
+      directory,
+      options,
+      store: store.kind,
+      mayMapDirectly: run?.mayMapDirectly ?? false,
+      reports: run?.reports ?? false,
+      device: root === undefined ? mountAt(directory)?.device : deviceOf(root),
+      watchesCloses: fds.closes !== undefined,
+    };
+    return { config, command, store, fds, isPrivate: run !== undefined, root };
+  } catch (error) {
+    discardStore(store, true);
+    throw error;
+  }
+}
+
+export function isAttached({ config, isPrivate }: Resources, device: number | undefined): boolean {
+  return !isPrivate && device !== undefined && mountAt(config.directory, device) !== undefined;
+}
+
+/** Ends the mount, once no server runs. `unused` says that it never came up. */
+export function release(resources: Resources, device: number | undefined, unused: boolean): void {
+  // Closed first: with no server, anything that asked the mount a question would wait for ever.
+  if (resources.fds.fuse !== undefined) close(resources.fds.fuse);
+  if (isAttached(resources, device)) attempt(() => detach(resources.config.directory, true));
+  attempt(() => discardStore(resources.store, unused));
+}
