@@ -1,5 +1,5 @@
 /** Writes docs/rules.md from the profiles. Usage: rules_doc.ts [--check] FILE */
-import { MAP_POLICY, NO_SPACE, PROTECT_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "../vm/policy.ts";
+import { MAP_POLICY, NO_SPACE, PROTECT_POLICY, REMAP_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "../vm/policy.ts";
 import type { Profile } from "../vm/profile.ts";
 import { PROFILES } from "../vm/profiles.ts";
 import { POSIX, type Reason } from "../vm/rule.ts";
@@ -55,6 +55,7 @@ function section(profile: Profile): string[] {
 const policies: Row[] = [
   ...MAP_POLICY.map((rule): Row => ["mmap", rule]),
   ...PROTECT_POLICY.map((rule): Row => ["mprotect", rule]),
+  ...REMAP_POLICY.map((rule): Row => ["mremap", rule]),
   ...[...RESIZE_POLICY, NO_SPACE].map((rule): Row => ["resize", rule]),
   ...TYPED_OPEN_POLICY.map((rule): Row => ["posix_typed_mem_open", rule]),
 ];

@@ -45,6 +45,8 @@ export const FACT = {
   SHARED: 8,
   OTHER_DEVICE: 16,
   GROWS: 32,
+  /** It will not map, whatever the answer. */
+  ONLY_ASKS: 64,
 } as const;
 
 /** What a mapping carries from the answer that made it to later questions. */

@@ -12,7 +12,7 @@ import { Area, type Sharing } from "./area.ts";
 import { viewLength } from "./checks.ts";
 import { askIfMounted, withRoute } from "./client.ts";
 import { Mapping } from "./mapping.ts";
-import { ASKS_BEFORE_MAPPING, OP, RIGHT } from "./messages.ts";
+import { ASKS_BEFORE_MAPPING, FACT, OP, RIGHT } from "./messages.ts";
 
 const MADV_POPULATE_WRITE = 23;
 
@@ -69,16 +69,18 @@ export function mapObject(
     throw new SystemError("ENXIO", `it has ${stat.size} bytes, so there are none from offset ${offset}`);
   }
   const length = viewLength(wanted ?? stat.size - offset);
+  const lead = offset % pageSize();
+  const question = { op: OP.MAP, ...Area.request(sharing), offset: offset - lead, length: lead + length };
   if (offset + length > stat.size) {
+    // A mount knows whether that is because the object was refused more room.
+    attempt(() => askIfMounted(fd, stat, { ...question, facts: FACT.SURVEYED | FACT.ONLY_ASKS }), "ENXIO");
     throw new SystemError("ENXIO", `${length} bytes at offset ${offset} run past its ${stat.size} bytes`);
   }
-  const lead = offset % pageSize();
-  const area = new Area(lead + length, sharing);
-  const { prot, flags } = Area.request(sharing);
-  const answer = askIfMounted(fd, stat, { op: OP.MAP, prot, flags, offset: offset - lead, length: area.length });
+  const area = new Area(question.length, sharing);
+  const answer = askIfMounted(fd, stat, question);
   return area.building(() => {
     const place = (routed: number) => area.place(0, area.length, routed, offset - lead);
-    if (answer) withRoute(fd, flags, answer.via, place);
+    if (answer) withRoute(fd, question.flags, answer.via, place);
     else place(fd);
     if (answer && answer.rights & RIGHT.COPIES) madvise(area.start, area.length, MADV_POPULATE_WRITE);
     return new Mapping(name, area, offset, lead);

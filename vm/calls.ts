@@ -40,6 +40,8 @@ export interface FileFacts {
   readonly scan: boolean;
   /** Typed memory: the flag that it was opened with. */
   readonly tflag: number;
+  /** The size that it was last refused, if no resize has succeeded since. */
+  readonly refusedSize?: bigint;
   /** Where the next read would start. */
   readonly position: bigint;
 }
@@ -151,6 +153,8 @@ export interface RemapCall {
   readonly kind: ObjectKind;
   /** It asks for more addresses than the mapping has. */
   readonly grows: boolean;
+  /** It grows into a part that its object was refused. */
+  readonly countsOnRefusal?: boolean;
 }
 
 /** Any change of an object's size. */

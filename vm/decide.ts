@@ -12,7 +12,7 @@ import type {
 } from "./calls.ts";
 import { isShared, mapsFile } from "./conditions.ts";
 import { MAP, PROT } from "./constants.ts";
-import { MAP_POLICY, PROTECT_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "./policy.ts";
+import { MAP_POLICY, PROTECT_POLICY, REMAP_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "./policy.ts";
 import type { Profile } from "./profile.ts";
 import { firstRefusal, type Reason } from "./rule.ts";
 
@@ -33,7 +33,7 @@ export function refuseSync(profile: Profile, call: SyncCall): Reason | undefined
 }
 
 export function refuseRemap(profile: Profile, call: RemapCall): Reason | undefined {
-  return firstRefusal(profile.rules.mremap, call, profile);
+  return firstRefusal(profile.rules.mremap, call, profile) ?? firstRefusal(REMAP_POLICY, call, profile);
 }
 
 export function refuseResize(profile: Profile, call: ResizeCall): Reason | undefined {

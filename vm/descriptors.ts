@@ -39,6 +39,10 @@ export class OpenFile implements FileFacts {
     return this.object.size;
   }
 
+  get refusedSize(): bigint {
+    return this.object.refusedSize;
+  }
+
   get attributes(): ObjectAttributes {
     return this.object.attributes;
   }

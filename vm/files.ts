@@ -46,6 +46,7 @@ function resize(machine: Machine, { name, object }: OpenFile, to: bigint): void 
   if (to > machine.limits.maxOffset) throw fileError(action, "EFBIG", "offset-maximum", "no file can be that large");
   const call = { freeze: machine.freeze, kind: object.kind, from: object.size, to, mapped: () => object.everMapped };
   const reason = refuseResize(machine.profile, call);
+  if (!reason || to > object.refusedSize) object.refusedSize = reason ? to : 0n;
   if (reason) throw new Refusal(action, reason);
   // Linux's tmpfs keeps what a mapping stored past the end; the other systems never let it into the file.
   if (object.kind !== "shm") object.clearTail();

@@ -66,6 +66,7 @@ export class MemoryObject {
   /** How many regions map it now. */
   mappings = 0;
   everMapped = false;
+  refusedSize = 0n;
   /** The pages of memory that it is charged for. Only shared anonymous memory is. */
   charge = 0;
   atime = 0;

@@ -1,5 +1,5 @@
 /** The rules that options switch on, and those of typed memory. They hold under every profile. */
-import type { MapCall, ProtectCall, ResizeCall, Rights, TypedOpenCall } from "./calls.ts";
+import type { FileFacts, MapCall, ProtectCall, RemapCall, ResizeCall, Rights, TypedOpenCall } from "./calls.ts";
 import { isShared, onFile, wantsWrite } from "./conditions.ts";
 import { TYPED } from "./constants.ts";
 import { type Reason, type Rule, rulesOf } from "./rule.ts";
@@ -14,6 +14,20 @@ export function barsWriting(rights: Rights): boolean {
   return rights.sharesFile && rights.qshrmemctl === 0;
 }
 
+/** Whether a mapping up to `end` counts on a growth that was refused, and so would end in SIGBUS. */
+export function countsOnRefusal(file: Pick<FileFacts, "size" | "refusedSize">, end: bigint, pageSize: bigint): boolean {
+  return (file.refusedSize ?? 0n) > file.size && end > ((file.size + pageSize - 1n) & -pageSize);
+}
+
+const REFUSED_GROWTH = {
+  name: "refused-growth",
+  when: "it reaches past the end of an object that was refused more room",
+};
+
+export const REMAP_POLICY: readonly Rule<RemapCall>[] = [
+  own("ENOMEM", { ...REFUSED_GROWTH, applies: (call) => call.countsOnRefusal === true }),
+];
+
 export const MAP_POLICY: readonly Rule<MapCall>[] = [
   rulesOf(IBMI_MANUAL)(
     "EACCES",
@@ -23,6 +37,14 @@ export const MAP_POLICY: readonly Rule<MapCall>[] = [
       (file, call) =>
         wantsWrite(call) &&
         barsWriting({ sharesFile: isShared(call), writable: file.writable, qshrmemctl: call.qshrmemctl }),
+    ),
+  ),
+  own(
+    "ENOMEM",
+    onFile(
+      REFUSED_GROWTH.name,
+      REFUSED_GROWTH.when,
+      (file, call) => countsOnRefusal(file, call.offset + call.length, call.pageSize),
     ),
   ),
 ];

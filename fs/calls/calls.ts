@@ -15,10 +15,11 @@ import { ERRNO, SystemError } from "../../sys/errno.ts";
 import { pageSize } from "../../sys/memory.ts";
 import { fstat } from "../../sys/stat.ts";
 import { formatBits } from "../../vm/bits.ts";
-import type { MapCall } from "../../vm/calls.ts";
+import type { MapCall, RemapCall } from "../../vm/calls.ts";
 import { allocates } from "../../vm/conditions.ts";
 import { MAP } from "../../vm/constants.ts";
 import * as decide from "../../vm/decide.ts";
+import { countsOnRefusal } from "../../vm/policy.ts";
 import type { Pool } from "../../vm/pools.ts";
 import type { Profile } from "../../vm/profile.ts";
 import type { Span } from "../../vm/range_tree.ts";
@@ -28,7 +29,17 @@ import type { Caller } from "../contracts.ts";
 import type { Handle } from "../handles.ts";
 import type { Node } from "../node.ts";
 import type { Parts } from "../parts.ts";
-import { hasFact, int32, NeedsSurvey, rangeOf, replyOf, rightsOf, targetOf } from "./facts.ts";
+import {
+  hasFact,
+  hostProtection,
+  int32,
+  NeedsSurvey,
+  protectionOf,
+  rangeOf,
+  replyOf,
+  rightsOf,
+  targetOf,
+} from "./facts.ts";
 import { route } from "./routes.ts";
 
 function describeMap({ length, prot, flags, offset }: MapCall): string {
@@ -143,11 +154,22 @@ class Call {
       length,
       pageSize,
       limits,
-      prot: int32(question.prot),
+      prot: protectionOf(question),
       flags: int32(question.flags),
       fd: int32(question.fd),
       offset: question.offset,
-      file: node && { kind, size, attributes: {}, readable, writable, scan: false, tflag, position: question.position },
+      file: node &&
+        {
+          kind,
+          size,
+          attributes: {},
+          readable,
+          writable,
+          scan: false,
+          tflag,
+          position: question.position,
+          refusedSize: BigInt(node.refusedSize),
+        },
       qshrmemctl: this.#parts.volume.options.qshrmemctl,
       regions: Number(question.regions),
       otherDevice: hasFact(question, FACT.OTHER_DEVICE),
@@ -173,9 +195,9 @@ class Call {
     const callFor = (profile: Profile) => profile === volume.profile ? call : this.#mapCall(profile, size, false);
     if (!hasPages) this.#judge(() => describeMap(call), (profile) => decide.refuseMap(profile, callFor(profile)));
     const plan = decide.planMap(volume.profile, call);
-    const reply = replyOf(volume.profile, plan, call.flags, hold !== undefined, report !== undefined);
+    const reply = replyOf(volume.profile, plan, this.#question, hold !== undefined, report !== undefined);
     reply.ino = node?.ino;
-    if (!node || !plan.mapsFile) return reply;
+    if (!node || !plan.mapsFile || hasFact(this.#question, FACT.ONLY_ASKS)) return reply;
     if (!hold) {
       watch.markMapped(node);
       return Object.assign(reply, this.#route(plan.shared));
@@ -226,10 +248,14 @@ class Call {
   }
 
   #protect(): Reply {
-    const [prot, rights] = [int32(this.#question.prot), rightsOf(this.#question)];
+    const [prot, rights] = [protectionOf(this.#question), rightsOf(this.#question)];
     const judge = (profile: Profile) => decide.refuseProtect(profile, { ...this.#range(profile), prot, rights });
     this.#judge(() => `mprotect(length=${this.#question.length}, ${formatBits("PROT_", prot)})`, judge);
-    return { ...this.#grantRange(), prot: decide.effectiveProtection(this.#parts.volume.profile, prot) };
+    const { profile } = this.#parts.volume;
+    return {
+      ...this.#grantRange(),
+      prot: hostProtection(profile, this.#question, decide.effectiveProtection(profile, prot)),
+    };
   }
 
   #unmap(): Reply {
@@ -251,10 +277,18 @@ class Call {
 
   #remap(): Reply {
     const kind = int32(this.#question.rights) & RIGHT.POOL ? "typed" : "shm";
-    this.#judge(
-      () => "mremap()",
-      (profile) => decide.refuseRemap(profile, { kind, grows: hasFact(this.#question, FACT.GROWS) }),
-    );
+    const { tree } = this.#parts.volume;
+    const node = tree.withIno(Number(this.#question.offset));
+    const sizes = node?.refusedSize
+      ? { size: BigInt(tree.stat(node).size), refusedSize: BigInt(node.refusedSize) }
+      : undefined;
+    const call: RemapCall = {
+      kind,
+      grows: hasFact(this.#question, FACT.GROWS),
+      // In place of a position, the question has the offset at which the mapping would end.
+      countsOnRefusal: sizes && countsOnRefusal(sizes, this.#question.position, BigInt(pageSize())),
+    };
+    this.#judge(() => "mremap()", (profile) => decide.refuseRemap(profile, call));
     return {};
   }
 

@@ -14,6 +14,21 @@ export class NeedsSurvey {}
 export const int32 = (word: bigint): number => Number(BigInt.asIntN(32, word));
 export const hasFact = (question: Question, fact: number): boolean => (int32(question.facts) & fact) !== 0;
 
+/** arm64's PROT_BTI and PROT_MTE. */
+const ARM64_PROTECTION = 0x30;
+
+/** The bits of a protection that are this machine's business. Rules do not see them, and the kernel gets them. */
+export function machineBits(prot: number, arch: string = runtime.arch): number {
+  return arch === "arm64" ? prot & ARM64_PROTECTION : 0;
+}
+
+export const protectionOf = ({ prot }: Question): number => int32(prot) & ~machineBits(int32(prot));
+
+/** What to ask of this kernel for a protection that means `effective` on the profile's system. */
+export function hostProtection(profile: Profile, question: Question, effective: number): number {
+  return profile === PROFILES.linux ? int32(question.prot) : effective | machineBits(int32(question.prot));
+}
+
 const hostLimits = new Map<Profile, Limits>();
 
 /** The program was compiled for this machine, so its address space and its SHMLBA are this machine's. */
@@ -59,15 +74,15 @@ function rightsWord({ traits }: Profile, { rights, copies }: MapPlan, isPool: bo
 }
 
 /** The arguments for this kernel's mmap. Under `linux` the flags are the kernel's already. */
-export function replyOf(profile: Profile, plan: MapPlan, flags: number, isPool: boolean, reports: boolean): Reply {
+export function replyOf(profile: Profile, plan: MapPlan, question: Question, isPool: boolean, reports: boolean): Reply {
   const translated = (plan.shared ? MAP.SHARED : MAP.PRIVATE) | (plan.fixed ? MAP.FIXED : 0) | (plan.flags & MAP.ANON) |
     (plan.lazy ? MAP.NORESERVE : 0);
   const below = !plan.fixed && plan.flags & MAP.BELOW && plan.addr > plan.length;
   return {
     addr: below ? (plan.addr - plan.length) & -BigInt(pageSize()) : plan.addr,
     length: plan.length,
-    prot: plan.prot,
-    flags: profile === PROFILES.linux ? flags : translated,
+    prot: hostProtection(profile, question, plan.prot),
+    flags: profile === PROFILES.linux ? int32(question.flags) : translated,
     offset: plan.offset,
     lead: plan.lead,
     rights: rightsWord(profile, plan, isPool, reports),
