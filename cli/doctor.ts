@@ -2,6 +2,7 @@ import { kernelHasPassthrough, kernelRelease, mayMount, openDevice } from "../fs
 import { SystemError } from "../sys/errno.ts";
 import { inInitialUserNamespace } from "../sys/identity.ts";
 import { close } from "../sys/io.ts";
+import { glibcVersion } from "../sys/libc.ts";
 import { findProgram } from "../sys/processes.ts";
 import { Arguments } from "./support/arguments.ts";
 import { COMPILER_CURE, findCompiler } from "./support/c_library.ts";
@@ -33,6 +34,13 @@ function deviceProblem(): string | undefined {
   }
 }
 
+function glibcProblem(): string | undefined {
+  const [major = 0, minor = 0] = glibcVersion().split(".").map(Number);
+  if (major > 2 || minor >= 34) return undefined;
+  return `${glibcVersion()} puts objects in /dev or /run unless /dev/shm is a tmpfs; before 2.34, use \`mmapfs run\` or ` +
+    "preload the C library, and expect sem_open to stay outside the mount";
+}
+
 export function run(given: string[]): number {
   const args = new Arguments("doctor", given, { switches: ["--json"] }).limit(0);
   const [privileged, helper, compiler] = [mayMount(), findProgram("fusermount3"), findCompiler()];
@@ -59,6 +67,7 @@ export function run(given: string[]): number {
       compiler ? undefined : `missing, and \`run\` and \`cflags\` need it; ${COMPILER_CURE}`,
       compiler?.join(" ") ?? "",
     ),
+    check("glibc", glibcProblem(), `${glibcVersion()}, whose shm_open takes any /dev/shm`),
   ] as const;
   const [kernel, device, privileges] = checks;
   const mode = !device.ok || !(privileged || helper)

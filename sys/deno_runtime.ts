@@ -8,7 +8,7 @@ type Symbols = Record<string, (...args: CArgument[]) => unknown>;
 export interface DenoApi {
   build: { arch: string; os: string };
   args: string[];
-  env: { toObject(): Record<string, string> };
+  env: { toObject(): Record<string, string>; delete(name: string): void };
   dlopen(path: string, symbols: Record<string, Signature & { nonblocking: boolean }>): { symbols: Symbols };
   UnsafePointer: { create(address: bigint): Pointer; of(bytes: Uint8Array): Pointer; value(pointer: Pointer): bigint };
   UnsafePointerView: { getArrayBuffer(pointer: Pointer, length: number): ArrayBuffer };
@@ -27,6 +27,15 @@ function permitted<T>(what: string, flag: string, action: () => T): T {
     if (!(error instanceof Error) || error.name !== "NotCapable") throw error;
     throw new SystemError("EACCES", `Cannot ${what}: Deno lacks the permission; add ${flag}`);
   }
+}
+
+/** Where there is no `node`, Deno puts a stand-in on PATH. If there was no PATH, no other program is then found. */
+function environmentOf({ env }: DenoApi): Record<string, string> {
+  const { DENO_NODE_SHIM_ACTIVE, PATH = "" } = env.toObject();
+  if (DENO_NODE_SHIM_ACTIVE && /^[^:]*\/node_compat_bin$/.test(PATH)) {
+    for (const name of ["PATH", "DENO_NODE_SHIM_ACTIVE"]) env.delete(name);
+  }
+  return env.toObject();
 }
 
 /** Deno's own API only: the first use of any `node:` module adds half as much again to start-up. */
@@ -74,7 +83,7 @@ export function denoRuntime(deno: DenoApi): Runtime {
       while (await callAsync("poll", POLL, [request, 1, -1]) < 0) continue;
     },
     args: () => deno.args,
-    environment: () => permitted("start a process", "--allow-env", () => deno.env.toObject()),
+    environment: () => permitted("start a process", "--allow-env", () => environmentOf(deno)),
     exit: (status) => deno.exit(status),
     onSignal: (signal, listener) => deno.addSignalListener(signal, listener),
     command: (script, v8Flags = []) => [

@@ -14,7 +14,7 @@ static struct anchor {
   int64_t hold, secret, users;
   /* fork_count() from before the hold was made. */
   unsigned forks;
-  bool is_spare;
+  bool is_spare, is_descriptor;
   /* A spare goes when this descriptor is closed. */
   int fd;
 } *anchors;
@@ -61,8 +61,7 @@ static int name_anchor(int anchor, struct question *named) {
   return anchor;
 }
 
-/* Gives an anchor with an empty hold, and names that in the question. */
-long new_anchor(struct question *named) {
+static long take_anchor(void) {
   if (area == 0) {
     size_t table_size = MAX_ANCHORS * sizeof *anchors, area_size = (size_t)MAX_ANCHORS * getpagesize();
     long memory = map_zeroes(0, area_size + table_size, PROT_NONE, 0);
@@ -73,12 +72,33 @@ long new_anchor(struct question *named) {
   if (first_free == 0 && high_water == MAX_ANCHORS - 1) return -ENOMEM;
   int anchor = first_free != 0 ? first_free : ++high_water;
   first_free = anchors[anchor].hold;
+  anchors[anchor].hold = 0;
+  return anchor;
+}
+
+/* Gives an anchor with an empty hold, and names that in the question. */
+long new_anchor(struct question *named) {
+  long anchor = take_anchor();
+  if (anchor < 0) return anchor;
   long result = apart(replace_hold, &(struct request){.anchor = anchor}, -1);
   if (result < 0) {
     free_anchor(anchor);
     return result;
   }
   return name_anchor(anchor, named);
+}
+
+/* A private mapping is the one kind that the kernel allows of a descriptor that the server has routed around. */
+int anchor_descriptor(int fd) {
+  long anchor = take_anchor();
+  if (anchor < 0) return 0;
+  if (map_directly(address_of(anchor), 1, PROT_NONE, MAP_PRIVATE | MAP_FIXED, fd, 0) < 0) {
+    map_zeroes(address_of(anchor), 1, PROT_NONE, MAP_FIXED);
+    free_anchor(anchor);
+    return 0;
+  }
+  anchors[anchor].is_descriptor = true;
+  return anchor;
 }
 
 void retain_anchor(int anchor) {
@@ -135,6 +155,7 @@ static bool drop_in_place(const struct region *gone, int64_t physical, int64_t l
 void trim_anchor(const struct region *gone) {
   int anchor = gone->anchor;
   int64_t length = gone->end - gone->start;
+  if (anchor != 0 && anchors[anchor].is_descriptor) discard_anchor(anchor);
   if (anchor == 0 || anchors[anchor].secret == 0 || anchors[anchor].is_spare) return;
   if (anchors[anchor].users > 0) {
     if (!drop_in_place(gone, gone->physical, length)) apart(replace_hold, &(struct request){anchor, gone->physical, length}, -1);

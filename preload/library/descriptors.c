@@ -79,7 +79,7 @@ static void note_closed_range(unsigned first, unsigned last) {
 }
 
 #define EACH_NEXT(X) \
-  X(close) X(fclose) X(dup) X(dup2) X(dup3) X(open) X(openat) X(shm_open) X(close_range) X(closefrom)
+  X(close) X(fclose) X(dup) X(dup2) X(dup3) X(open) X(openat) X(close_range) X(closefrom)
 DEFINE_NEXT(EACH_NEXT)
 
 EXPORT int close(int fd) {
@@ -97,12 +97,14 @@ EXPORT int fclose(FILE *stream) {
 EXPORT int close_range(unsigned first, unsigned last, int flags) {
   enum { ONLY_CLOSE_ON_EXEC = 4 };
   if (!(flags & ONLY_CLOSE_ON_EXEC)) note_closed_range(first, last);
-  return NEXT(close_range)(first, last, flags);
+  /* A program may find these two by dlsym, although its libc has neither. */
+  return NEXT(close_range) != NULL ? NEXT(close_range)(first, last, flags) : syscall(SYS_CLOSE_RANGE, first, last, flags);
 }
 
 EXPORT void closefrom(int first) {
   note_closed_range(first < 0 ? 0 : first, ~0U);
-  NEXT(closefrom)(first);
+  if (NEXT(closefrom) != NULL) NEXT(closefrom)(first);
+  else syscall(SYS_CLOSE_RANGE, first < 0 ? 0 : first, ~0U, 0);
 }
 
 EXPORT int dup(int fd) { return opened(NEXT(dup)(fd)); }
@@ -134,10 +136,6 @@ EXPORT int openat(int directory, const char *path, int flags, ...) {
   mode_t mode = mode_argument(flags, rest);
   va_end(rest);
   return opened(NEXT(openat)(directory, path, marked(path, flags), mode));
-}
-
-EXPORT int shm_open(const char *name, int flags, mode_t mode) {
-  return opened(NEXT(shm_open)(name, opens_directly(DEFAULT_ROOT "/") ? flags | O_ASYNC : flags, mode));
 }
 
 int open64(const char *, int, ...) ALIAS(open);

@@ -45,14 +45,37 @@
 /* A system call, past libc and every interposer. */
 #define SYS(name, ...) result_of(syscall(SYS_##name, __VA_ARGS__))
 
+/* Older headers lack it. */
+enum { SYS_CLOSE_RANGE = 436 };
+
 static inline long result_of(long result) { return result == -1 ? -errno : result; }
 
+/* next.c */
+void *pass_mmap(void *addr, size_t length, int prot, int flags, int fd, off_t offset);
+int pass_munmap(void *addr, size_t length);
+int pass_mprotect(void *addr, size_t length, int prot);
+int pass_msync(void *addr, size_t length, int flags);
+void *pass_mremap(void *addr, size_t length, size_t new_length, int flags, void *wanted);
+
+/* The same for an address that is a number, with the result of an internal function. */
+#define PASS(name, addr, ...) result_of((long)pass_##name((void *)(addr), __VA_ARGS__))
+
+/*
+ * A musl program loads this library too, if it is started under `run`. It must find every symbol, so those of glibc
+ * alone are weak. The library then passes every call on.
+ */
+extern const char *gnu_get_libc_version(void) __attribute__((weak));
+static inline bool has_glibc(void) { return gnu_get_libc_version != NULL; }
+
+/* For the library's own memory. */
 static inline long map_directly(uintptr_t addr, size_t length, long prot, long flags, long fd, off_t offset) {
   return SYS(mmap, addr, length, prot, flags, fd, offset);
 }
 
+enum { ZEROES = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE };
+
 static inline long map_zeroes(uintptr_t addr, size_t length, int prot, int flags) {
-  return map_directly(addr, length, prot, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | flags, -1, 0);
+  return map_directly(addr, length, prot, ZEROES | flags, -1, 0);
 }
 
 /* One past the last page that a range touches. */
@@ -75,12 +98,16 @@ void count_fork(void);
 /* server.c. All but the first need the lock. */
 bool opens_directly(const char *path);
 bool find_mount(void);
+/* Whether the mount is at /dev/shm. It needs no lock either. */
+bool serves_dev_shm(void);
 bool is_on_mount(int fd);
 long open_in_mount(const char *directory, const char *name, int flags);
 /* A refusal is a failure. So is a file that cannot be asked: ENOTTY. */
 long ask(int fd, const struct question *question, struct answer *answer);
 /* The same, on the call file if fd is -1, and with a survey if the server wants one. */
 long consult(int fd, struct question *question, struct answer *answer);
+
+/* apart.c */
 long apart(long (*work)(void *), void *argument, int fd);
 
 /* survey.c */
@@ -110,6 +137,8 @@ void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length
 
 /* anchors.c: the one-page mappings that keep holds alive. */
 long new_anchor(struct question *named);
+/* An anchor that keeps an open file of the program's, and so its locks. 0 if there can be none. */
+int anchor_descriptor(int fd);
 /* The same from among the spares, or 0. */
 int spare_anchor(struct question *named);
 /* Takes back a spare that the server had no use for. */

@@ -51,7 +51,11 @@ static void in_child(void) {
   unlock(0);
 }
 
+/* What pthread_atfork calls. That function is linked in, and would need this one of musl too. */
+extern int __register_atfork(void (*)(void), void (*)(void), void (*)(void), void *) __attribute__((weak));
+extern void *__dso_handle;
+
 __attribute__((constructor)) static void watch_forks(void) {
   own_pid = getpid();
-  pthread_atfork(before_fork, after_fork, in_child);
+  if (has_glibc()) __register_atfork(before_fork, after_fork, in_child, __dso_handle);
 }

@@ -19,12 +19,12 @@ static void copy_pages(uintptr_t start, size_t length, int prot) {
   if (SYS(madvise, start, length, MADV_POPULATE_WRITE) == -EINVAL) {
     for (size_t at = 0; at < length; at += getpagesize()) *(volatile char *)(start + at) = *(volatile char *)(start + at);
   }
-  SYS(mprotect, start, length, prot);
+  PASS(mprotect, start, length, prot);
 }
 
 static long map_piece(const struct answer *answer, uintptr_t addr, size_t length, int flags, int fd, off_t offset) {
   bool copies = answer->rights & RIGHT_COPIES;
-  long start = map_directly(addr, length, answer->prot | (copies ? PROT_READ | PROT_WRITE : 0), flags, fd, offset);
+  long start = PASS(mmap, addr, length, answer->prot | (copies ? PROT_READ | PROT_WRITE : 0), flags, fd, offset);
   if (start >= 0 && copies) copy_pages(start, length, answer->prot);
   return start;
 }
@@ -106,13 +106,13 @@ static long map_pool(void *argument) {
   struct answer batch;
   int flags = (answer->flags & ~MAP_FIXED_NOREPLACE) | MAP_FIXED;
   long start = answer->addr;
-  if (!(answer->flags & MAP_FIXED)) start = map_zeroes(start, answer->length, PROT_NONE, answer->flags & MAP_FIXED_NOREPLACE);
+  if (!(answer->flags & MAP_FIXED)) start = PASS(mmap, start, answer->length, PROT_NONE, ZEROES | (answer->flags & MAP_FIXED_NOREPLACE), -1, 0);
   long result = start;
   for (int64_t index = 0, done = 0; index < answer->total && result >= 0; index++) {
     const struct extent *extent = next_extent(mapping, &batch, index);
     result = extent == NULL ? -EIO : map_extent(mapping, extent, start + done, flags);
     if (result >= 0) done += extent->length;
-    else if (done > 0 || !(answer->flags & MAP_FIXED)) SYS(munmap, start, answer->length);
+    else if (done > 0 || !(answer->flags & MAP_FIXED)) PASS(munmap, start, answer->length);
   }
   return result < 0 ? result : start;
 }
@@ -129,7 +129,11 @@ static void record(const struct mapping *mapping, uintptr_t start) {
       .fd_use = note_mapped(mapping->fd, answer->ino, answer->rights),
       .anchor = mapping->anchor,
   };
-  if (mapping->anchor == 0) add_region(&region);
+  if (mapping->anchor == 0) {
+    /* The mapping is of another open, so this one's locks would end at close. */
+    if (answer->via != VIA_SELF) region.anchor = anchor_descriptor(mapping->fd);
+    add_region(&region);
+  }
   struct answer batch;
   for (int64_t index = 0; index < answer->total; index++, region.start = region.end) {
     const struct extent *extent = next_extent(mapping, &batch, index);
@@ -189,7 +193,7 @@ __attribute__((noinline)) static void *map_slowly(uintptr_t addr, size_t length,
   lock();
   long result = -ENOTTY;
   if (on_mount || (flags & MAP_PHYS && find_mount())) result = map_by_rules(addr, length, prot, flags, fd, offset, on_mount ? fd : -1);
-  if (result == -ENOTTY && (result = reserve_regions(1)) >= 0 && (result = map_directly(addr, length, prot, flags, fd, offset)) >= 0) {
+  if (result == -ENOTTY && (result = reserve_regions(1)) >= 0 && (result = PASS(mmap, addr, length, prot, flags, fd, offset)) >= 0) {
     forget_regions(result, end_of(result, length));
   }
   return (void *)unlock(result);
@@ -202,7 +206,7 @@ EXPORT void *mmap(void *addr, size_t length, int prot, int flags, int fd, off_t 
   if (on_mount || is_physical || (flags & MAP_FIXED && concerns_regions(addr, length))) {
     return map_slowly((uintptr_t)addr, length, prot, flags, fd, offset, on_mount);
   }
-  return (void *)syscall(SYS_mmap, addr, length, (long)prot, (long)flags, (long)fd, offset);
+  return pass_mmap(addr, length, prot, flags, fd, offset);
 }
 
 void *mmap64(void *, size_t, int, int, int, off64_t) ALIAS(mmap);

@@ -28,7 +28,7 @@ void zero_regions(uintptr_t start, uintptr_t end, int fd) {
     uintptr_t from = region->start > start ? region->start : start;
     start = region->end < end ? region->end : end;
     if (fd >= 0 && region->fd != fd) continue;
-    if (map_zeroes(from, start - from, PROT_READ | PROT_WRITE, MAP_FIXED) >= 0) forget_regions(from, start);
+    if (PASS(mmap, from, start - from, PROT_READ | PROT_WRITE, ZEROES | MAP_FIXED, -1, 0) >= 0) forget_regions(from, start);
   }
 }
 
@@ -40,12 +40,12 @@ static long unmap(uintptr_t addr, size_t length) {
   uintptr_t start = answer.addr, end = end_of(start, answer.length);
   if (region != NULL && region->start < start && region->end > end && (result = reserve_regions(1)) < 0) return result;
   if (region != NULL && region->rights & RIGHT_OVERLAYS) zero_regions(start, end, -1);
-  else if ((result = SYS(munmap, start, answer.length)) >= 0) forget_regions(start, end);
+  else if ((result = PASS(munmap, start, answer.length)) >= 0) forget_regions(start, end);
   return result;
 }
 
 EXPORT int munmap(void *addr, size_t length) {
-  if (!concerns_regions(addr, length)) return syscall(SYS_munmap, addr, length);
+  if (!concerns_regions(addr, length)) return pass_munmap(addr, length);
   lock();
   return unlock(unmap((uintptr_t)addr, length));
 }
@@ -59,45 +59,47 @@ static long protect(uintptr_t addr, size_t length, int prot) {
     if (asked != NULL && asked->rights == region->rights) continue;
     long result = ask_about(asked = region, question, &answer, true);
     if (result >= 0) continue;
-    if (region->rights & RIGHT_PARTIAL && region->start > addr) SYS(mprotect, addr, region->start - addr, prot);
+    if (region->rights & RIGHT_PARTIAL && region->start > addr) PASS(mprotect, addr, region->start - addr, prot);
     return result;
   }
   /* The mount's regions get the protection that their system means. The rest of the range gets what was asked. */
   uintptr_t at = answer.addr;
-  if (answer.prot == prot || length == 0) return SYS(mprotect, at, answer.length, answer.prot);
+  if (answer.prot == prot || length == 0) return PASS(mprotect, at, answer.length, answer.prot);
   long result = 0;
   for (end = end_of(at, answer.length); at < end && result >= 0;) {
     region = region_from(at, end);
     bool is_ours = region != NULL && region->start <= at;
     uintptr_t next = region == NULL ? end : !is_ours ? region->start : region->end < end ? region->end : end;
-    result = SYS(mprotect, at, next - at, is_ours ? answer.prot : prot);
+    result = PASS(mprotect, at, next - at, is_ours ? answer.prot : prot);
     at = next;
   }
   return result;
 }
 
 EXPORT int mprotect(void *addr, size_t length, int prot) {
-  if (!concerns_regions(addr, length)) return syscall(SYS_mprotect, addr, length, (long)prot);
+  if (!concerns_regions(addr, length)) return pass_mprotect(addr, length, prot);
   lock();
   return unlock(protect((uintptr_t)addr, length, prot));
 }
 
 EXPORT int msync(void *addr, size_t length, int flags) {
-  if (!concerns_regions(addr, length)) return syscall(SYS_msync, addr, length, flags);
+  if (!concerns_regions(addr, length)) return pass_msync(addr, length, flags);
   struct question question = {.op = OP_SYNC, .addr = (uintptr_t)addr, .length = length, .flags = flags};
   struct answer answer;
   lock();
   if (unlock(ask_about(first_region((uintptr_t)addr, length), question, &answer, false)) < 0) return -1;
-  return syscall(SYS_msync, answer.addr, answer.length, flags);
+  return pass_msync((void *)answer.addr, answer.length, flags);
 }
 
 static long remap(uintptr_t from, size_t length, size_t new_length, int flags, uintptr_t wanted) {
   size_t before = end_of(0, length), after = end_of(0, new_length);
   bool duplicates = length == 0 || flags & MREMAP_DONTUNMAP;
   struct question question = {.op = OP_REMAP, .facts = duplicates || after > before ? FACT_GROWS : 0};
+  const struct region *region = first_region(from, length);
+  if (region != NULL && after > before) question.position = region->offset + (from - region->start) + after;
   struct answer answer;
-  long to = ask_about(first_region(from, length), question, &answer, true);
-  if (to < 0 || (to = reserve_regions(4)) < 0 || (to = SYS(mremap, from, length, new_length, flags, wanted)) < 0) return to;
+  long to = ask_about(region, question, &answer, true);
+  if (to < 0 || (to = reserve_regions(4)) < 0 || (to = PASS(mremap, from, length, new_length, flags, (void *)wanted)) < 0) return to;
   if (after < before) forget_regions(from + after, from + before);
   size_t kept = length == 0 ? (size_t)getpagesize() : after < before ? after : before;
   move_regions(from, kept, to, after, duplicates);
@@ -110,7 +112,7 @@ EXPORT void *mremap(void *addr, size_t length, size_t new_length, int flags, ...
   void *wanted = flags & (MREMAP_FIXED | MREMAP_DONTUNMAP) ? va_arg(rest, void *) : NULL;
   va_end(rest);
   if (!concerns_regions(addr, length) && !(flags & MREMAP_FIXED && concerns_regions(wanted, new_length))) {
-    return (void *)syscall(SYS_mremap, addr, length, new_length, (long)flags, wanted);
+    return pass_mremap(addr, length, new_length, flags, wanted);
   }
   lock();
   return (void *)unlock(remap((uintptr_t)addr, length, new_length, flags, (uintptr_t)wanted));

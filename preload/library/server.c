@@ -2,7 +2,6 @@
 #include "library.h"
 
 #include <limits.h>
-#include <sched.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
@@ -26,7 +25,7 @@ static void read_environment(void) {
 __attribute__((constructor)) static void start(void) {
   lock();
   read_environment();
-  is_direct = secure_getenv(DIRECT_VARIABLE) != NULL;
+  is_direct = has_glibc() && secure_getenv(DIRECT_VARIABLE) != NULL;
   unlock(0);
 }
 
@@ -54,8 +53,16 @@ static dev_t device_of(int fd, const char *path) {
 
 bool find_mount(void) {
   read_environment();
-  mount_device = device_of(AT_FDCWD, path_in_mount(CALL_FILE, ""));
+  if (has_glibc()) mount_device = device_of(AT_FDCWD, path_in_mount(CALL_FILE, ""));
   return mount_device != 0;
+}
+
+bool serves_dev_shm(void) {
+  static _Atomic bool is_known;
+  int saved = errno;
+  if (!is_known && has_glibc()) is_known = device_of(AT_FDCWD, DEFAULT_ROOT CALL_FILE) != 0;
+  errno = saved;
+  return is_known;
 }
 
 bool is_on_mount(int fd) {
@@ -103,40 +110,4 @@ long consult(int fd, struct question *question, struct answer *answer) {
     if (result < 0 || answer->status != STATUS_NEEDS_SURVEY) return result;
     if ((result = apart(survey, question, -1)) < 0) return result;
   }
-}
-
-struct errand {
-  long (*work)(void *);
-  void *argument;
-  int fd;
-  long result;
-};
-
-static void close_between(unsigned first, unsigned last) {
-#ifdef SYS_close_range
-  SYS(close_range, first, last, 0);
-#else
-  (void)first, (void)last;
-#endif
-}
-
-static int run_errand(void *argument) {
-  struct errand *errand = argument;
-  if (errand->fd > 0) close_between(0, errand->fd - 1);
-  close_between(errand->fd + 1, ~0U);
-  errand->result = errand->work(errand->argument);
-  if (errand->fd >= 0) SYS(close, errand->fd);
-  return 0;
-}
-
-/*
- * Runs `work` with a descriptor table of its own, which holds only `fd`, while this thread waits. What it opens then
- * takes no number from the program, even at the limit, and what it closes drops none of the program's fcntl locks.
- */
-long apart(long (*work)(void *), void *argument, int fd) {
-  static char stack[65536] __attribute__((aligned(16)));
-  struct errand errand = {work, argument, fd, 0};
-  int flags = CLONE_VM | CLONE_FS | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_VFORK;
-  /* A process that may not have another thread does the work itself. */
-  return clone(run_errand, stack + sizeof stack, flags, &errand) < 0 ? work(argument) : errand.result;
 }

@@ -29,12 +29,16 @@ void keep_template(const struct template_key *key, int routed) {
   struct stat status;
   if (at == templates + MAX_TEMPLATES || find_template(key) != 0 || SYS(fstat, routed, &status) < 0) return;
   long start = map_directly(0, status.st_size, PROT_NONE, MAP_SHARED, routed, 0);
-  if (start >= 0) *at = (struct template){*key, start, status.st_size};
+  if (start < 0) return;
+  /* valgrind cannot copy a mapping. */
+  long copy = SYS(mremap, start, 0L, (long)getpagesize(), (long)MREMAP_MAYMOVE, 0L);
+  if (copy >= 0) *at = (struct template){*key, start, status.st_size};
+  SYS(munmap, copy < 0 ? start : copy, copy < 0 ? status.st_size : 1);
 }
 
 long copy_template(uintptr_t from, uintptr_t addr, size_t length, int prot) {
   long result = SYS(mremap, from, 0L, length, (long)(MREMAP_MAYMOVE | MREMAP_FIXED), addr);
-  return result < 0 ? result : SYS(mprotect, addr, length, (long)prot);
+  return result < 0 ? result : PASS(mprotect, addr, length, prot);
 }
 
 void drop_templates(int fd) {

@@ -93,6 +93,10 @@ int posix_mem_offset64(const void *, size_t, off64_t *, size_t *, int *) ALIAS(p
 int mem_offset64(const void *, int, size_t, off64_t *, size_t *) ALIAS(mem_offset);
 
 /* glibc's own name for it, which needs no dlsym: allocators call sysconf before anything is set up. */
-extern long __sysconf(int name);
+extern long __sysconf(int name) __attribute__((weak));
+DECLARE_NEXT(sysconf)
 
-EXPORT long sysconf(int name) { return name == _SC_TYPED_MEMORY_OBJECTS ? _POSIX_TYPED_MEMORY_OBJECTS : __sysconf(name); }
+EXPORT long sysconf(int name) {
+  if (!has_glibc()) return NEXT(sysconf)(name);
+  return name == _SC_TYPED_MEMORY_OBJECTS ? _POSIX_TYPED_MEMORY_OBJECTS : __sysconf(name);
+}
