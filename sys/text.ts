@@ -53,6 +53,9 @@ export function encode(text: string): Uint8Array {
   return concat(parts.map((part, i) => i % 2 ? Uint8Array.of(part.charCodeAt(0) - ESCAPE_BASE) : encoder.encode(part)));
 }
 
+/** C strings, one after another. */
+export const encodeList = (texts: readonly string[]): Uint8Array => encode(texts.map((text) => `${text}\0`).join(""));
+
 const PATH_MAX = 4096;
 const scratch = Array.from({ length: 4 }, () => new Uint8Array(PATH_MAX));
 let turn = 0;

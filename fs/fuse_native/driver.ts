@@ -19,7 +19,13 @@ type Operation = (...args: unknown[]) => unknown;
 
 /** libfuse says nothing of an unmount, so the mount table is looked at this often. */
 const POLL_MILLISECONDS = 200;
+/** The binding passes the status of these on as their result. */
+const GIVE_LENGTHS = ["read", "write", "getxattr", "listxattr"];
 const KINDS: Record<string, RequestKind> = {
+  getxattr: "xattr",
+  listxattr: "xattr",
+  setxattr: "xattr",
+  removexattr: "xattr",
   fgetattr: "getattr",
   truncate: "setattr",
   chmod: "setattr",
@@ -97,8 +103,7 @@ export class FuseNativeDriver implements Kernel {
     counters.count("requests");
     counters.count(String(args[0]).startsWith("/.mmapfs") ? "control" : kind);
     if (volume.options.debug) printError(`${name} ${JSON.stringify(args[0])} -> ${status || "ok"}`);
-    // The binding passes a transfer's status on as its result.
-    done(status === 0 && (name === "read" || name === "write") ? result as number : status, result);
+    done(status === 0 && GIVE_LENGTHS.includes(name) ? result as number : status, result);
   }
 
   /** Resolves when the mount answers. */
@@ -118,6 +123,11 @@ export class FuseNativeDriver implements Kernel {
         ? this.#serve("fgetattr", what, done as Callback)
         : this.#serve("getattr", [what], done as Callback);
     const fuse = new (loadFuseNative())(directory, handlers, { timeout: false });
+    // The binding's own forms of these two cut a value that does not fit, and give a list a wrong length.
+    fuse._op_getxattr = (signal, path, name, into) =>
+      this.#serve("getxattr", [path, name, into], (status) => signal(status, into.buffer));
+    fuse._op_listxattr = (signal, path, into) =>
+      this.#serve("listxattr", [path, into], (status) => signal(status, into.buffer));
     fuse._op_fgetattr = (signal, path, handle) => fuse._op_getattr(signal, [path, handle]);
     const flags = [options.ro && "ro", options.noexec && "noexec", listAt(AT.FDCWD, directory).length > 0 && "nonempty"]
       .filter(Boolean);

@@ -8,6 +8,8 @@ interface FuseNative {
   mount(done: (error: Error | null) => void): void;
   _fuseOptions(): string;
   _op_fgetattr(signal: Callback, path: string, handle: number): void;
+  _op_getxattr(signal: Callback, path: string, name: string, into: Uint8Array): void;
+  _op_listxattr(signal: Callback, path: string, into: Uint8Array): void;
   _op_getattr(signal: Callback, path: unknown): void;
 }
 

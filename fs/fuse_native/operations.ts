@@ -3,6 +3,7 @@ import { O, S } from "../../sys/constants.ts";
 import { SystemError } from "../../sys/errno.ts";
 import { pageSize } from "../../sys/memory.ts";
 import type { Stat, Time } from "../../sys/stat.ts";
+import { encodeList } from "../../sys/text.ts";
 import { type AttributeChanges, type Caller, type Entry, type HandleId, type NodeId, ROOT_ID } from "../contracts.ts";
 import { isControl } from "../control/control_files.ts";
 import type { Filesystem, Place } from "../filesystem.ts";
@@ -22,6 +23,13 @@ function statOut(stat: Stat): object {
     mtime: milliseconds(stat.mtime),
     ctime: milliseconds(stat.ctime),
   };
+}
+
+/** With no room, it is the length that is wanted. */
+function giveBytes(bytes: Uint8Array, into: Uint8Array): number {
+  if (into.length > 0 && bytes.length > into.length) throw new SystemError("ERANGE");
+  if (into.length > 0) into.set(bytes);
+  return bytes.length;
 }
 
 export class Operations {
@@ -117,6 +125,30 @@ export class Operations {
 
   utimens(path: string, atime: number, mtime: number): void {
     this.#set(path, { atime: timeOf(atime), mtime: timeOf(mtime) });
+  }
+
+  /** libfuse 2 cannot have the kernel enforce an ACL, so none may be set. */
+  #changeAttribute(path: string, name: string, value: Uint8Array | undefined, flags: number): void {
+    if (!this.#fs.parts.volume.options.xattr || name.startsWith("system.")) throw new SystemError("ENOTSUP");
+    this.#fs.changeAttribute(this.#id(path), { name, value, flags }, this.caller);
+  }
+
+  setxattr(path: string, name: string, value: Uint8Array, _position: number, flags: number): void {
+    this.#changeAttribute(path, name, value, flags);
+  }
+
+  removexattr(path: string, name: string): void {
+    this.#changeAttribute(path, name, undefined, 0);
+  }
+
+  getxattr(path: string, name: string, into: Uint8Array): number {
+    const value = this.#fs.getAttribute(this.#id(path), name);
+    if (!value) throw new SystemError("ENODATA");
+    return giveBytes(value, into);
+  }
+
+  listxattr(path: string, into: Uint8Array): number {
+    return giveBytes(encodeList(this.#fs.listAttributes(this.#id(path), this.caller)), into);
   }
 
   mkdir(path: string, mode: number): void {

@@ -1,7 +1,7 @@
 /** Each opcode's way from request to operation to reply. A handler returns or throws; the dispatcher replies. */
 import { CALL_IOCTL } from "../../shm/messages.ts";
 import { ERRNO, SystemError } from "../../sys/errno.ts";
-import { encode } from "../../sys/text.ts";
+import { encode, encodeList } from "../../sys/text.ts";
 import type { RequestKind } from "../counters.ts";
 import type { Filesystem } from "../filesystem.ts";
 import { IOCTL_DIR, OPCODE } from "./abi.ts";
@@ -158,7 +158,7 @@ export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
   }),
   [OPCODE.LISTXATTR]: onAttributes((fs, request, reply) => {
     const names = fs.listAttributes(request.nodeid, request);
-    reply.getxattrOut(encode(names.map((name) => `${name}\0`).join("")), request.getxattrIn());
+    reply.getxattrOut(encodeList(names), request.getxattrIn());
   }),
   [OPCODE.SETXATTR]: onAttributes((fs, request) => fs.changeAttribute(request.nodeid, request.setxattrIn(), request)),
   [OPCODE.REMOVEXATTR]: onAttributes((fs, request) =>
