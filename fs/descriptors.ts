@@ -1,7 +1,7 @@
-import { chmod } from "../sys/attributes.ts";
+import { asPermitted } from "../sys/attributes.ts";
 import { O, S } from "../sys/constants.ts";
-import { attempt, hasCode, SystemError } from "../sys/errno.ts";
-import { asOwner, descriptorLimit, self } from "../sys/identity.ts";
+import { attempt, SystemError } from "../sys/errno.ts";
+import { asOwner, descriptorLimit } from "../sys/identity.ts";
 import { close, fdPath, isSoleReference, open, withFd } from "../sys/io.ts";
 import { fstat } from "../sys/stat.ts";
 import type { Node } from "./node.ts";
@@ -9,23 +9,6 @@ import type { Tree } from "./tree.ts";
 
 /** Descriptors kept for the runtime, and for the work of one request. */
 const RESERVED = 128;
-const OWNER_READ_WRITE = 0o600;
-
-/** Runs `action`, if need be with a file of our own made writable for the moment, as a server that is not root must. */
-export function asPermitted<T>(fd: number, action: () => T): T {
-  try {
-    return action();
-  } catch (error) {
-    const { uid, mode } = fstat(fd);
-    if (!hasCode(error, "EACCES") || uid !== self().uid) throw error;
-    chmod(fd, (mode & S.PERMISSIONS) | OWNER_READ_WRITE);
-    try {
-      return action();
-    } finally {
-      chmod(fd, mode & S.PERMISSIONS);
-    }
-  }
-}
 
 /** The most access that can be had to the file behind an O_PATH descriptor. */
 function reopen(path: number): number {

@@ -5,7 +5,7 @@
  * Through the page cache, a mapping shows in /proc, and a store shows when it is written back.
  */
 import { type Mark, writeMark } from "../shm/metadata.ts";
-import { setTimes, TIME_NOW, TIME_OMIT } from "../sys/attributes.ts";
+import { asPermitted, setTimes, TIME_NOW, TIME_OMIT } from "../sys/attributes.ts";
 import { O } from "../sys/constants.ts";
 import { setStatusFlags } from "../sys/io.ts";
 import { attempt, SystemError } from "../sys/errno.ts";
@@ -13,7 +13,6 @@ import { visibleProcessIds } from "../sys/proc.ts";
 import { compareTimes, type Time } from "../sys/stat.ts";
 import type { Caller } from "./contracts.ts";
 import { Postpone } from "./waiting.ts";
-import { asPermitted } from "./descriptors.ts";
 import { type Outcome, type Search, searchMappings, tracked } from "./mapping_search.ts";
 import type { Node } from "./node.ts";
 import type { Volume } from "./volume.ts";

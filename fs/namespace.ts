@@ -95,7 +95,7 @@ export class Namespace {
     const work = () => {
       volume.tree.within(parent, (directory) => {
         if (!isDirectory && this.#needsLimbo(node)) volume.enterLimbo(node, directory, name, false);
-        else unlinkAt(directory, name, isDirectory ? AT.REMOVEDIR : 0);
+        else volume.tree.removing(node, () => unlinkAt(directory, name, isDirectory ? AT.REMOVEDIR : 0));
       });
       volume.tree.detach(parent, name);
       volume.collectSoon(node);
@@ -121,7 +121,7 @@ export class Namespace {
           attempt(() => volume.enterLimbo(target, toFd, toName, true), "EPERM");
         }
         try {
-          renameAt(fromFd, fromName, toFd, toName, flags);
+          tree.removing(exchanges ? undefined : target, () => renameAt(fromFd, fromName, toFd, toName, flags));
         } catch (error) {
           if (target) {
             volume.leaveLimbo(target);

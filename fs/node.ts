@@ -103,7 +103,7 @@ export class Node {
     return this.#get(NODE.type);
   }
 
-  /** A program can still have it open, but the store no longer has it. */
+  /** A program can still have it open, but the server can no longer reach it. */
   get isRemovedDirectory(): boolean {
     return this.children !== undefined && this.links.length === 0 && this.fd < 0;
   }

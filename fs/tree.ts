@@ -1,8 +1,9 @@
 import { CONTROL } from "../shm/layout.ts";
 import { type Session, Table } from "../shm/session.ts";
+import { asPermitted } from "../sys/attributes.ts";
 import { AT, O, S } from "../sys/constants.ts";
 import { attempt, hasCode, SystemError } from "../sys/errno.ts";
-import { close, openAt, withFd } from "../sys/io.ts";
+import { close, duplicate, openAt, withFd } from "../sys/io.ts";
 import { namesAt, touchDirectory } from "../sys/names.ts";
 import { fstat, type Stat, statAt } from "../sys/stat.ts";
 import { type NodeId, ROOT_ID } from "./contracts.ts";
@@ -17,6 +18,9 @@ export interface TreeEvents {
   /** A node has lost its last name. */
   orphaned(node: Node): void;
 }
+
+/** Within the descriptors that the server keeps for itself. */
+const MAX_REMOVED = 32;
 
 export const stale = (): SystemError => new SystemError("ESTALE", "it was moved or removed in the backing directory");
 export const isSame = (node: Node, stat: Stat): boolean => stat.ino === node.ino && stat.birth === node.birth;
@@ -39,6 +43,8 @@ export class Tree {
   readonly #byIno = new Map<number, Node>();
   /** Files whose inode number a later file has too. A filesystem with 32-bit numbers gives them out again. */
   readonly #twins = new Set<Node>();
+  /** Removed directories that are kept open, since a program may still look at one. */
+  readonly #removed = new Set<Node>();
   readonly #anchors = new Set<Node>();
   #recentNode: Node | undefined;
   #recentStat: Stat | undefined;
@@ -158,19 +164,37 @@ export class Tree {
     if (node.links.length === 0) this.#events.orphaned(node);
   }
 
+  /** Runs `remove`, which takes the name of `node` away. A directory is kept open, as far as there is room. */
+  removing(node: Node | undefined, remove: () => void): void {
+    const keeps = node?.children && node.fd < 0 && this.#removed.size < MAX_REMOVED;
+    const fd = keeps ? attempt(() => this.within(node, duplicate)) : undefined;
+    if (fd === undefined) return remove();
+    withFd(fd, () => {
+      remove();
+      node!.fd = duplicate(fd);
+      this.#removed.add(node!);
+    });
+  }
+
   /** Forgets a node that has no name, and that nothing refers to. */
   drop(node: Node): void {
     if (!this.has(node)) return;
     this.#byId[node.id] = undefined;
     if (this.#byIno.get(node.ino) === node) this.#byIno.delete(node.ino);
     this.#twins.delete(node);
+    if (this.#removed.delete(node)) close(node.fd);
     this.#table.remove(node.row);
     for (const name of [...node.children?.keys() ?? []]) this.detach(node, name);
   }
 
+  /** A program can work below a directory that it has closed, so in a store of its own the server must too. */
+  #entering<T>(directory: number, action: (fd: number) => T): T {
+    return this.#foreign ? action(directory) : asPermitted(directory, () => action(directory));
+  }
+
   /** Gives `action` a descriptor of a directory. */
   within<T>(directory: Node, action: (fd: number) => T): T {
-    if (directory.fd >= 0) return action(directory.fd);
+    if (directory.fd >= 0) return this.#entering(directory.fd, action);
     if (!directory.children) throw new SystemError("ENOTDIR");
     const chain: Node[] = [];
     let top = directory;
@@ -181,12 +205,12 @@ export class Tree {
     let fd = top.fd;
     try {
       for (const node of chain.reverse()) {
-        const next = this.openChecked(fd, node.links[0]!.name, node, O.PATH | O.DIRECTORY);
+        const next = this.#entering(fd, (at) => this.openChecked(at, node.links[0]!.name, node, O.PATH | O.DIRECTORY));
         if (next === undefined) throw stale();
         if (fd !== top.fd) close(fd);
         fd = next;
       }
-      return action(fd);
+      return this.#entering(fd, action);
     } finally {
       if (fd !== top.fd) close(fd);
     }

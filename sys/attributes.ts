@@ -1,10 +1,11 @@
 /** Calls that change a file's attributes. Each takes a descriptor, which may be an O_PATH one. */
-import { AT } from "./constants.ts";
-import { attempt, ERRNO } from "./errno.ts";
+import { AT, S } from "./constants.ts";
+import { attempt, ERRNO, hasCode } from "./errno.ts";
+import { self } from "./identity.ts";
 import { fdPath } from "./io.ts";
 import { runtime } from "./runtime.ts";
 import { check, errorOf, libc, setInt64, struct } from "./libc.ts";
-import type { Time } from "./stat.ts";
+import { fstat, type Time } from "./stat.ts";
 import { cString, decode } from "./text.ts";
 
 export const TIME_NOW: Time = { sec: 0, nsec: 2 ** 30 - 1 };
@@ -12,6 +13,23 @@ export const TIME_OMIT: Time = { sec: 0, nsec: 2 ** 30 - 2 };
 
 export function chmod(fd: number, mode: number): void {
   check(libc.fchmodat(AT.FDCWD, cString(fdPath(fd)), mode, 0));
+}
+
+/** Runs `action`, if need be with a file of our own opened up to us for the moment, as a server that is not root must. */
+export function asPermitted<T>(fd: number, action: () => T): T {
+  try {
+    return action();
+  } catch (error) {
+    if (!hasCode(error, "EACCES")) throw error;
+    const { uid, mode } = fstat(fd);
+    if (uid !== self().uid) throw error;
+    chmod(fd, (mode & S.PERMISSIONS) | S.IRWXU);
+    try {
+      return action();
+    } finally {
+      chmod(fd, mode & S.PERMISSIONS);
+    }
+  }
 }
 
 /** An id of -1 is left as it is. */

@@ -40,6 +40,7 @@ export const S = {
   IFIFO: 0o010000,
   ISUID: 0o4000,
   ISGID: 0o2000,
+  IRWXU: 0o700,
   IXGRP: 0o010,
   PERMISSIONS: 0o7777,
 } as const;
