@@ -1,79 +1,15 @@
-"""What programs expect of /dev/shm. Usage: filesystem_checks.py DIR. Prints {check: "ok" or why not} as JSON."""
+"""Names, bytes and mappings."""
 import ctypes
 import errno
 import fcntl
-import json
 import mmap
 import os
 import platform
-import shutil
-import signal
 import socket
 import stat
-import sys
-import tempfile
 import time
-import traceback
 
-libc = ctypes.CDLL(None, use_errno=True)
-CHECKS = []
-PAGE = mmap.PAGESIZE
-GIB = 1 << 30
-
-
-def check(function):
-    CHECKS.append(function)
-
-
-def equal(actual, expected):
-    assert actual == expected, f"{actual!r} is not {expected!r}"
-
-
-def fails(code, action, *args, **options):
-    try:
-        action(*args, **options)
-    except OSError as error:
-        return equal(errno.errorcode[error.errno], errno.errorcode[code])
-    raise AssertionError(f"{action.__name__}{args} did not fail")
-
-
-def create(name, data=b"", mode=0o644):
-    fd = os.open(name, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)
-    os.write(fd, data)
-    return fd
-
-
-def content(name):
-    with open(name, "rb") as file:
-        return file.read()
-
-
-def c_call(result):
-    if result < 0:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    return result
-
-
-def rename2(old, new, flags):
-    c_call(libc.renameat2(-100, old, -100, new, flags))
-
-
-def fallocate(fd, mode, offset, length):
-    c_call(libc.fallocate(fd, mode, ctypes.c_long(offset), ctypes.c_long(length)))
-
-
-def fork(action):
-    """Starts a child, and gives the function that waits for it and checks that it passed."""
-    pid = os.fork()
-    if pid == 0:
-        try:
-            signal.alarm(60)
-            action()
-            os._exit(0)
-        except BaseException:
-            traceback.print_exc()
-            os._exit(1)
-    return lambda: equal(os.waitpid(pid, 0)[1], 0)
+from support import GIB, PAGE, c_call, check, content, create, equal, fails, fallocate, fork, libc, rename2
 
 
 @check
@@ -370,27 +306,12 @@ def a_big_listing_is_stable_under_change():
     equal(len(os.listdir(".")), 3000)
 
 
-def main(directory):
-    os.umask(0)
-    results = {}
-    for function in CHECKS:
-        home = tempfile.mkdtemp(dir=directory)
-        reader, writer = os.pipe()
-
-        def attempt():
-            os.chdir(home)
-            try:
-                function()
-                os.write(writer, b"ok")
-            except (OSError, AssertionError) as error:
-                text = errno.errorcode[error.errno] if isinstance(error, OSError) else traceback.format_exc()
-                os.write(writer, text[-1000:].encode())
-
-        fork(attempt)()
-        os.close(writer)
-        results[function.__name__.replace("_", " ")] = os.read(reader, 4096).decode()
-        shutil.rmtree(home)
-    print(json.dumps(results))
-
-
-main(sys.argv[1])
+@check
+def work_goes_on_below_a_closed_directory():
+    os.makedirs("closed/inner")
+    outer = os.open("closed", os.O_RDONLY)
+    os.chdir("closed/inner")
+    os.chmod(outer, 0)
+    os.close(create("a", b"A"))
+    equal((content("a"), os.listdir("."), stat.S_IMODE(os.stat(outer).st_mode)), (b"A", ["a"], 0))
+    os.chmod(outer, 0o700)
