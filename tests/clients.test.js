@@ -1,7 +1,7 @@
 /** Unchanged programs on real mounts. */
 import { mountTest } from "./support/harness.js";
-import { MODES, mountFor } from "./support/mounts.js";
-import { ALICE, compile, MMAPFS, output, PYTHON, python, scratch } from "./support/processes.js";
+import { asDevShm, inNamespace, MODES, mountFor } from "./support/mounts.js";
+import { ALICE, compile, MMAPFS, output, PYTHON, python, scratch, start, until } from "./support/processes.js";
 
 const SHARED_MEMORY = `
 import mmap, multiprocessing, os
@@ -50,17 +50,7 @@ for (const mode of ["passthrough", "no root"]) {
   mountTest(`C and Python use the mount as their /dev/shm, with no library: ${mode}`, async (t) => {
     const { directory, user } = await mountFor(t, ["-o", "freeze=first-map"], MODES[mode]);
     const become = user === undefined ? [] : ["setpriv", `--reuid=${user}`, `--regid=${user}`, "--clear-groups"];
-    const inside = (...command) =>
-      output([
-        "unshare",
-        "--mount",
-        "sh",
-        "-ec",
-        'mount -c --bind "$0" /dev/shm; exec "$@"',
-        directory,
-        ...become,
-        ...command,
-      ]);
+    const inside = (...command) => output([...asDevShm(directory), ...become, ...command]);
     t.equal(await inside(await compile("tests/programs/shm_client.c")), "40000 frozen");
     t.equal(await inside(PYTHON, "-c", SHARED_MEMORY), "hello hello frozen");
   });
@@ -89,5 +79,38 @@ for (const user of [undefined, ALICE]) {
     t.equal(await under("freeze=first-map", await compile("tests/programs/shm_client.c")), "40000 frozen");
     t.equal(await under("freeze=first-map", PYTHON, "-c", SHARED_MEMORY), "hello hello frozen");
     t.equal(await under("freeze=off", PYTHON, "-c", SQLITE, "/dev/shm"), "wal 1000 ok");
+  });
+}
+
+const ROUDI_READY = /RouDi is ready/;
+
+mountTest("iceoryx's daemon, which needs ACLs, starts on a mount and under run", async (t) => {
+  const { directory } = await mountFor(t);
+  // It keeps its locks and sockets in /tmp.
+  const own = inNamespace("mkdir /dev/shm/tmp; mount --bind /dev/shm/tmp /tmp");
+  for (const prefix of [asDevShm(directory), [MMAPFS, "run", "--"]]) {
+    const daemon = start([...prefix, ...own, "iox-roudi"], { cwd: "/" });
+    t.teardown(() => daemon.kill("SIGKILL"));
+    await until(() => ROUDI_READY.test(daemon.output.stdout) || daemon.exitCode !== null, "RouDi", 60_000);
+    t.match([daemon.exitCode, daemon.output.stdout], [null, ROUDI_READY]);
+    daemon.kill("SIGTERM");
+    await daemon.ended;
+  }
+});
+
+for (const mode of ["passthrough", "no root"]) {
+  mountTest(`GNU tar keeps what was just stored through a mapping, with its attributes: ${mode}`, async (t) => {
+    const { directory, user } = await mountFor(t, [], MODES[mode]);
+    const script = `import mmap, os, subprocess, sys
+os.chdir(sys.argv[1])
+fd = os.open("filled", os.O_RDWR | os.O_CREAT)
+os.ftruncate(fd, 1 << 20)
+os.setxattr(fd, "user.note", b"kept")
+view = mmap.mmap(fd, 0)
+os.fstat(fd)
+view[:] = b"x" * len(view)
+subprocess.run("mkdir copy; tar -cS --xattrs filled | tar -x --xattrs -C copy", shell=True, check=True)
+print(open("copy/filled").read().count("x"), os.getxattr("copy/filled", "user.note").decode())`;
+    t.equal(await python(script, [directory], { user }), "1048576 kept");
   });
 }

@@ -1,6 +1,6 @@
 import * as fs from "node:fs";
 import { mountTest } from "./support/harness.js";
-import { isMounted, MODES, mountFor } from "./support/mounts.js";
+import { inNamespace, isMounted, MODES, mountFor } from "./support/mounts.js";
 import { MiB, O, PAGE, probeFor, READ } from "./support/probe.js";
 import {
   ALICE,
@@ -178,7 +178,6 @@ mountTest("stopping under a program keeps its stores, also through the page cach
 mountTest("bad input gets one line with the cause and the cure, and leaves nothing", async (t) => {
   const [directory, backing, busy] = [scratch(), scratch(), (await mountFor(t)).directory];
   fs.writeFileSync(`${backing}/file`, "");
-  const without = (script) => ["unshare", "--mount", "sh", "-ec", `${script}; exec "$@"`, "sh"];
   const node = `${scratch()}/fuse`;
   const asAlice = [
     "setpriv",
@@ -208,9 +207,9 @@ mountTest("bad input gets one line with the cause and the cure, and leaves nothi
     [[MMAPFS, "mont", directory], /did you mean mount\?/],
     [[MMAPFS, "unmount", directory], /not an mmapfs mount/],
     [[MMAPFS, "ls", directory], /not an mmapfs mount/],
-    [[...without("mount -t tmpfs none /dev"), ...mount()], /Cannot open \/dev\/fuse: .*modprobe fuse/],
+    [[...inNamespace("mount -t tmpfs none /dev"), ...mount()], /Cannot open \/dev\/fuse: .*modprobe fuse/],
     [
-      [...without(`mknod -m 600 ${node} c 10 229; mount --bind ${node} /dev/fuse`), ...asAlice, ...mount()],
+      [...inNamespace(`mknod -m 600 ${node} c 10 229; mount --bind ${node} /dev/fuse`), ...asAlice, ...mount()],
       /\/dev\/fuse: permission denied; ask root/,
     ],
     [[...asAlice, ...mount()], /no permission to write to it; choose/],

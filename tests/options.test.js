@@ -1,8 +1,9 @@
 import { totalmem } from "node:os";
-import { splitOptionLines, splitOptionList } from "../dist/fs/options/option_text.js";
+import { optionLines, splitOptionLines, splitOptionList } from "../dist/fs/options/option_text.js";
 import { formatOptions, OPTION_KEYS, resolveOptions } from "../dist/fs/options/options.js";
 import { SystemError } from "../dist/mod.js";
 import { test } from "./support/harness.js";
+import { outcome } from "./support/processes.js";
 import { seeded } from "./support/random.js";
 
 const parse = (text) => resolveOptions(splitOptionList(text));
@@ -39,6 +40,31 @@ test("options are accepted as people type them", (t) => {
   ]]);
 });
 
+test("every option of mount(8) and tmpfs is taken, or refused with its reason", (t) => {
+  const taken = `async atime noatime auto noauto context=a:b fscontext=a defcontext=a rootcontext="a:c0,c1" defaults dev
+    nodev diratime nodiratime dirsync exec noexec group iversion noiversion mand nomand _netdev nofail relatime norelatime
+    strictatime nostrictatime lazytime nolazytime suid nosuid silent loud owner remount ro rw sync user nouser users
+    X-mount.mkdir x-systemd.automount nosymfollow comment=a helper=a seclabel size=0 nr_blocks=16k nr_inodes=0 noswap
+    mode=700 uid=root gid=root huge=within_size mpol=bind:0,2-3 inode32 inode64 acl noacl user_id=0`;
+  t.same(taken.split(/\s+/).filter((text) => outcome(() => parse(text)) !== "ok"), []);
+  const refused =
+    "usrquota grpquota quota usrquota_block_hardlimit=1m casefold strict_encoding bind rshared loop allow_root";
+  for (const text of refused.split(" ")) t.throws(() => parse(text), /^Cannot use \w+: .*; /, text);
+  t.match(parse("nr_blocks=16k,uid=daemon,gid=root,mpol=bind:0,2-3,noatime,strictatime"), {
+    size: 2 ** 26,
+    uid: 1,
+    gid: 0,
+    mpol: "bind:0,2-3",
+    access_times: "strictatime",
+    huge: "never",
+  });
+});
+
+test("the options file reads back as the same options", (t) => {
+  const options = parse('size=0,huge=always,mpol=bind:0,2,context="a,b",freeze=grow-only');
+  t.same(resolveOptions(splitOptionLines(optionLines(options))), options);
+});
+
 test("a profile sets defaults, an explicit option wins, and so does a later one", (t) => {
   t.same(["profile=cxux", "freeze=off,profile=cxux", "freeze=off,freeze=grow-only"].map((text) => parse(text).freeze), [
     "first-map",
@@ -54,7 +80,8 @@ test("a mistake is named with its cure, and a typo gets a suggestion", (t) => {
     "orphans=rep": /did you mean reap\?/,
     "freeze": /use one of off, first-map, grow-only/,
     "qshrmemctl=2": /use one of 0, 1/,
-    "size=0": /above 0/,
+    "pool=ram=0": /above 0/,
+    "uid=no-such-user": /no such user/,
     "size=1,5G": /Unknown option "5G"/,
     "size=-1M": /like 64M/,
     "mode=999": /octal/,

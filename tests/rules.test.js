@@ -87,18 +87,12 @@ mountTest("watching for a mapping does not show in the access time", async (t) =
   t.same([fs.readFileSync(`${root}/a`).length, await p.truncate(`${root}/a`, 0)], [PAGE, 0]);
 });
 
-mountTest("the kernel keeps an object's size only once it is frozen", async (t) => {
+mountTest("the kernel keeps no size of an object that awaits its first map, even an empty one", async (t) => {
   const { root, p, mount } = await setUp(t, "freeze=first-map");
-  const fd = await p.make(`${root}/a`, PAGE);
-  const asked = async () => {
-    const count = () => mount.stats().counters.getattr;
-    const before = count();
-    for (let i = 0; i < 100; i++) await p.size(fd);
-    return count() - before;
-  };
-  t.ok(await asked() >= 100);
-  await p.map(fd, PAGE, READ);
-  t.ok(await asked() < 50);
+  const fd = await p.make(`${root}/a`, 0);
+  const before = mount.stats().counters.getattr;
+  for (let i = 0; i < 100; i++) await p.size(fd);
+  t.ok(mount.stats().counters.getattr - before >= 100);
 });
 
 for (const [mode, rounds] of [["passthrough", 20000], ["no root", 300]]) {

@@ -10,7 +10,7 @@ import { Parts } from "../../dist/fs/parts.js";
 import { createSession, Session } from "../../dist/shm/session.js";
 import { seeded } from "../support/random.js";
 
-const kernel = { device: () => 0, noPassthrough: "there is no kernel", expireAttributes() {} };
+const kernel = { device: () => 0, noPassthrough: "there is no kernel", expireStatus() {} };
 const options = resolveOptions([["size", "4M"], ["pool", "ram=64K"], ["nr_inodes", "200"]]);
 const fs = new Filesystem(
   new Parts({ options, store: "directory", supervisor: 0 }, new Session(createSession()), kernel),

@@ -9,6 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
@@ -70,6 +71,7 @@ static int file_call(void) {
   else if (is("size")) say(fstat(n(1), &status) ? -1 : status.st_size);
   else if (is("fd_flags")) say(fcntl(n(1), F_GETFD));
   else if (is("lock")) say(fcntl(n(1), F_SETLK, &(struct flock){.l_type = F_WRLCK}));
+  else if (is("flock")) say(flock(n(1), n(2)));
   else if (is("pwrite")) say(pwrite(n(1), memset(buffer, n(3), n(4)), n(4), n(2)));
   else if (is("put")) say(write(n(1), words[2], strlen(words[2])));
   else if (is("pread")) {

@@ -16,6 +16,12 @@ export function isMounted(directory) {
   return fs.readFileSync("/proc/self/mountinfo", "utf8").split("\n").some((line) => line.split(" ")[4] === escaped);
 }
 
+/** A prefix for a command, which gives it a mount namespace of its own and first runs `script` there. */
+export const inNamespace = (script) => ["unshare", "--mount", "sh", "-ec", `${script}; exec "$@"`, "sh"];
+
+/** A prefix for a command, which makes a directory of a mount its /dev/shm. */
+export const asDevShm = (directory) => inNamespace(`mount -c --bind '${directory}' /dev/shm`);
+
 /** A path by which this process can reach a mount's control file only if the mount is open to it. */
 export function readControl(directory, name) {
   return fs.readFileSync(`${directory}/.mmapfs/${name}`, "utf8");
