@@ -25,7 +25,7 @@ export {
 export { type PoolExtent, type PoolSpace, TypedBlock, TypedMemory } from "./shm/typed_memory.ts";
 export { ERRNO, type ErrnoName, SystemError } from "./sys/errno.ts";
 export type { WaitResult } from "./sys/futex.ts";
-export type { Bits } from "./vm/bits.ts";
+export type { Bits } from "./vm/rules/bits.ts";
 export type {
   FileFacts,
   Freeze,
@@ -41,17 +41,17 @@ export type {
   SyncCall,
   Target,
   UnmapCall,
-} from "./vm/calls.ts";
-export { type Constants, MAP, PROT } from "./vm/constants.ts";
-export type { Access } from "./vm/descriptors.ts";
-export { Fault, type FaultCause, Refusal } from "./vm/errors.ts";
-export type { OpenOptions as VmOpenOptions } from "./vm/files.ts";
-export type { VmOptions } from "./vm/machine.ts";
-export type { Int64, MmapArguments } from "./vm/mmap.ts";
-export type { PoolDefinition } from "./vm/pools.ts";
-export { Process } from "./vm/process.ts";
-export { deriveProfile, type Profile, type ProfileChanges, type Rules, type Traits } from "./vm/profile.ts";
-export { type ProfileName, PROFILES } from "./vm/profiles.ts";
-export type { MemoryOffset, RegionInfo } from "./vm/queries.ts";
-export type { Reason, Rule } from "./vm/rule.ts";
-export { type ObjectInfo, type ObjectOptions, Vm } from "./vm/vm.ts";
+} from "./vm/rules/calls.ts";
+export { type Constants, MAP, PROT } from "./vm/rules/constants.ts";
+export type { Access } from "./vm/model/descriptor_table.ts";
+export { Fault, type FaultCause, Refusal } from "./vm/rules/errors.ts";
+export type { OpenOptions as VmOpenOptions } from "./vm/model/files.ts";
+export type { VmOptions } from "./vm/model/machine.ts";
+export type { Int64, MmapArguments } from "./vm/model/mmap.ts";
+export type { PoolDefinition } from "./vm/pools/pools.ts";
+export { Process } from "./vm/model/process.ts";
+export { deriveProfile, type Profile, type ProfileChanges, type Rules, type Traits } from "./vm/rules/profile.ts";
+export { type ProfileName, PROFILES } from "./vm/profiles/all.ts";
+export type { MemoryOffset, RegionInfo } from "./vm/model/queries.ts";
+export type { Reason, Rule } from "./vm/rules/rule.ts";
+export { type ObjectInfo, type ObjectOptions, Vm } from "./vm/model/vm.ts";

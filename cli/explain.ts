@@ -1,11 +1,11 @@
 import * as read from "../fs/options/values.ts";
 import { parseSize } from "../shm/units.ts";
 import { SystemError } from "../sys/errno.ts";
-import { parseBits } from "../vm/bits.ts";
-import { Refusal } from "../vm/errors.ts";
-import type { Profile } from "../vm/profile.ts";
-import { PROFILES } from "../vm/profiles.ts";
-import { Vm } from "../vm/vm.ts";
+import { parseBits } from "../vm/rules/bits.ts";
+import { Refusal } from "../vm/rules/errors.ts";
+import type { Profile } from "../vm/rules/profile.ts";
+import { PROFILES } from "../vm/profiles/all.ts";
+import { Vm } from "../vm/model/vm.ts";
 import { Arguments } from "./support/arguments.ts";
 import { print, table, toJson } from "./support/output.ts";
 

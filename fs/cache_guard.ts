@@ -8,7 +8,7 @@
  */
 import { SystemError } from "../sys/errno.ts";
 import { visibleProcessIds } from "../sys/proc.ts";
-import type { Reason } from "../vm/rule.ts";
+import type { Reason } from "../vm/rules/rule.ts";
 import { type Caller, IO_MODE } from "./contracts.ts";
 import { Postpone } from "./waiting.ts";
 import type { Handle } from "./handles.ts";

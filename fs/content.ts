@@ -3,7 +3,7 @@ import { FALLOC, SEEK } from "../sys/constants.ts";
 import { attempt, SystemError } from "../sys/errno.ts";
 import { fallocate, ftruncate, pread, pwrite, seek } from "../sys/io.ts";
 import type { Stat } from "../sys/stat.ts";
-import { refuseResize } from "../vm/decide.ts";
+import { refuseResize } from "../vm/rules/decide.ts";
 import type { Caller, Copy, Transfer } from "./contracts.ts";
 import { LIMITS } from "./limits.ts";
 import type { MapWatch } from "./map_watch.ts";

@@ -1,7 +1,7 @@
 import type { Session } from "../shm/session.ts";
 import { type ErrnoName, SystemError } from "../sys/errno.ts";
 import { describeThread } from "../sys/proc.ts";
-import type { Reason } from "../vm/rule.ts";
+import type { Reason } from "../vm/rules/rule.ts";
 import type { Caller } from "./contracts.ts";
 import { LIMITS } from "./limits.ts";
 

@@ -2,7 +2,7 @@ import { SIGNAL } from "../sys/constants.ts";
 import { close } from "../sys/io.ts";
 import { kill, waitFor } from "../sys/processes.ts";
 import { runtime } from "../sys/runtime.ts";
-import type { Freeze } from "../vm/calls.ts";
+import type { Freeze } from "../vm/rules/calls.ts";
 import { ControlClient } from "./control/control_client.ts";
 import type { MountStats } from "./control/documents.ts";
 import { type Daemon, startDaemon } from "./mounting/daemon.ts";

@@ -4,7 +4,7 @@ import { fieldsOf, LAYOUT } from "../shm/session_layout.ts";
 import { S } from "../sys/constants.ts";
 import type { Owner } from "../sys/identity.ts";
 import type { Time } from "../sys/stat.ts";
-import type { Pool } from "../vm/pools.ts";
+import type { Pool } from "../vm/pools/pools.ts";
 import { type NodeId, ROOT_ID } from "./contracts.ts";
 
 const NODE = fieldsOf("nodes");

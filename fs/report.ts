@@ -2,9 +2,9 @@
 import { O } from "../sys/constants.ts";
 import { fdPath, open, pwrite, readAll, withFd } from "../sys/io.ts";
 import { decode, encode } from "../sys/text.ts";
-import type { Profile } from "../vm/profile.ts";
-import { PROFILES } from "../vm/profiles.ts";
-import type { Reason } from "../vm/rule.ts";
+import type { Profile } from "../vm/rules/profile.ts";
+import { PROFILES } from "../vm/profiles/all.ts";
+import type { Reason } from "../vm/rules/rule.ts";
 import { LIMITS } from "./limits.ts";
 
 export interface Finding {

@@ -3,7 +3,7 @@ import { attempt, hasCode } from "../sys/errno.ts";
 import { fallocate, seek } from "../sys/io.ts";
 import { hasStrictOvercommit, pageSize } from "../sys/memory.ts";
 import { fstatfs, type Stat } from "../sys/stat.ts";
-import { exceedsCapacity, NO_SPACE } from "../vm/policy.ts";
+import { exceedsCapacity, NO_SPACE } from "../vm/rules/policy.ts";
 import type { Caller, Usage } from "./contracts.ts";
 import type { Node } from "./node.ts";
 import type { Volume } from "./volume.ts";

@@ -1,8 +1,15 @@
 /** Writes docs/rules.md from the profiles. Usage: rules_doc.ts [--check] FILE */
-import { MAP_POLICY, NO_SPACE, PROTECT_POLICY, REMAP_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "../vm/policy.ts";
-import type { Profile } from "../vm/profile.ts";
-import { PROFILES } from "../vm/profiles.ts";
-import { POSIX, type Reason } from "../vm/rule.ts";
+import {
+  MAP_POLICY,
+  NO_SPACE,
+  PROTECT_POLICY,
+  REMAP_POLICY,
+  RESIZE_POLICY,
+  TYPED_OPEN_POLICY,
+} from "../vm/rules/policy.ts";
+import type { Profile } from "../vm/rules/profile.ts";
+import { PROFILES } from "../vm/profiles/all.ts";
+import { POSIX, type Reason } from "../vm/rules/rule.ts";
 
 type Row = readonly [call: string, reason: Reason];
 

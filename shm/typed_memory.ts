@@ -4,7 +4,7 @@ import { open, withFd } from "../sys/io.ts";
 import { getenv } from "../sys/libc.ts";
 import { MAP, mmap, pageSize, PROT } from "../sys/memory.ts";
 import { fstat } from "../sys/stat.ts";
-import { TYPED } from "../vm/constants.ts";
+import { TYPED } from "../vm/rules/constants.ts";
 import { Area } from "./area.ts";
 import { byteCount, viewLength } from "./checks.ts";
 import { ask, withRoute } from "./client.ts";

@@ -1,8 +1,8 @@
 /** Seeded random calls, after each of which the invariants are worked out afresh. */
 import assert from "node:assert/strict";
 import { Vm } from "../dist/mod.js";
-import { Pools } from "../dist/vm/pools.js";
-import { Range, RangeTree } from "../dist/vm/range_tree.js";
+import { Pools } from "../dist/vm/pools/pools.js";
+import { Range, RangeTree } from "../dist/vm/ranges/range_tree.js";
 import { test } from "./support/harness.js";
 import { PAGE, SPOT, SYSTEMS } from "./support/model.js";
 import { outcome } from "./support/processes.js";

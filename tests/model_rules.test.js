@@ -1,5 +1,5 @@
 /** One case for each rule of each profile, with the errno that its manual gives. */
-import { refuseRemap } from "../dist/vm/decide.js";
+import { refuseRemap } from "../dist/vm/rules/decide.js";
 import { deriveProfile, MAP, PROFILES, Refusal, Vm } from "../dist/mod.js";
 import { test } from "./support/harness.js";
 import { PAGE, scene, SPOT, SYSTEMS } from "./support/model.js";

@@ -1,6 +1,6 @@
 /** A C program under `run` gets, from every profile, the answers that the model gives. */
 import { PROFILES, Vm } from "../dist/mod.js";
-import { ALL_CONSTANTS } from "../dist/vm/constants.js";
+import { ALL_CONSTANTS } from "../dist/vm/rules/constants.js";
 import { mountTest } from "./support/harness.js";
 import { ANON, FIXED, O, PAGE, PRIVATE, probeFor, RW, verdict } from "./support/probe.js";
 import { outcome } from "./support/processes.js";

@@ -1,5 +1,5 @@
 import * as fs from "node:fs";
-import { ALL_CONSTANTS } from "../dist/vm/constants.js";
+import { ALL_CONSTANTS } from "../dist/vm/rules/constants.js";
 import { mountTest, test } from "./support/harness.js";
 import { ANON, FIXED, MiB, NONE, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED, verdict } from "./support/probe.js";
 import {

@@ -1,5 +1,5 @@
 import type { Finding } from "../../fs/report.ts";
-import { PROFILES } from "../../vm/profiles.ts";
+import { PROFILES } from "../../vm/profiles/all.ts";
 import { escapeControls } from "./output.ts";
 
 const SYSTEMS = Object.values(PROFILES);

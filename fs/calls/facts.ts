@@ -2,11 +2,11 @@
 import { FACT, type Question, type Reply, RIGHT } from "../../shm/messages.ts";
 import { pageSize } from "../../sys/memory.ts";
 import { runtime } from "../../sys/runtime.ts";
-import type { Limits, RangeCall, Rights, Target } from "../../vm/calls.ts";
-import { MAP } from "../../vm/constants.ts";
-import type { MapPlan } from "../../vm/decide.ts";
-import type { Profile } from "../../vm/profile.ts";
-import { PROFILES } from "../../vm/profiles.ts";
+import type { Limits, RangeCall, Rights, Target } from "../../vm/rules/calls.ts";
+import { MAP } from "../../vm/rules/constants.ts";
+import type { MapPlan } from "../../vm/rules/decide.ts";
+import type { Profile } from "../../vm/rules/profile.ts";
+import { PROFILES } from "../../vm/profiles/all.ts";
 
 /** Thrown by a rule's question about the caller's address space, which the caller has yet to look at. */
 export class NeedsSurvey {}

@@ -3,7 +3,7 @@ import { O } from "../../sys/constants.ts";
 import { SystemError } from "../../sys/errno.ts";
 import { withFd } from "../../sys/io.ts";
 import { datagramSocket, sendDescriptor } from "../../sys/sockets.ts";
-import { barsWriting } from "../../vm/policy.ts";
+import { barsWriting } from "../../vm/rules/policy.ts";
 import { IO_MODE } from "../contracts.ts";
 import type { Handle } from "../handles.ts";
 import type { Node } from "../node.ts";

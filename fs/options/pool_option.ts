@@ -1,4 +1,4 @@
-import type { PoolDefinition } from "../../vm/pools.ts";
+import type { PoolDefinition } from "../../vm/pools/pools.ts";
 import { suggest } from "./suggest.ts";
 import * as read from "./values.ts";
 

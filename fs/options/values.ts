@@ -3,7 +3,7 @@ import { parseDuration, parseSize } from "../../shm/units.ts";
 import { SystemError } from "../../sys/errno.ts";
 import { idOf } from "../../sys/identity.ts";
 import { roundUpToPage, totalMemory } from "../../sys/memory.ts";
-import { findProfile, type ProfileName, PROFILES } from "../../vm/profiles.ts";
+import { findProfile, type ProfileName, PROFILES } from "../../vm/profiles/all.ts";
 import { LIMITS } from "../limits.ts";
 import { suggest } from "./suggest.ts";
 

@@ -1,8 +1,8 @@
-import type { MapCall } from "../calls.ts";
-import * as is from "../conditions.ts";
-import { constantsWith, MAP, NOFD } from "../constants.ts";
-import { defineProfile, type Profile } from "../profile.ts";
-import { posix, rulesOf } from "../rule.ts";
+import type { MapCall } from "../rules/calls.ts";
+import * as is from "../rules/conditions.ts";
+import { constantsWith, MAP, NOFD } from "../rules/constants.ts";
+import { defineProfile, type Profile } from "../rules/profile.ts";
+import { posix, rulesOf } from "../rules/rule.ts";
 
 const MANUAL = "OpenDarwin mmap(2)";
 const rule = rulesOf(MANUAL)<MapCall>;

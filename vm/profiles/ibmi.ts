@@ -1,9 +1,9 @@
-import type { MapCall } from "../calls.ts";
-import * as is from "../conditions.ts";
-import { constantsWith, PROT } from "../constants.ts";
-import { IBMI_MANUAL } from "../policy.ts";
-import { defineProfile, type Profile } from "../profile.ts";
-import { posix, rulesOf } from "../rule.ts";
+import type { MapCall } from "../rules/calls.ts";
+import * as is from "../rules/conditions.ts";
+import { constantsWith, PROT } from "../rules/constants.ts";
+import { IBMI_MANUAL } from "../rules/policy.ts";
+import { defineProfile, type Profile } from "../rules/profile.ts";
+import { posix, rulesOf } from "../rules/rule.ts";
 
 const rule = rulesOf(IBMI_MANUAL)<MapCall>;
 

@@ -1,9 +1,9 @@
-import type { MapCall, UnmapCall } from "../calls.ts";
-import * as is from "../conditions.ts";
-import { constantsWith, MAP } from "../constants.ts";
-import { POSIX_TRAITS, unmapsOutside } from "../posix.ts";
-import { defineProfile, type Profile } from "../profile.ts";
-import { posix, rulesOf } from "../rule.ts";
+import type { MapCall, UnmapCall } from "../rules/calls.ts";
+import * as is from "../rules/conditions.ts";
+import { constantsWith, MAP } from "../rules/constants.ts";
+import { POSIX_TRAITS, unmapsOutside } from "../rules/posix.ts";
+import { defineProfile, type Profile } from "../rules/profile.ts";
+import { posix, rulesOf } from "../rules/rule.ts";
 import { linux } from "./linux.ts";
 
 const MANUAL = "Linux 2.3.51 mmap(2)";

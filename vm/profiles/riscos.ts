@@ -1,8 +1,8 @@
-import type { MapCall, RangeCall, Target, UnmapCall } from "../calls.ts";
-import * as is from "../conditions.ts";
-import { MAP, PROT } from "../constants.ts";
-import { defineProfile, type Profile } from "../profile.ts";
-import { type Condition, posix, rulesOf } from "../rule.ts";
+import type { MapCall, RangeCall, Target, UnmapCall } from "../rules/calls.ts";
+import * as is from "../rules/conditions.ts";
+import { MAP, PROT } from "../rules/constants.ts";
+import { defineProfile, type Profile } from "../rules/profile.ts";
+import { type Condition, posix, rulesOf } from "../rules/rule.ts";
 
 const MANUAL = "RISC/os mmap(2)";
 const rule = rulesOf(MANUAL)<MapCall>;

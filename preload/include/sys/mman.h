@@ -15,7 +15,7 @@
 #define EOK 0
 #endif
 
-/* The same values as in vm/constants.ts: bits that Linux leaves free. */
+/* The same values as in vm/rules/constants.ts: bits that Linux leaves free. */
 #define PROT_NOCACHE 0x800
 #ifndef MAP_ANON
 #define MAP_ANON 0x20

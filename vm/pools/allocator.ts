@@ -1,7 +1,7 @@
-import { TYPED } from "./constants.ts";
+import { TYPED } from "../rules/constants.ts";
 import type { Pool } from "./pools.ts";
-import { Range, RangeTree, type Span } from "./range_tree.ts";
-import { pagesIn, slice, union } from "./spans.ts";
+import { Range, RangeTree, type Span } from "../ranges/range_tree.ts";
+import { pagesIn, slice, union } from "../ranges/spans.ts";
 
 class Held extends Range {
   holders = 1;

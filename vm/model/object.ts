@@ -1,4 +1,4 @@
-import type { ObjectAttributes, ObjectKind } from "./calls.ts";
+import type { ObjectAttributes, ObjectKind } from "../rules/calls.ts";
 
 /** One page's bytes. Once `shared`, it is never written again: whoever wants to write takes a copy. */
 export interface Page {

@@ -1,7 +1,7 @@
-import type { FileFacts, ObjectAttributes, ObjectKind } from "./calls.ts";
-import { Refusal } from "./errors.ts";
+import type { FileFacts, ObjectAttributes, ObjectKind } from "../rules/calls.ts";
+import { Refusal } from "../rules/errors.ts";
 import type { MemoryObject } from "./object.ts";
-import type { Pool } from "./pools.ts";
+import type { Pool } from "../pools/pools.ts";
 
 /** The refusal of a plain file call, which is the same on every system. */
 export function fileError(action: string, errno: string, name: string, when: string): Refusal {

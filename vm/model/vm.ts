@@ -1,13 +1,13 @@
-import type { ObjectAttributes, ObjectKind } from "./calls.ts";
-import type { Constants } from "./constants.ts";
-import { Refusal } from "./errors.ts";
+import type { ObjectAttributes, ObjectKind } from "../rules/calls.ts";
+import type { Constants } from "../rules/constants.ts";
+import { Refusal } from "../rules/errors.ts";
 import { addName, objectNamed } from "./files.ts";
 import { Machine, type VmOptions } from "./machine.ts";
 import type { Int64 } from "./mmap.ts";
 import { MemoryObject } from "./object.ts";
-import { IBMI_MANUAL } from "./policy.ts";
+import { IBMI_MANUAL } from "../rules/policy.ts";
 import { Process } from "./process.ts";
-import type { Profile } from "./profile.ts";
+import type { Profile } from "../rules/profile.ts";
 
 /** An object to put in a {@linkcode Vm}. */
 export interface ObjectOptions extends ObjectAttributes {

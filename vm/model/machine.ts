@@ -1,10 +1,10 @@
-import { Allocator } from "./allocator.ts";
-import { bitReader, type Bits } from "./bits.ts";
-import type { Freeze, Limits, ObjectAttributes } from "./calls.ts";
+import { Allocator } from "../pools/allocator.ts";
+import { bitReader, type Bits } from "../rules/bits.ts";
+import type { Freeze, Limits, ObjectAttributes } from "../rules/calls.ts";
 import { MemoryObject } from "./object.ts";
-import { type PoolDefinition, Pools } from "./pools.ts";
-import type { Profile } from "./profile.ts";
-import { findProfile, PROFILES } from "./profiles.ts";
+import { type PoolDefinition, Pools } from "../pools/pools.ts";
+import type { Profile } from "../rules/profile.ts";
+import { findProfile, PROFILES } from "../profiles/all.ts";
 
 /** How to set up a {@linkcode Vm}. */
 export interface VmOptions {

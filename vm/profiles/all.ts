@@ -1,11 +1,11 @@
-import type { Profile } from "./profile.ts";
-import { cxux } from "./profiles/cxux.ts";
-import { darwin } from "./profiles/darwin.ts";
-import { ibmi } from "./profiles/ibmi.ts";
-import { linux } from "./profiles/linux.ts";
-import { linux23 } from "./profiles/linux_2_3.ts";
-import { qnx } from "./profiles/qnx.ts";
-import { riscos } from "./profiles/riscos.ts";
+import type { Profile } from "../rules/profile.ts";
+import { cxux } from "./cxux.ts";
+import { darwin } from "./darwin.ts";
+import { ibmi } from "./ibmi.ts";
+import { linux } from "./linux.ts";
+import { linux23 } from "./linux_2_3.ts";
+import { qnx } from "./qnx.ts";
+import { riscos } from "./riscos.ts";
 
 /** The name of a built-in profile. */
 export type ProfileName = "linux" | "cxux" | "ibmi" | "qnx" | "riscos" | "darwin" | "linux-2.3";

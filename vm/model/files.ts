@@ -1,11 +1,11 @@
 /** The calls on files that mappings interact with. */
-import type { ObjectKind } from "./calls.ts";
-import { refuseResize, refuseTypedOpen } from "./decide.ts";
-import { type Access, fileError, OpenFile } from "./descriptors.ts";
-import { Refusal } from "./errors.ts";
+import type { ObjectKind } from "../rules/calls.ts";
+import { refuseResize, refuseTypedOpen } from "../rules/decide.ts";
+import { type Access, fileError, OpenFile } from "./descriptor_table.ts";
+import { Refusal } from "../rules/errors.ts";
 import type { Machine } from "./machine.ts";
 import { MemoryObject } from "./object.ts";
-import { pagesIn } from "./spans.ts";
+import { pagesIn } from "../ranges/spans.ts";
 
 /** How to open an object. */
 export interface OpenOptions {

@@ -1,14 +1,14 @@
 import { transfer } from "./access.ts";
 import { AddressSpace } from "./address_space.ts";
-import { bitReader, type Bits, type Family } from "./bits.ts";
-import { MCL, PROT } from "./constants.ts";
-import { type Access, type Descriptor, DescriptorTable, fileError } from "./descriptors.ts";
+import { bitReader, type Bits, type Family } from "../rules/bits.ts";
+import { MCL, PROT } from "../rules/constants.ts";
+import { type Access, type Descriptor, DescriptorTable, fileError } from "./descriptor_table.ts";
 import * as files from "./files.ts";
 import type { Machine } from "./machine.ts";
 import { type Int64, Mmap, type MmapArguments, signed, unsigned } from "./mmap.ts";
 import { describe, type MemoryOffset, memoryOffset, type RegionInfo } from "./queries.ts";
 import { mprotect, msync, munmap, pageRange } from "./range_calls.ts";
-import { pagesIn } from "./spans.ts";
+import { pagesIn } from "../ranges/spans.ts";
 
 const bytesOf = (data: Uint8Array | string) => typeof data === "string" ? new TextEncoder().encode(data) : data;
 

@@ -1,6 +1,6 @@
 /** Where typed-memory pools lie in their one address space, and what their names mean. */
-import type { Span } from "./range_tree.ts";
-import { intersect, union } from "./spans.ts";
+import type { Span } from "../ranges/range_tree.ts";
+import { intersect, union } from "../ranges/spans.ts";
 
 /** A pool to make. */
 export interface PoolDefinition {

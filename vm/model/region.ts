@@ -1,8 +1,8 @@
-import type { Rights } from "./calls.ts";
-import type { Descriptor } from "./descriptors.ts";
+import type { Rights } from "../rules/calls.ts";
+import type { Descriptor } from "./descriptor_table.ts";
 import type { Machine } from "./machine.ts";
 import { type MemoryObject, type Pages, presentPages, snapshot } from "./object.ts";
-import { Range, type Span } from "./range_tree.ts";
+import { Range, type Span } from "../ranges/range_tree.ts";
 
 /** What one mmap made, and every piece cut from it shares. */
 export interface Source {

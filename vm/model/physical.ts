@@ -1,10 +1,10 @@
 /** Which physical pages a mapping of typed memory, or QNX's MAP_PHYS, gets. */
-import { MAP } from "./constants.ts";
-import type { MapPlan } from "./decide.ts";
-import type { OpenFile } from "./descriptors.ts";
+import { MAP } from "../rules/constants.ts";
+import type { MapPlan } from "../rules/decide.ts";
+import type { OpenFile } from "./descriptor_table.ts";
 import type { Machine } from "./machine.ts";
 import { presentPages } from "./object.ts";
-import type { Span } from "./range_tree.ts";
+import type { Span } from "../ranges/range_tree.ts";
 
 const ISA_LIMIT = 16 * 2 ** 20;
 const DMA_BLOCK = 64 * 2 ** 10;

@@ -1,16 +1,16 @@
 import type { AddressSpace } from "./address_space.ts";
-import { holdsPages } from "./allocator.ts";
-import type { Bits } from "./bits.ts";
-import type { Limits, MapCall, Resource, Target } from "./calls.ts";
-import { allocates } from "./conditions.ts";
-import { MAP, NOFD, PROT } from "./constants.ts";
-import { type MapPlan, planMap, refuseMap } from "./decide.ts";
-import type { Descriptor, DescriptorTable, OpenFile } from "./descriptors.ts";
-import { Refusal } from "./errors.ts";
+import { holdsPages } from "../pools/allocator.ts";
+import type { Bits } from "../rules/bits.ts";
+import type { Limits, MapCall, Resource, Target } from "../rules/calls.ts";
+import { allocates } from "../rules/conditions.ts";
+import { MAP, NOFD, PROT } from "../rules/constants.ts";
+import { type MapPlan, planMap, refuseMap } from "../rules/decide.ts";
+import type { Descriptor, DescriptorTable, OpenFile } from "./descriptor_table.ts";
+import { Refusal } from "../rules/errors.ts";
 import type { Machine } from "./machine.ts";
 import { MemoryObject, snapshot } from "./object.ts";
 import { choosePages, initialize } from "./physical.ts";
-import type { Span } from "./range_tree.ts";
+import type { Span } from "../ranges/range_tree.ts";
 import { Region, type Source } from "./region.ts";
 
 /** A 64-bit address, length or offset. */

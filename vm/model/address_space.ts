@@ -1,8 +1,8 @@
-import type { Target } from "./calls.ts";
-import { MAP, PROT } from "./constants.ts";
-import type { MapPlan } from "./decide.ts";
+import type { Target } from "../rules/calls.ts";
+import { MAP, PROT } from "../rules/constants.ts";
+import type { MapPlan } from "../rules/decide.ts";
 import type { Machine } from "./machine.ts";
-import { RangeTree, type Span } from "./range_tree.ts";
+import { RangeTree, type Span } from "../ranges/range_tree.ts";
 import { Region, type Source } from "./region.ts";
 
 /** Where a process's data lies, on a system whose mappings go over it. */

@@ -1,9 +1,9 @@
 /** What a process can ask about its mappings. */
 import type { AddressSpace } from "./address_space.ts";
-import { type DescriptorTable, fileError } from "./descriptors.ts";
+import { type DescriptorTable, fileError } from "./descriptor_table.ts";
 import type { Machine } from "./machine.ts";
 import type { Region } from "./region.ts";
-import { positionOf } from "./spans.ts";
+import { positionOf } from "../ranges/spans.ts";
 
 /** One region of a process. */
 export interface RegionInfo {

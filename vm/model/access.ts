@@ -1,7 +1,7 @@
 /** Loads and stores. */
 import type { AddressSpace } from "./address_space.ts";
-import { MAP, PROT } from "./constants.ts";
-import { Fault, type FaultCause } from "./errors.ts";
+import { MAP, PROT } from "../rules/constants.ts";
+import { Fault, type FaultCause } from "../rules/errors.ts";
 import type { Machine } from "./machine.ts";
 import { eachPage, writablePage } from "./object.ts";
 import type { Region } from "./region.ts";
