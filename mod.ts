@@ -23,8 +23,8 @@ export {
   type SharedMemoryStat,
 } from "./shm/shared_memory.ts";
 export { type PoolExtent, type PoolSpace, TypedBlock, TypedMemory } from "./shm/typed_memory.ts";
-export { ERRNO, type ErrnoName, SystemError } from "./sys/errno.ts";
-export type { WaitResult } from "./sys/futex.ts";
+export { ERRNO, type ErrnoName, SystemError } from "./sys/base/errno.ts";
+export type { WaitResult } from "./sys/futex/futex.ts";
 export type { Bits } from "./vm/rules/bits.ts";
 export type {
   FileFacts,

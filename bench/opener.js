@@ -5,10 +5,10 @@
  */
 import * as fs from "node:fs";
 import { SharedMemory } from "../dist/mod.js";
-import { O } from "../dist/sys/constants.js";
-import { close, open } from "../dist/sys/io.js";
-import { MAP, mmap, munmap, PROT } from "../dist/sys/memory.js";
-import { fstat } from "../dist/sys/stat.js";
+import { O } from "../dist/sys/runtime/constants.js";
+import { close, open } from "../dist/sys/files/io.js";
+import { MAP, mmap, munmap, PROT } from "../dist/sys/process/memory.js";
+import { fstat } from "../dist/sys/files/stat.js";
 import { typedArray, withMmapIo } from "./peers.js";
 import { timeEach } from "./support.js";
 

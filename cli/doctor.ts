@@ -1,9 +1,9 @@
 import { kernelHasPassthrough, kernelRelease, mayMount, openDevice } from "../fs/mounting/attach.ts";
-import { SystemError } from "../sys/errno.ts";
-import { inInitialUserNamespace } from "../sys/identity.ts";
-import { close } from "../sys/io.ts";
-import { glibcVersion } from "../sys/libc.ts";
-import { findProgram } from "../sys/processes.ts";
+import { SystemError } from "../sys/base/errno.ts";
+import { inInitialUserNamespace } from "../sys/process/identity.ts";
+import { close } from "../sys/files/io.ts";
+import { glibcVersion } from "../sys/runtime/libc.ts";
+import { findProgram } from "../sys/process/processes.ts";
 import { Arguments } from "./support/arguments.ts";
 import { COMPILER_CURE, findCompiler } from "./support/c_library.ts";
 import { print, table, toJson } from "./support/output.ts";

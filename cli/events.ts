@@ -1,8 +1,8 @@
 import { ControlClient } from "../fs/control/control_client.ts";
 import type { MountEvent } from "../fs/events.ts";
 import { LIMITS } from "../fs/limits.ts";
-import { attempt } from "../sys/errno.ts";
-import { printError, sleep } from "../sys/io.ts";
+import { attempt } from "../sys/base/errno.ts";
+import { printError, sleep } from "../sys/files/io.ts";
 import { Arguments } from "./support/arguments.ts";
 import { escapeControls, paint, print, toJson } from "./support/output.ts";
 

@@ -1,6 +1,6 @@
 import * as read from "../fs/options/values.ts";
 import { parseSize } from "../shm/units.ts";
-import { SystemError } from "../sys/errno.ts";
+import { SystemError } from "../sys/base/errno.ts";
 import { parseBits } from "../vm/rules/bits.ts";
 import { Refusal } from "../vm/rules/errors.ts";
 import type { Profile } from "../vm/rules/profile.ts";

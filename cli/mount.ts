@@ -1,7 +1,7 @@
 import { startDaemon } from "../fs/mounting/daemon.ts";
 import { acquire } from "../fs/mounting/resources.ts";
 import { startStoppable } from "../fs/mounting/supervisor.ts";
-import { attempt } from "../sys/errno.ts";
+import { attempt } from "../sys/base/errno.ts";
 import { Arguments } from "./support/arguments.ts";
 import { MOUNT_SWITCHES, MOUNT_VALUED, OPTIONS_HELP, optionsFrom } from "./support/mount_flags.ts";
 import { escapeControls, print } from "./support/output.ts";

@@ -1,10 +1,10 @@
 import { ControlClient } from "../fs/control/control_client.ts";
 import type { MountStats } from "../fs/control/documents.ts";
 import { parseDuration } from "../shm/units.ts";
-import { pause, readSome, waitReadable, writeAll } from "../sys/io.ts";
-import { onStopSignal } from "../sys/runtime.ts";
-import { readKeys, terminalSize } from "../sys/terminal.ts";
-import { decode } from "../sys/text.ts";
+import { pause, readSome, waitReadable, writeAll } from "../sys/files/io.ts";
+import { onStopSignal } from "../sys/runtime/runtime.ts";
+import { readKeys, terminalSize } from "../sys/files/terminal.ts";
+import { decode } from "../sys/base/text.ts";
 import { Arguments } from "./support/arguments.ts";
 import { listObjects } from "./support/inventory.ts";
 import { paint, print, toJson } from "./support/output.ts";

@@ -1,5 +1,5 @@
 import { unmount } from "../fs/mounting/unmount.ts";
-import { printError } from "../sys/io.ts";
+import { printError } from "../sys/files/io.ts";
 import { Arguments } from "./support/arguments.ts";
 
 export const help = `Usage: mmapfs unmount DIR

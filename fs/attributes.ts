@@ -1,8 +1,8 @@
 /** The status of the store's files, as the mount shows and changes it. */
-import { roundUpToPage } from "../sys/memory.ts";
-import { chmod, chown, setTimes, TIME_OMIT } from "../sys/attributes.ts";
-import { BLOCK_SIZE, S } from "../sys/constants.ts";
-import type { Stat } from "../sys/stat.ts";
+import { roundUpToPage } from "../sys/process/memory.ts";
+import { chmod, chown, setTimes, TIME_OMIT } from "../sys/files/attributes.ts";
+import { BLOCK_SIZE, S } from "../sys/runtime/constants.ts";
+import type { Stat } from "../sys/files/stat.ts";
 import type { AttributeChanges, Caller, Entry } from "./contracts.ts";
 import type { Node } from "./node.ts";
 import type { Parts } from "./parts.ts";

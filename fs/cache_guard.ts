@@ -6,8 +6,8 @@
  * only while the file is unmapped, and emptied again at once. Otherwise the call gets EINVAL, which tells a program to
  * read instead.
  */
-import { SystemError } from "../sys/errno.ts";
-import { visibleProcessIds } from "../sys/proc.ts";
+import { SystemError } from "../sys/base/errno.ts";
+import { visibleProcessIds } from "../sys/process/proc.ts";
 import type { Reason } from "../vm/rules/rule.ts";
 import { type Caller, IO_MODE } from "./contracts.ts";
 import { Postpone } from "./waiting.ts";

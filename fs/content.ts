@@ -1,8 +1,8 @@
 import { formatSize } from "../shm/units.ts";
-import { FALLOC, SEEK } from "../sys/constants.ts";
-import { attempt, SystemError } from "../sys/errno.ts";
-import { fallocate, ftruncate, pread, pwrite, seek } from "../sys/io.ts";
-import type { Stat } from "../sys/stat.ts";
+import { FALLOC, SEEK } from "../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../sys/base/errno.ts";
+import { fallocate, ftruncate, pread, pwrite, seek } from "../sys/files/io.ts";
+import type { Stat } from "../sys/files/stat.ts";
 import { refuseResize } from "../vm/rules/decide.ts";
 import type { Caller, Copy, Transfer } from "./contracts.ts";
 import { LIMITS } from "./limits.ts";

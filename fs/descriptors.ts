@@ -1,9 +1,9 @@
-import { asPermitted } from "../sys/attributes.ts";
-import { O, S } from "../sys/constants.ts";
-import { attempt, SystemError } from "../sys/errno.ts";
-import { asOwner, descriptorLimit } from "../sys/identity.ts";
-import { close, fdPath, isSoleReference, open, withFd } from "../sys/io.ts";
-import { fstat } from "../sys/stat.ts";
+import { asPermitted } from "../sys/files/attributes.ts";
+import { O, S } from "../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../sys/base/errno.ts";
+import { asOwner, descriptorLimit } from "../sys/process/identity.ts";
+import { close, fdPath, isSoleReference, open, withFd } from "../sys/files/io.ts";
+import { fstat } from "../sys/files/stat.ts";
 import type { Node } from "./node.ts";
 import type { Tree } from "./tree.ts";
 

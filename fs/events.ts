@@ -1,6 +1,6 @@
 import type { Session } from "../shm/session.ts";
-import { type ErrnoName, SystemError } from "../sys/errno.ts";
-import { describeThread } from "../sys/proc.ts";
+import { type ErrnoName, SystemError } from "../sys/base/errno.ts";
+import { describeThread } from "../sys/process/proc.ts";
 import type { Reason } from "../vm/rules/rule.ts";
 import type { Caller } from "./contracts.ts";
 import { LIMITS } from "./limits.ts";

@@ -1,8 +1,8 @@
 /** Extended attributes and ACLs. They are the backing file's own, and the kernel has checked the permissions. */
 import { isOwnAttribute } from "../shm/metadata.ts";
-import { asPermitted, chmod, getAttribute, listAttributes, setAttribute } from "../sys/attributes.ts";
-import { S } from "../sys/constants.ts";
-import { hasCode, SystemError } from "../sys/errno.ts";
+import { asPermitted, chmod, getAttribute, listAttributes, setAttribute } from "../sys/files/attributes.ts";
+import { S } from "../sys/runtime/constants.ts";
+import { hasCode, SystemError } from "../sys/base/errno.ts";
 import type { Caller, ExtendedAttributeChange } from "./contracts.ts";
 import type { Node } from "./node.ts";
 import type { Space } from "./space.ts";

@@ -1,5 +1,5 @@
-import { ERRNO, SystemError } from "../sys/errno.ts";
-import { printError } from "../sys/io.ts";
+import { ERRNO, SystemError } from "../sys/base/errno.ts";
+import { printError } from "../sys/files/io.ts";
 import type { Parts } from "./parts.ts";
 
 /** Reports a bug. The mount goes on. */

@@ -1,9 +1,9 @@
 import { CONTROL } from "../shm/layout.ts";
-import { NAME_MAX, O, S } from "../sys/constants.ts";
-import { SystemError } from "../sys/errno.ts";
-import { fsync } from "../sys/io.ts";
-import { mkdirAt, mknodAt, readlinkAt, symlinkAt } from "../sys/names.ts";
-import type { Stat } from "../sys/stat.ts";
+import { NAME_MAX, O, S } from "../sys/runtime/constants.ts";
+import { SystemError } from "../sys/base/errno.ts";
+import { fsync } from "../sys/files/io.ts";
+import { mkdirAt, mknodAt, readlinkAt, symlinkAt } from "../sys/files/names.ts";
+import type { Stat } from "../sys/files/stat.ts";
 import { changeAttributes, entryOf } from "./attributes.ts";
 import { answerCall } from "./calls/calls.ts";
 import {

@@ -1,10 +1,10 @@
 /** flock(2). The server keeps these only under passthrough, where the kernel's own would end at close. */
 import { Table } from "../shm/session.ts";
 import { fieldsOf } from "../shm/session_layout.ts";
-import { readCloses, watchCloses } from "../sys/close_events.ts";
-import { attempt, SystemError } from "../sys/errno.ts";
-import { processId } from "../sys/identity.ts";
-import { processOfThread } from "../sys/proc.ts";
+import { readCloses, watchCloses } from "../sys/files/close_events.ts";
+import { attempt, SystemError } from "../sys/base/errno.ts";
+import { processId } from "../sys/process/identity.ts";
+import { processOfThread } from "../sys/process/proc.ts";
 import { type Caller, type HandleId, type LockRequest, type NodeId, SERVER_FD } from "./contracts.ts";
 import type { Handle } from "./handles.ts";
 import { MappedLock, Tally } from "./mapped_lock.ts";

@@ -1,7 +1,7 @@
 import { type Session, Table } from "../shm/session.ts";
 import { fieldsOf } from "../shm/session_layout.ts";
-import { O } from "../sys/constants.ts";
-import { SystemError } from "../sys/errno.ts";
+import { O } from "../sys/runtime/constants.ts";
+import { SystemError } from "../sys/base/errno.ts";
 import { type Caller, type HandleId, IO_MODE, type IoMode, type NodeId } from "./contracts.ts";
 
 const FIELD = fieldsOf("handles");

@@ -6,9 +6,9 @@
  */
 import { Table } from "../shm/session.ts";
 import { fieldsOf } from "../shm/session_layout.ts";
-import { attempt, SystemError } from "../sys/errno.ts";
-import { randomToken } from "../sys/identity.ts";
-import { processOfThread } from "../sys/proc.ts";
+import { attempt, SystemError } from "../sys/base/errno.ts";
+import { randomToken } from "../sys/process/identity.ts";
+import { processOfThread } from "../sys/process/proc.ts";
 import { Allocator, holdsPages } from "../vm/pools/allocator.ts";
 import type { Span } from "../vm/ranges/range_tree.ts";
 import { subtract } from "../vm/ranges/spans.ts";

@@ -5,12 +5,12 @@
  * Through the page cache, a mapping shows in /proc, and a store shows when it is written back.
  */
 import { type Mark, writeMark } from "../shm/metadata.ts";
-import { asPermitted, setTimes, TIME_NOW, TIME_OMIT } from "../sys/attributes.ts";
-import { O } from "../sys/constants.ts";
-import { setStatusFlags } from "../sys/io.ts";
-import { attempt, SystemError } from "../sys/errno.ts";
-import { visibleProcessIds } from "../sys/proc.ts";
-import { compareTimes, type Time } from "../sys/stat.ts";
+import { asPermitted, setTimes, TIME_NOW, TIME_OMIT } from "../sys/files/attributes.ts";
+import { O } from "../sys/runtime/constants.ts";
+import { setStatusFlags } from "../sys/files/io.ts";
+import { attempt, SystemError } from "../sys/base/errno.ts";
+import { visibleProcessIds } from "../sys/process/proc.ts";
+import { compareTimes, type Time } from "../sys/files/stat.ts";
 import type { Caller } from "./contracts.ts";
 import { Postpone } from "./waiting.ts";
 import { type Outcome, type Search, searchMappings, tracked } from "./mapping_search.ts";

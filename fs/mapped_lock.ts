@@ -7,7 +7,7 @@
  * after its release. So a process that has more closes than releases has ended some mapping, and /proc says whether the
  * locker still has one. In doubt the lock ends, since one that stayed would hang its program.
  */
-import { visibleProcessIds } from "../sys/proc.ts";
+import { visibleProcessIds } from "../sys/process/proc.ts";
 import { searchMappings } from "./mapping_search.ts";
 
 /** A close so soon after the release is taken as that descriptor's own, whoever held its last copy. */

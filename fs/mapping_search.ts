@@ -1,6 +1,6 @@
 /** Looks in /proc for a mapping of one file, off the server's thread. */
-import { Lane } from "../sys/lane.ts";
-import { fileMappingsAsync } from "../sys/proc.ts";
+import { Lane } from "../sys/base/lane.ts";
+import { fileMappingsAsync } from "../sys/process/proc.ts";
 
 /** A process's maps cannot be read while it holds their lock, which it may do while it waits for us. */
 const PATIENCE_MILLISECONDS = 2000;

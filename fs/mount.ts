@@ -1,7 +1,7 @@
-import { SIGNAL } from "../sys/constants.ts";
-import { close } from "../sys/io.ts";
-import { kill, waitFor } from "../sys/processes.ts";
-import { runtime } from "../sys/runtime.ts";
+import { SIGNAL } from "../sys/runtime/constants.ts";
+import { close } from "../sys/files/io.ts";
+import { kill, waitFor } from "../sys/process/processes.ts";
+import { runtime } from "../sys/runtime/runtime.ts";
 import type { Freeze } from "../vm/rules/calls.ts";
 import { ControlClient } from "./control/control_client.ts";
 import type { MountStats } from "./control/documents.ts";

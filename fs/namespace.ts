@@ -1,9 +1,9 @@
-import { AT, O, RENAME, S } from "../sys/constants.ts";
-import { attempt, SystemError } from "../sys/errno.ts";
-import { type Owner, randomToken } from "../sys/identity.ts";
-import { openAt, withFd } from "../sys/io.ts";
-import { linkFd, renameAt, unlinkAt } from "../sys/names.ts";
-import { fstat, statAt } from "../sys/stat.ts";
+import { AT, O, RENAME, S } from "../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../sys/base/errno.ts";
+import { type Owner, randomToken } from "../sys/process/identity.ts";
+import { openAt, withFd } from "../sys/files/io.ts";
+import { linkFd, renameAt, unlinkAt } from "../sys/files/names.ts";
+import { fstat, statAt } from "../sys/files/stat.ts";
 import type { Caller, Remainder } from "./contracts.ts";
 import type { Node } from "./node.ts";
 import type { Space } from "./space.ts";

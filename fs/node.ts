@@ -1,9 +1,9 @@
 import type { Mark } from "../shm/metadata.ts";
 import type { Session } from "../shm/session.ts";
 import { fieldsOf, LAYOUT } from "../shm/session_layout.ts";
-import { S } from "../sys/constants.ts";
-import type { Owner } from "../sys/identity.ts";
-import type { Time } from "../sys/stat.ts";
+import { S } from "../sys/runtime/constants.ts";
+import type { Owner } from "../sys/process/identity.ts";
+import type { Time } from "../sys/files/stat.ts";
 import type { Pool } from "../vm/pools/pools.ts";
 import { type NodeId, ROOT_ID } from "./contracts.ts";
 

@@ -1,8 +1,8 @@
 /** Decides how the kernel serves each open file. That choice is what binds programs that know nothing of mmapfs. */
 import { ASKS_BEFORE_MAPPING } from "../shm/messages.ts";
-import { O } from "../sys/constants.ts";
-import { attempt } from "../sys/errno.ts";
-import { isVisible } from "../sys/proc.ts";
+import { O } from "../sys/runtime/constants.ts";
+import { attempt } from "../sys/base/errno.ts";
+import { isVisible } from "../sys/process/proc.ts";
 import { barsWriting } from "../vm/rules/policy.ts";
 import type { Reason } from "../vm/rules/rule.ts";
 import { type Caller, IO_MODE, type IoMode, type Opened } from "./contracts.ts";

@@ -4,12 +4,12 @@
  */
 import { typedName } from "../shm/layout.ts";
 import { formatSize } from "../shm/units.ts";
-import { chmod } from "../sys/attributes.ts";
-import { NAME_MAX, O } from "../sys/constants.ts";
-import { explained, SystemError } from "../sys/errno.ts";
-import { fallocate, ftruncate, openAt, pread, pwrite, withFd } from "../sys/io.ts";
-import { pageSize, totalMemory } from "../sys/memory.ts";
-import { fstat, type Stat } from "../sys/stat.ts";
+import { chmod } from "../sys/files/attributes.ts";
+import { NAME_MAX, O } from "../sys/runtime/constants.ts";
+import { explained, SystemError } from "../sys/base/errno.ts";
+import { fallocate, ftruncate, openAt, pread, pwrite, withFd } from "../sys/files/io.ts";
+import { pageSize, totalMemory } from "../sys/process/memory.ts";
+import { fstat, type Stat } from "../sys/files/stat.ts";
 import { type Pool, Pools } from "../vm/pools/pools.ts";
 import type { Span } from "../vm/ranges/range_tree.ts";
 import { intersect, pagesIn, slice } from "../vm/ranges/spans.ts";

@@ -1,11 +1,11 @@
 import { PRIVATE_PREFIX } from "../shm/store.ts";
-import { chmod } from "../sys/attributes.ts";
-import { O, S } from "../sys/constants.ts";
-import { attempt, SystemError } from "../sys/errno.ts";
-import { isSoleReference, openAt, withFd } from "../sys/io.ts";
-import { MAP, mmap, munmap, PROT } from "../sys/memory.ts";
-import { unlinkAt } from "../sys/names.ts";
-import { isSameTime, type Time } from "../sys/stat.ts";
+import { chmod } from "../sys/files/attributes.ts";
+import { O, S } from "../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../sys/base/errno.ts";
+import { isSoleReference, openAt, withFd } from "../sys/files/io.ts";
+import { MAP, mmap, munmap, PROT } from "../sys/process/memory.ts";
+import { unlinkAt } from "../sys/files/names.ts";
+import { isSameTime, type Time } from "../sys/files/stat.ts";
 import type { Counters } from "./counters.ts";
 import type { Node } from "./node.ts";
 import type { Options } from "./options/options.ts";

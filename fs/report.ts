@@ -1,7 +1,7 @@
 /** The porting check: the calls that each system would refuse. Lines live in a file that outlasts the server. */
-import { O } from "../sys/constants.ts";
-import { fdPath, open, pwrite, readAll, withFd } from "../sys/io.ts";
-import { decode, encode } from "../sys/text.ts";
+import { O } from "../sys/runtime/constants.ts";
+import { fdPath, open, pwrite, readAll, withFd } from "../sys/files/io.ts";
+import { decode, encode } from "../sys/base/text.ts";
 import type { Profile } from "../vm/rules/profile.ts";
 import { PROFILES } from "../vm/profiles/all.ts";
 import type { Reason } from "../vm/rules/rule.ts";

@@ -1,9 +1,9 @@
 /** The serving process. The supervisor starts it with its configuration as one argument, and with SERVER_FD open. */
 import { Session } from "../shm/session.ts";
-import { SIGNAL } from "../sys/constants.ts";
-import { setUmask } from "../sys/identity.ts";
-import { dieWithParent, ignoreSignal } from "../sys/processes.ts";
-import { runtime } from "../sys/runtime.ts";
+import { SIGNAL } from "../sys/runtime/constants.ts";
+import { setUmask } from "../sys/process/identity.ts";
+import { dieWithParent, ignoreSignal } from "../sys/process/processes.ts";
+import { runtime } from "../sys/runtime/runtime.ts";
 import { SERVER_FD, type ServerConfig } from "./contracts.ts";
 import { reportStart } from "./mounting/status.ts";
 import { NativeDriver } from "./native/driver.ts";

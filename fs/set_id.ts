@@ -1,7 +1,7 @@
-import { chmod } from "../sys/attributes.ts";
-import { S } from "../sys/constants.ts";
-import { groupsOf } from "../sys/proc.ts";
-import type { Stat } from "../sys/stat.ts";
+import { chmod } from "../sys/files/attributes.ts";
+import { S } from "../sys/runtime/constants.ts";
+import { groupsOf } from "../sys/process/proc.ts";
+import type { Stat } from "../sys/files/stat.ts";
 import type { Caller } from "./contracts.ts";
 import type { Node } from "./node.ts";
 import type { Volume } from "./volume.ts";

@@ -1,8 +1,8 @@
-import { BLOCK_SIZE, FALLOC, SEEK } from "../sys/constants.ts";
-import { attempt, hasCode } from "../sys/errno.ts";
-import { fallocate, seek } from "../sys/io.ts";
-import { hasStrictOvercommit, pageSize } from "../sys/memory.ts";
-import { fstatfs, type Stat } from "../sys/stat.ts";
+import { BLOCK_SIZE, FALLOC, SEEK } from "../sys/runtime/constants.ts";
+import { attempt, hasCode } from "../sys/base/errno.ts";
+import { fallocate, seek } from "../sys/files/io.ts";
+import { hasStrictOvercommit, pageSize } from "../sys/process/memory.ts";
+import { fstatfs, type Stat } from "../sys/files/stat.ts";
 import { exceedsCapacity, NO_SPACE } from "../vm/rules/policy.ts";
 import type { Caller, Usage } from "./contracts.ts";
 import type { Node } from "./node.ts";

@@ -1,6 +1,6 @@
 import { formatSize } from "../shm/units.ts";
-import { CAPABILITY, hasCapability } from "../sys/identity.ts";
-import { seesEveryProcess } from "../sys/proc.ts";
+import { CAPABILITY, hasCapability } from "../sys/process/identity.ts";
+import { seesEveryProcess } from "../sys/process/proc.ts";
 import { mayLiftDirtyLimit } from "./mounting/attach.ts";
 import type { Parts } from "./parts.ts";
 

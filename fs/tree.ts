@@ -1,11 +1,11 @@
 import { CONTROL } from "../shm/layout.ts";
 import { type Session, Table } from "../shm/session.ts";
-import { asPermitted } from "../sys/attributes.ts";
-import { AT, O, S } from "../sys/constants.ts";
-import { attempt, hasCode, SystemError } from "../sys/errno.ts";
-import { close, duplicate, openAt, withFd } from "../sys/io.ts";
-import { namesAt, touchDirectory } from "../sys/names.ts";
-import { fstat, type Stat, statAt } from "../sys/stat.ts";
+import { asPermitted } from "../sys/files/attributes.ts";
+import { AT, O, S } from "../sys/runtime/constants.ts";
+import { attempt, hasCode, SystemError } from "../sys/base/errno.ts";
+import { close, duplicate, openAt, withFd } from "../sys/files/io.ts";
+import { namesAt, touchDirectory } from "../sys/files/names.ts";
+import { fstat, type Stat, statAt } from "../sys/files/stat.ts";
 import { type NodeId, ROOT_ID } from "./contracts.ts";
 import { Node } from "./node.ts";
 import type { Steps } from "./waiting.ts";

@@ -1,9 +1,9 @@
 import { readMark } from "../shm/metadata.ts";
 import type { Session } from "../shm/session.ts";
 import { RUN_DIRECTORY, type StoreKind } from "../shm/store.ts";
-import { chmod, chown } from "../sys/attributes.ts";
-import { BLOCK_SIZE, S } from "../sys/constants.ts";
-import { attempt, explained } from "../sys/errno.ts";
+import { chmod, chown } from "../sys/files/attributes.ts";
+import { BLOCK_SIZE, S } from "../sys/runtime/constants.ts";
+import { attempt, explained } from "../sys/base/errno.ts";
 import {
   asOwner,
   CAPABILITY,
@@ -12,11 +12,11 @@ import {
   type Owner,
   self,
   setUmask,
-} from "../sys/identity.ts";
-import { withFd } from "../sys/io.ts";
-import { pageSize } from "../sys/memory.ts";
-import { ensureDirectoryAt, linkAt, removeTreeAt, renameAt, unlinkAt } from "../sys/names.ts";
-import type { Stat } from "../sys/stat.ts";
+} from "../sys/process/identity.ts";
+import { withFd } from "../sys/files/io.ts";
+import { pageSize } from "../sys/process/memory.ts";
+import { ensureDirectoryAt, linkAt, removeTreeAt, renameAt, unlinkAt } from "../sys/files/names.ts";
+import type { Stat } from "../sys/files/stat.ts";
 import type { Profile } from "../vm/rules/profile.ts";
 import { PROFILES } from "../vm/profiles/all.ts";
 import { type Caller, type Kernel, SERVER_FD, type ServerConfig } from "./contracts.ts";

@@ -1,5 +1,5 @@
 /** How a request waits, and how long work gives way to requests. */
-import { attempt } from "../sys/errno.ts";
+import { attempt } from "../sys/base/errno.ts";
 
 /** Something to wait for that the server itself brings about, so that waiting needs no event loop. */
 export class Gate {

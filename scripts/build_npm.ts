@@ -19,7 +19,7 @@ const LOADED_BY_PATH = [
   ...readdirSync("cli").filter((name) => name.endsWith(".ts") && name !== "main.ts").map((name) => `cli/${name}`),
   "fs/server_main.ts",
   "fs/mounting/daemon_main.ts",
-  "sys/futex_worker.ts",
+  "sys/futex/worker.ts",
 ];
 
 rmSync(OUT, { recursive: true, force: true });

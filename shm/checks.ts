@@ -1,7 +1,7 @@
 /** Checks of the library's arguments. Each throws the cause alone, for `explained` to put the action before. */
-import { NAME_MAX } from "../sys/constants.ts";
-import { SystemError } from "../sys/errno.ts";
-import { runtime } from "../sys/runtime.ts";
+import { NAME_MAX } from "../sys/runtime/constants.ts";
+import { SystemError } from "../sys/base/errno.ts";
+import { runtime } from "../sys/runtime/runtime.ts";
 import { CONTROL } from "./layout.ts";
 
 /** A size or an offset, as a number. */

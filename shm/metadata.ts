@@ -1,12 +1,12 @@
 /** What a backing directory remembers from one mount to the next. docs/operating.md describes the format. */
-import { getAttribute, setAttribute } from "../sys/attributes.ts";
-import { O } from "../sys/constants.ts";
-import { attempt, explained, SystemError } from "../sys/errno.ts";
-import { self } from "../sys/identity.ts";
-import { fsync, openAt, readSome, withFd, writeAll } from "../sys/io.ts";
-import { ensureDirectoryAt, listAt, renameAt } from "../sys/names.ts";
-import { fstat, statAt } from "../sys/stat.ts";
-import { decode, encode } from "../sys/text.ts";
+import { getAttribute, setAttribute } from "../sys/files/attributes.ts";
+import { O } from "../sys/runtime/constants.ts";
+import { attempt, explained, SystemError } from "../sys/base/errno.ts";
+import { self } from "../sys/process/identity.ts";
+import { fsync, openAt, readSome, withFd, writeAll } from "../sys/files/io.ts";
+import { ensureDirectoryAt, listAt, renameAt } from "../sys/files/names.ts";
+import { fstat, statAt } from "../sys/files/stat.ts";
+import { decode, encode } from "../sys/base/text.ts";
 import { CONTROL } from "./layout.ts";
 
 const FORMAT_VERSION = 1;

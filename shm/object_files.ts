@@ -1,13 +1,13 @@
 /** Making, sizing and mapping the file behind a SharedMemory. */
-import { chmod } from "../sys/attributes.ts";
-import { AT, O, S } from "../sys/constants.ts";
-import { attempt, SystemError } from "../sys/errno.ts";
-import { randomToken } from "../sys/identity.ts";
-import { duplicate, fallocate, ftruncate, open, withFd } from "../sys/io.ts";
-import { madvise, pageSize } from "../sys/memory.ts";
-import { linkFd, unlinkAt } from "../sys/names.ts";
-import { fileMappings } from "../sys/proc.ts";
-import { fstat, lstat } from "../sys/stat.ts";
+import { chmod } from "../sys/files/attributes.ts";
+import { AT, O, S } from "../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../sys/base/errno.ts";
+import { randomToken } from "../sys/process/identity.ts";
+import { duplicate, fallocate, ftruncate, open, withFd } from "../sys/files/io.ts";
+import { madvise, pageSize } from "../sys/process/memory.ts";
+import { linkFd, unlinkAt } from "../sys/files/names.ts";
+import { fileMappings } from "../sys/process/proc.ts";
+import { fstat, lstat } from "../sys/files/stat.ts";
 import { Area, type Sharing } from "./area.ts";
 import { viewLength } from "./checks.ts";
 import { askIfMounted, withRoute } from "./client.ts";

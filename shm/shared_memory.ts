@@ -1,8 +1,8 @@
-import { AT, BLOCK_SIZE, S } from "../sys/constants.ts";
-import { explained, hasCode, SystemError } from "../sys/errno.ts";
-import { pause } from "../sys/io.ts";
-import { listAt, unlinkAt } from "../sys/names.ts";
-import { fstat, lstat, type Stat } from "../sys/stat.ts";
+import { AT, BLOCK_SIZE, S } from "../sys/runtime/constants.ts";
+import { explained, hasCode, SystemError } from "../sys/base/errno.ts";
+import { pause } from "../sys/files/io.ts";
+import { listAt, unlinkAt } from "../sys/files/names.ts";
+import { fstat, lstat, type Stat } from "../sys/files/stat.ts";
 import { byteCount, fileName } from "./checks.ts";
 import { DEFAULT_ROOT } from "./layout.ts";
 import type { Mapping, WaitOptions } from "./mapping.ts";

@@ -1,9 +1,9 @@
-import { O } from "../sys/constants.ts";
-import { explained, SystemError } from "../sys/errno.ts";
-import { open, withFd } from "../sys/io.ts";
-import { getenv } from "../sys/libc.ts";
-import { MAP, mmap, pageSize, PROT } from "../sys/memory.ts";
-import { fstat } from "../sys/stat.ts";
+import { O } from "../sys/runtime/constants.ts";
+import { explained, SystemError } from "../sys/base/errno.ts";
+import { open, withFd } from "../sys/files/io.ts";
+import { getenv } from "../sys/runtime/libc.ts";
+import { MAP, mmap, pageSize, PROT } from "../sys/process/memory.ts";
+import { fstat } from "../sys/files/stat.ts";
 import { TYPED } from "../vm/rules/constants.ts";
 import { Area } from "./area.ts";
 import { byteCount, viewLength } from "./checks.ts";

@@ -2,9 +2,9 @@
 import * as fs from "node:fs";
 import { Reply } from "../dist/fs/native/reply.js";
 import { CALL_IOCTL, decodeAnswer, decodeQuestion, encodeQuestion, OP, STATUS } from "../dist/shm/messages.js";
-import { attempt } from "../dist/sys/errno.js";
-import { ioctl } from "../dist/sys/io.js";
-import { decode, encode } from "../dist/sys/text.js";
+import { attempt } from "../dist/sys/base/errno.js";
+import { ioctl } from "../dist/sys/files/io.js";
+import { decode, encode } from "../dist/sys/base/text.js";
 import { mountTest, test } from "./support/harness.js";
 import { mountFor } from "./support/mounts.js";
 import { outcome, ROOT, run, scratch } from "./support/processes.js";

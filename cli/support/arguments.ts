@@ -1,6 +1,6 @@
 /** Reads command lines. node:util's parser would add a third to Deno's start-up. */
 import { suggest } from "../../fs/options/suggest.ts";
-import { SystemError } from "../../sys/errno.ts";
+import { SystemError } from "../../sys/base/errno.ts";
 
 /** What each file of cli/ exports. */
 export interface Command {

@@ -1,13 +1,13 @@
 /** Builds preload/ with the user's compiler, once for each version of its sources. */
-import { chmod } from "../../sys/attributes.ts";
-import { AT, O, S } from "../../sys/constants.ts";
-import { attempt, SystemError } from "../../sys/errno.ts";
-import { randomToken, self } from "../../sys/identity.ts";
-import { open, readAll, withFd, writeFile } from "../../sys/io.ts";
-import { listAt, mkdirAt, realPath, removeTreeAt, renameAt, symlinkAt } from "../../sys/names.ts";
-import { capture, findProgram, searchPath } from "../../sys/processes.ts";
-import { packageFile, runtime } from "../../sys/runtime.ts";
-import { lstat } from "../../sys/stat.ts";
+import { chmod } from "../../sys/files/attributes.ts";
+import { AT, O, S } from "../../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { randomToken, self } from "../../sys/process/identity.ts";
+import { open, readAll, withFd, writeFile } from "../../sys/files/io.ts";
+import { listAt, mkdirAt, realPath, removeTreeAt, renameAt, symlinkAt } from "../../sys/files/names.ts";
+import { capture, findProgram, searchPath } from "../../sys/process/processes.ts";
+import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
+import { lstat } from "../../sys/files/stat.ts";
 
 export const LIBRARY = "libmmapfs.so";
 /**

@@ -1,10 +1,10 @@
 /** What the caller of `mmapfs` had, before a shell and a runtime changed it. COMMAND is to have the same. */
-import { attempt } from "../../sys/errno.ts";
-import { readText } from "../../sys/io.ts";
-import { libc } from "../../sys/libc.ts";
-import type { Environment } from "../../sys/processes.ts";
-import { runtime } from "../../sys/runtime.ts";
-import { decode } from "../../sys/text.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { readText } from "../../sys/files/io.ts";
+import { libc } from "../../sys/runtime/libc.ts";
+import type { Environment } from "../../sys/process/processes.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
+import { decode } from "../../sys/base/text.ts";
 
 /**
  * Set by scripts/mmapfs, and by the first lines of the package's command: the soft limit on descriptors, which both

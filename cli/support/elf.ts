@@ -1,10 +1,10 @@
-import { O, S } from "../../sys/constants.ts";
-import { self } from "../../sys/identity.ts";
-import { realPath } from "../../sys/names.ts";
-import { lstat } from "../../sys/stat.ts";
-import { decodeC } from "../../sys/text.ts";
-import { attempt } from "../../sys/errno.ts";
-import { open, readSome, withFd } from "../../sys/io.ts";
+import { O, S } from "../../sys/runtime/constants.ts";
+import { self } from "../../sys/process/identity.ts";
+import { realPath } from "../../sys/files/names.ts";
+import { lstat } from "../../sys/files/stat.ts";
+import { decodeC } from "../../sys/base/text.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { open, readSome, withFd } from "../../sys/files/io.ts";
 
 const MAGIC = 0x7f454c46;
 const CLASS_AT = 4;

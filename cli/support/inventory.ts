@@ -1,11 +1,11 @@
 /** What is on a mount. It is gathered with the user's own rights, so it shows no more than ls and /proc would. */
 import type { ControlClient } from "../../fs/control/control_client.ts";
 import type { MountStats } from "../../fs/control/documents.ts";
-import { AT, BLOCK_SIZE, S } from "../../sys/constants.ts";
-import { attempt } from "../../sys/errno.ts";
-import { listAt } from "../../sys/names.ts";
-import { describeThread, fileMappings, visibleProcessIds } from "../../sys/proc.ts";
-import { lstat } from "../../sys/stat.ts";
+import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { listAt } from "../../sys/files/names.ts";
+import { describeThread, fileMappings, visibleProcessIds } from "../../sys/process/proc.ts";
+import { lstat } from "../../sys/files/stat.ts";
 
 /** One mapping. */
 export interface Mapper {

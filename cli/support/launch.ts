@@ -1,8 +1,8 @@
 /** Starts COMMAND with the C library, as its caller would have started it. */
-import { ERRNO } from "../../sys/errno.ts";
-import { inInitialUserNamespace, self } from "../../sys/identity.ts";
-import { printError } from "../../sys/io.ts";
-import { errorOf } from "../../sys/libc.ts";
+import { ERRNO } from "../../sys/base/errno.ts";
+import { inInitialUserNamespace, self } from "../../sys/process/identity.ts";
+import { printError } from "../../sys/files/io.ts";
+import { errorOf } from "../../sys/runtime/libc.ts";
 import {
   type Ending,
   type Environment,
@@ -10,8 +10,8 @@ import {
   stringArray,
   variableArray,
   waitFor,
-} from "../../sys/processes.ts";
-import { runtime } from "../../sys/runtime.ts";
+} from "../../sys/process/processes.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import { LAUNCHER, PRELOADED } from "./c_library.ts";
 import { callerDescriptorLimit, callerEnvironment } from "./caller.ts";
 

@@ -1,6 +1,6 @@
-import { writeAll } from "../../sys/io.ts";
-import { runtime } from "../../sys/runtime.ts";
-import { terminalSize } from "../../sys/terminal.ts";
+import { writeAll } from "../../sys/files/io.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
+import { terminalSize } from "../../sys/files/terminal.ts";
 
 export function print(text: string): void {
   writeAll(1, `${text}\n`);

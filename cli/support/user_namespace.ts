@@ -1,4 +1,4 @@
-import { capture, findProgram } from "../../sys/processes.ts";
+import { capture, findProgram } from "../../sys/process/processes.ts";
 
 /** A process with threads cannot enter a user namespace, so util-linux starts this one again inside it. */
 export const UNSHARE = ["unshare", "--user", "--map-current-user", "--keep-caps", "--mount", "--propagation", "slave"];

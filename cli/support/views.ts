@@ -1,8 +1,8 @@
 /** The tables that `ls` and `top` share. */
 import type { MountStats, PoolInfo } from "../../fs/control/documents.ts";
 import { formatSize } from "../../shm/units.ts";
-import { attempt } from "../../sys/errno.ts";
-import { readText } from "../../sys/io.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { readText } from "../../sys/files/io.ts";
 import type { Mapper, ObjectEntry } from "./inventory.ts";
 import { escapeControls, paint, table } from "./output.ts";
 

@@ -11,9 +11,9 @@ import {
   STATUS,
   VIA,
 } from "../../shm/messages.ts";
-import { ERRNO, SystemError } from "../../sys/errno.ts";
-import { pageSize } from "../../sys/memory.ts";
-import { fstat } from "../../sys/stat.ts";
+import { ERRNO, SystemError } from "../../sys/base/errno.ts";
+import { pageSize } from "../../sys/process/memory.ts";
+import { fstat } from "../../sys/files/stat.ts";
 import { formatBits } from "../../vm/rules/bits.ts";
 import type { MapCall, RemapCall } from "../../vm/rules/calls.ts";
 import { allocates } from "../../vm/rules/conditions.ts";

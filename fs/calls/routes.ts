@@ -1,8 +1,8 @@
 import { type Reply, socketName, VIA } from "../../shm/messages.ts";
-import { O } from "../../sys/constants.ts";
-import { SystemError } from "../../sys/errno.ts";
-import { withFd } from "../../sys/io.ts";
-import { datagramSocket, sendDescriptor } from "../../sys/sockets.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { withFd } from "../../sys/files/io.ts";
+import { datagramSocket, sendDescriptor } from "../../sys/files/sockets.ts";
 import { barsWriting } from "../../vm/rules/policy.ts";
 import { IO_MODE } from "../contracts.ts";
 import type { Handle } from "../handles.ts";

@@ -1,10 +1,10 @@
 /** A mount's control files, from outside. */
 import { CONTROL } from "../../shm/layout.ts";
-import { AT, O, S } from "../../sys/constants.ts";
-import { explained } from "../../sys/errno.ts";
-import { open, readText, withFd, writeAll } from "../../sys/io.ts";
-import { listAt } from "../../sys/names.ts";
-import { lstat } from "../../sys/stat.ts";
+import { AT, O, S } from "../../sys/runtime/constants.ts";
+import { explained } from "../../sys/base/errno.ts";
+import { open, readText, withFd, writeAll } from "../../sys/files/io.ts";
+import { listAt } from "../../sys/files/names.ts";
+import { lstat } from "../../sys/files/stat.ts";
 import type { MountEvent } from "../events.ts";
 import { changedOptions } from "../options/live_options.ts";
 import { splitOptionLines } from "../options/option_text.ts";

@@ -1,7 +1,7 @@
-import { O, S } from "../../sys/constants.ts";
-import { SystemError } from "../../sys/errno.ts";
-import type { Stat } from "../../sys/stat.ts";
-import { decode, encode } from "../../sys/text.ts";
+import { O, S } from "../../sys/runtime/constants.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import type { Stat } from "../../sys/files/stat.ts";
+import { decode, encode } from "../../sys/base/text.ts";
 import { type AttributeChanges, type Caller, type Entry, IO_MODE, type NodeId, type Opened } from "../contracts.ts";
 import { Postpone } from "../waiting.ts";
 import type { Handle } from "../handles.ts";

@@ -1,9 +1,9 @@
 /** What the control files say. None tells a user more of others than /dev/shm and /proc would. */
-import { S } from "../../sys/constants.ts";
-import { attempt } from "../../sys/errno.ts";
-import { processId } from "../../sys/identity.ts";
-import { pageSize } from "../../sys/memory.ts";
-import { fstat } from "../../sys/stat.ts";
+import { S } from "../../sys/runtime/constants.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { processId } from "../../sys/process/identity.ts";
+import { pageSize } from "../../sys/process/memory.ts";
+import { fstat } from "../../sys/files/stat.ts";
 import type { Pool } from "../../vm/pools/pools.ts";
 import { intersect, pagesIn, positionOf } from "../../vm/ranges/spans.ts";
 import type { Caller } from "../contracts.ts";

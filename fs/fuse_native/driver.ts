@@ -1,10 +1,10 @@
 /** Serves the filesystem through the fuse-native package and its libfuse 2, on Node. */
 import type { Session } from "../../shm/session.ts";
-import { AT } from "../../sys/constants.ts";
-import { attempt, SystemError } from "../../sys/errno.ts";
-import { self } from "../../sys/identity.ts";
-import { pause, printError } from "../../sys/io.ts";
-import { listAt, readlinkAt } from "../../sys/names.ts";
+import { AT } from "../../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { self } from "../../sys/process/identity.ts";
+import { pause, printError } from "../../sys/files/io.ts";
+import { listAt, readlinkAt } from "../../sys/files/names.ts";
 import type { Kernel, ServerConfig } from "../contracts.ts";
 import { Gate, Postpone } from "../waiting.ts";
 import { REQUEST_KINDS, type RequestKind } from "../counters.ts";

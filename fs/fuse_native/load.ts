@@ -1,6 +1,6 @@
 /** Loads the optional fuse-native package, or says why it cannot. */
-import { SystemError } from "../../sys/errno.ts";
-import { loadPackagedLibrary, requirePackage } from "../../sys/node_runtime.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { loadPackagedLibrary, requirePackage } from "../../sys/runtime/node.ts";
 
 export type Callback = (status: number, result?: unknown) => void;
 

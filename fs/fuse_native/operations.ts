@@ -1,9 +1,9 @@
 /** fuse-native's operations, which name files by path, in terms of the filesystem's. Each returns or throws. */
-import { O, S } from "../../sys/constants.ts";
-import { SystemError } from "../../sys/errno.ts";
-import { pageSize } from "../../sys/memory.ts";
-import type { Stat, Time } from "../../sys/stat.ts";
-import { encodeList } from "../../sys/text.ts";
+import { O, S } from "../../sys/runtime/constants.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { pageSize } from "../../sys/process/memory.ts";
+import type { Stat, Time } from "../../sys/files/stat.ts";
+import { encodeList } from "../../sys/base/text.ts";
 import { type AttributeChanges, type Caller, type Entry, type HandleId, type NodeId, ROOT_ID } from "../contracts.ts";
 import { isControl } from "../control/control_files.ts";
 import type { Filesystem, Place } from "../filesystem.ts";

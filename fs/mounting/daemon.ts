@@ -1,9 +1,9 @@
-import { O } from "../../sys/constants.ts";
-import { SystemError } from "../../sys/errno.ts";
-import { close, open, withFd } from "../../sys/io.ts";
-import { spawn, waitFor } from "../../sys/processes.ts";
-import { packageFile, runtime } from "../../sys/runtime.ts";
-import { socketPair } from "../../sys/sockets.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { close, open, withFd } from "../../sys/files/io.ts";
+import { spawn, waitFor } from "../../sys/process/processes.ts";
+import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
+import { socketPair } from "../../sys/files/sockets.ts";
 import type { Options } from "../options/options.ts";
 import { descriptorsIn, type Resources } from "./resources.ts";
 import { awaitStart } from "./status.ts";

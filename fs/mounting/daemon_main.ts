@@ -1,7 +1,7 @@
 /** A supervisor in a process of its own. Its arguments are a DaemonRequest, and the socket to report on. */
-import { printError, setCloseOnExec } from "../../sys/io.ts";
-import { changeDirectory } from "../../sys/names.ts";
-import { runtime } from "../../sys/runtime.ts";
+import { printError, setCloseOnExec } from "../../sys/files/io.ts";
+import { changeDirectory } from "../../sys/files/names.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import type { DaemonRequest } from "./daemon.ts";
 import { acquire, descriptorsIn } from "./resources.ts";
 import { reportStart } from "./status.ts";

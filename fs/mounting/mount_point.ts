@@ -1,9 +1,9 @@
-import { O } from "../../sys/constants.ts";
-import { attempt, explained } from "../../sys/errno.ts";
-import { open, withFd } from "../../sys/io.ts";
-import { type MountEntry, mountTable } from "../../sys/mounts.ts";
-import { realPath } from "../../sys/names.ts";
-import { fstatfs } from "../../sys/stat.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { attempt, explained } from "../../sys/base/errno.ts";
+import { open, withFd } from "../../sys/files/io.ts";
+import { type MountEntry, mountTable } from "../../sys/files/mounts.ts";
+import { realPath } from "../../sys/files/names.ts";
+import { fstatfs } from "../../sys/files/stat.ts";
 
 export const FILESYSTEM_TYPE = "fuse.mmapfs";
 

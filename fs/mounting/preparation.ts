@@ -1,8 +1,8 @@
-import { S } from "../../sys/constants.ts";
-import { attempt, SystemError } from "../../sys/errno.ts";
-import { CAPABILITY, hasCapability } from "../../sys/identity.ts";
-import { packageFile, runtime } from "../../sys/runtime.ts";
-import { lstat } from "../../sys/stat.ts";
+import { S } from "../../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { CAPABILITY, hasCapability } from "../../sys/process/identity.ts";
+import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
+import { lstat } from "../../sys/files/stat.ts";
 import type { Options } from "../options/options.ts";
 import { checkMayAttach, detach } from "./attach.ts";
 import { isStale, mountAt, resolveMountPoint } from "./mount_point.ts";

@@ -1,13 +1,13 @@
 /** What a supervisor holds for its servers: the FUSE connection, the store and the session. */
 import { createSession } from "../../shm/session.ts";
 import { descriptorsOf, discardStore, openStore, type Store } from "../../shm/store.ts";
-import { openCloseEvents } from "../../sys/close_events.ts";
-import { attempt } from "../../sys/errno.ts";
-import { hasRealPrivilege } from "../../sys/identity.ts";
-import { close } from "../../sys/io.ts";
-import { memoryFile } from "../../sys/memory.ts";
-import { realPath } from "../../sys/names.ts";
-import { deviceOf } from "../../sys/stat.ts";
+import { openCloseEvents } from "../../sys/files/close_events.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { hasRealPrivilege } from "../../sys/process/identity.ts";
+import { close } from "../../sys/files/io.ts";
+import { memoryFile } from "../../sys/process/memory.ts";
+import { realPath } from "../../sys/files/names.ts";
+import { deviceOf } from "../../sys/files/stat.ts";
 import type { SERVER_FD, ServerConfig } from "../contracts.ts";
 import type { Options } from "../options/options.ts";
 import { attach, attachNowhere, detach } from "./attach.ts";

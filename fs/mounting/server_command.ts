@@ -1,6 +1,6 @@
-import { SystemError } from "../../sys/errno.ts";
-import { capture, findProgram } from "../../sys/processes.ts";
-import { isSource, packageFile, runtime } from "../../sys/runtime.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { capture, findProgram } from "../../sys/process/processes.ts";
+import { isSource, packageFile, runtime } from "../../sys/runtime/runtime.ts";
 import type { Options } from "../options/options.ts";
 
 /**

@@ -1,8 +1,8 @@
 /** How a process that serves a mount tells its starter that the mount is up, or why it is not: one line of JSON. */
-import { type ErrnoName, SystemError } from "../../sys/errno.ts";
-import { readSome, writeAll } from "../../sys/io.ts";
-import { runtime } from "../../sys/runtime.ts";
-import { concat, decode } from "../../sys/text.ts";
+import { type ErrnoName, SystemError } from "../../sys/base/errno.ts";
+import { readSome, writeAll } from "../../sys/files/io.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
+import { concat, decode } from "../../sys/base/text.ts";
 
 type Status = { line: string } | { code: ErrnoName; message: string };
 

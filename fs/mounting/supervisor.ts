@@ -1,11 +1,11 @@
 import { CALL_FILE, CONTROL } from "../../shm/layout.ts";
-import { O, SIGNAL } from "../../sys/constants.ts";
-import { attempt, SystemError } from "../../sys/errno.ts";
-import { processId } from "../../sys/identity.ts";
-import { close, isHungUp, open, openAsync, pause, pipe, printError, withFd } from "../../sys/io.ts";
-import { callAsync } from "../../sys/libc.ts";
-import { kill, spawn, waitFor } from "../../sys/processes.ts";
-import { onStopSignal, runtime } from "../../sys/runtime.ts";
+import { O, SIGNAL } from "../../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { processId } from "../../sys/process/identity.ts";
+import { close, isHungUp, open, openAsync, pause, pipe, printError, withFd } from "../../sys/files/io.ts";
+import { callAsync } from "../../sys/runtime/libc.ts";
+import { kill, spawn, waitFor } from "../../sys/process/processes.ts";
+import { onStopSignal, runtime } from "../../sys/runtime/runtime.ts";
 import { SERVER_FD } from "../contracts.ts";
 import { detach, liftDirtyLimit } from "./attach.ts";
 import { mountAt } from "./mount_point.ts";

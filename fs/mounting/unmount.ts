@@ -1,5 +1,5 @@
-import { attempt, SystemError } from "../../sys/errno.ts";
-import { waitUntilGone } from "../../sys/processes.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { waitUntilGone } from "../../sys/process/processes.ts";
 import { ControlClient } from "../control/control_client.ts";
 import { detach } from "./attach.ts";
 import { isStale, mountAt, resolveMountPoint } from "./mount_point.ts";

@@ -1,11 +1,11 @@
 import type { Session } from "../../shm/session.ts";
 import type { Fields } from "../../shm/session_layout.ts";
-import { O } from "../../sys/constants.ts";
-import { attempt, ERRNO, hasCode, SystemError } from "../../sys/errno.ts";
-import { hasRealPrivilege } from "../../sys/identity.ts";
-import { ioctl, openAt, pause, readText, waitReadable, withFd } from "../../sys/io.ts";
-import { Lane } from "../../sys/lane.ts";
-import { callAsync, libc, struct } from "../../sys/libc.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { attempt, ERRNO, hasCode, SystemError } from "../../sys/base/errno.ts";
+import { hasRealPrivilege } from "../../sys/process/identity.ts";
+import { ioctl, openAt, pause, readText, waitReadable, withFd } from "../../sys/files/io.ts";
+import { Lane } from "../../sys/base/lane.ts";
+import { callAsync, libc, struct } from "../../sys/runtime/libc.ts";
 import type { Kernel, NodeId, ServerConfig } from "../contracts.ts";
 import { LIMITS } from "../limits.ts";
 import { mountAt } from "../mounting/mount_point.ts";

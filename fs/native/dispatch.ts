@@ -1,5 +1,5 @@
-import { ERRNO, errnoName } from "../../sys/errno.ts";
-import { printError } from "../../sys/io.ts";
+import { ERRNO, errnoName } from "../../sys/base/errno.ts";
+import { printError } from "../../sys/files/io.ts";
 import type { Remainder } from "../contracts.ts";
 import { Postpone } from "../waiting.ts";
 import { isControl } from "../control/control_files.ts";

@@ -1,10 +1,10 @@
 import type { Session } from "../../shm/session.ts";
-import { attempt, ERRNO, SystemError } from "../../sys/errno.ts";
-import { O } from "../../sys/constants.ts";
-import { setStatusFlags, waitReadable } from "../../sys/io.ts";
-import { callAsync, errorOf, libc } from "../../sys/libc.ts";
-import { shrinkHeaps } from "../../sys/memory.ts";
-import { runtime } from "../../sys/runtime.ts";
+import { attempt, ERRNO, SystemError } from "../../sys/base/errno.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { setStatusFlags, waitReadable } from "../../sys/files/io.ts";
+import { callAsync, errorOf, libc } from "../../sys/runtime/libc.ts";
+import { shrinkHeaps } from "../../sys/process/memory.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import { SERVER_FD, type ServerConfig } from "../contracts.ts";
 import { reportFault } from "../failures.ts";
 import { Filesystem } from "../filesystem.ts";

@@ -1,7 +1,7 @@
 /** Each opcode's way from request to operation to reply. A handler returns or throws; the dispatcher replies. */
 import { CALL_IOCTL } from "../../shm/messages.ts";
-import { ERRNO, SystemError } from "../../sys/errno.ts";
-import { encode, encodeList } from "../../sys/text.ts";
+import { ERRNO, SystemError } from "../../sys/base/errno.ts";
+import { encode, encodeList } from "../../sys/base/text.ts";
 import type { RequestKind } from "../counters.ts";
 import type { Filesystem } from "../filesystem.ts";
 import { IOCTL_DIR, OPCODE } from "./abi.ts";

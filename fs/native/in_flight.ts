@@ -4,8 +4,8 @@
  */
 import { type Session, SPILL_OFFSET, Table } from "../../shm/session.ts";
 import { fieldsOf } from "../../shm/session_layout.ts";
-import { FALLOC } from "../../sys/constants.ts";
-import { fallocate, pread, pwrite } from "../../sys/io.ts";
+import { FALLOC } from "../../sys/runtime/constants.ts";
+import { fallocate, pread, pwrite } from "../../sys/files/io.ts";
 import { Reply } from "./reply.ts";
 import { Request } from "./request.ts";
 

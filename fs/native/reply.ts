@@ -1,10 +1,10 @@
 /** Writes replies and notifications for the kernel. */
-import { NAME_MAX } from "../../sys/constants.ts";
-import { SystemError } from "../../sys/errno.ts";
-import { setInt64 } from "../../sys/libc.ts";
-import { pageSize } from "../../sys/memory.ts";
-import type { Stat } from "../../sys/stat.ts";
-import { encode } from "../../sys/text.ts";
+import { NAME_MAX } from "../../sys/runtime/constants.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { setInt64 } from "../../sys/runtime/libc.ts";
+import { pageSize } from "../../sys/process/memory.ts";
+import type { Stat } from "../../sys/files/stat.ts";
+import { encode } from "../../sys/base/text.ts";
 import {
   type DirectoryEntry,
   type Entry,

@@ -1,9 +1,9 @@
 /** Reads the kernel's requests. Every read is checked against the request's length. */
-import { TIME_NOW } from "../../sys/attributes.ts";
-import { O } from "../../sys/constants.ts";
-import { SystemError } from "../../sys/errno.ts";
-import { getInt64 } from "../../sys/libc.ts";
-import { decode } from "../../sys/text.ts";
+import { TIME_NOW } from "../../sys/files/attributes.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { getInt64 } from "../../sys/runtime/libc.ts";
+import { decode } from "../../sys/base/text.ts";
 import type { AttributeChanges, Caller, Copy, ExtendedAttributeChange, NodeId, Transfer } from "../contracts.ts";
 import type { Place } from "../filesystem.ts";
 import {

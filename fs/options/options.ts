@@ -1,8 +1,8 @@
 /** A mount's options: their names, defaults and the checks between them. */
 import { formatSize } from "../../shm/units.ts";
-import { explained } from "../../sys/errno.ts";
-import { self } from "../../sys/identity.ts";
-import { pageSize } from "../../sys/memory.ts";
+import { explained } from "../../sys/base/errno.ts";
+import { self } from "../../sys/process/identity.ts";
+import { pageSize } from "../../sys/process/memory.ts";
 import { Pools } from "../../vm/pools/pools.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
 import { LIMITS } from "../limits.ts";

@@ -1,6 +1,6 @@
 /** The options of mount(8), tmpfs and FUSE that are not mmapfs's own. Each has an equal here, is harmless, or is refused. */
 import { parseSize } from "../../shm/units.ts";
-import { pageSize } from "../../sys/memory.ts";
+import { pageSize } from "../../sys/process/memory.ts";
 import { invalid } from "./values.ts";
 
 /** A name and its value, as typed. */

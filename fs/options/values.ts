@@ -1,8 +1,8 @@
 /** Readers of option values. Each throws an error whose message is the cause and the cure. */
 import { parseDuration, parseSize } from "../../shm/units.ts";
-import { SystemError } from "../../sys/errno.ts";
-import { idOf } from "../../sys/identity.ts";
-import { roundUpToPage, totalMemory } from "../../sys/memory.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { idOf } from "../../sys/process/identity.ts";
+import { roundUpToPage, totalMemory } from "../../sys/process/memory.ts";
 import { findProfile, type ProfileName, PROFILES } from "../../vm/profiles/all.ts";
 import { LIMITS } from "../limits.ts";
 import { suggest } from "./suggest.ts";

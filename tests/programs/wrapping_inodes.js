@@ -1,5 +1,5 @@
 /** Loaded into a server by --import: regular files get one of four inode numbers, as after a wrap of 32-bit ones. */
-import { libc } from "../../dist/sys/libc.js";
+import { libc } from "../../dist/sys/runtime/libc.js";
 
 const STATX = { mode: 28, ino: 32, birthNanoseconds: 88 };
 libc.statx(-100, new Uint8Array(1), 0, 0, new Uint8Array(256));

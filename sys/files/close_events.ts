@@ -1,7 +1,7 @@
 /** Learns through fanotify who gives up the last reference to an open file, by close, munmap or exit. */
-import { O } from "./constants.ts";
+import { O } from "../runtime/constants.ts";
 import { withFd } from "./io.ts";
-import { check, libc, struct } from "./libc.ts";
+import { check, libc, struct } from "../runtime/libc.ts";
 import { fstat } from "./stat.ts";
 
 const INIT = { CLOEXEC: 1, NONBLOCK: 2, UNLIMITED_QUEUE: 0x10, UNLIMITED_MARKS: 0x20 } as const;

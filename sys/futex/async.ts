@@ -1,6 +1,6 @@
 import { futexWait, type PendingWait } from "./futex.ts";
-import { FutexRing } from "./futex_ring.ts";
-import { waitOnThread } from "./futex_threads.ts";
+import { FutexRing } from "./ring.ts";
+import { waitOnThread } from "./threads.ts";
 
 /** Null once it is known that there is none. */
 let ring: FutexRing | null | undefined;

@@ -1,11 +1,11 @@
-import { ACCESS, O, S, SIGNAL } from "./constants.ts";
-import { attempt, ERRNO } from "./errno.ts";
-import { close, duplicate, open, pipe, readAll, setCloseOnExec, waitReadable, withFd } from "./io.ts";
-import { check, errorOf, libc, setInt64, struct, SYSCALL, syscall } from "./libc.ts";
-import { canAccess, realPath } from "./names.ts";
-import { runtime } from "./runtime.ts";
-import { lstat } from "./stat.ts";
-import { cString, decode, encode } from "./text.ts";
+import { ACCESS, O, S, SIGNAL } from "../runtime/constants.ts";
+import { attempt, ERRNO } from "../base/errno.ts";
+import { close, duplicate, open, pipe, readAll, setCloseOnExec, waitReadable, withFd } from "../files/io.ts";
+import { check, errorOf, libc, setInt64, struct, SYSCALL, syscall } from "../runtime/libc.ts";
+import { canAccess, realPath } from "../files/names.ts";
+import { runtime } from "../runtime/runtime.ts";
+import { lstat } from "../files/stat.ts";
+import { cString, decode, encode } from "../base/text.ts";
 
 /** A NULL-terminated array of C strings, in one buffer. */
 export function stringArray(strings: readonly string[]): Uint8Array {

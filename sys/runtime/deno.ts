@@ -1,5 +1,5 @@
-import { SystemError } from "./errno.ts";
-import type { CArgument, CFunction, Runtime, Signature } from "./runtime_contract.ts";
+import { SystemError } from "../base/errno.ts";
+import type { CArgument, CFunction, Runtime, Signature } from "./interface.ts";
 
 type Pointer = object | null;
 type Symbols = Record<string, (...args: CArgument[]) => unknown>;

@@ -1,4 +1,4 @@
-import type { CArgument, CFunction, CType, Runtime, Signature } from "./runtime_contract.ts";
+import type { CArgument, CFunction, CType, Runtime, Signature } from "./interface.ts";
 
 type KoffiFunction = CFunction & { async(...args: unknown[]): void };
 

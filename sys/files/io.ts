@@ -1,9 +1,9 @@
 /** Calls on open descriptors. */
-import { AT, O } from "./constants.ts";
-import { attempt, ERRNO } from "./errno.ts";
-import { callAsync, check, errorOf, libc, struct } from "./libc.ts";
-import { runtime } from "./runtime.ts";
-import { concat, cString, decode, encode } from "./text.ts";
+import { AT, O } from "../runtime/constants.ts";
+import { attempt, ERRNO } from "../base/errno.ts";
+import { callAsync, check, errorOf, libc, struct } from "../runtime/libc.ts";
+import { runtime } from "../runtime/runtime.ts";
+import { concat, cString, decode, encode } from "../base/text.ts";
 
 export function openAt(directory: number, name: string, flags: number, mode = 0): number {
   return check(libc.openat(directory, cString(name), flags | O.CLOEXEC, mode));

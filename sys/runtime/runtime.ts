@@ -1,6 +1,6 @@
-import { type DenoApi, denoRuntime } from "./deno_runtime.ts";
-import { nodeRuntime } from "./node_runtime.ts";
-import type { Runtime } from "./runtime_contract.ts";
+import { type DenoApi, denoRuntime } from "./deno.ts";
+import { nodeRuntime } from "./node.ts";
+import type { Runtime } from "./interface.ts";
 
 // By key, so that dnt leaves the name alone and adds no shim.
 const deno = (globalThis as Record<string, unknown>)["Deno"] as DenoApi | undefined;
@@ -13,7 +13,7 @@ export const isSource: boolean = import.meta.url.endsWith(".ts");
 
 /** A file of this package, given relative to mod.ts. A script is named by its source. */
 export function packageUrl(path: string): URL {
-  return new URL(`../${isSource ? path : path.replace(/\.ts$/, ".js")}`, import.meta.url);
+  return new URL(`../../${isSource ? path : path.replace(/\.ts$/, ".js")}`, import.meta.url);
 }
 
 /** The same as a path, if it is on this machine. */

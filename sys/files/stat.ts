@@ -1,8 +1,8 @@
-import { AT } from "./constants.ts";
-import { ERRNO } from "./errno.ts";
-import { check, errorOf, getInt64, libc, struct } from "./libc.ts";
-import { runtime } from "./runtime.ts";
-import { cString } from "./text.ts";
+import { AT } from "../runtime/constants.ts";
+import { ERRNO } from "../base/errno.ts";
+import { check, errorOf, getInt64, libc, struct } from "../runtime/libc.ts";
+import { runtime } from "../runtime/runtime.ts";
+import { cString } from "../base/text.ts";
 
 export interface Time {
   readonly sec: number;

@@ -1,10 +1,10 @@
 /** Any number of futex waits with no thread, through io_uring (Linux 6.7). A wait is queued before `wait` returns. */
-import { attempt, ERRNO } from "./errno.ts";
+import { attempt, ERRNO } from "../base/errno.ts";
 import type { PendingWait, WaitResult } from "./futex.ts";
-import { close } from "./io.ts";
-import { check, errorOf, getInt64, setInt64, struct, SYSCALL, syscall } from "./libc.ts";
-import { MAP, mmap, PROT } from "./memory.ts";
-import { runtime } from "./runtime.ts";
+import { close } from "../files/io.ts";
+import { check, errorOf, getInt64, setInt64, struct, SYSCALL, syscall } from "../runtime/libc.ts";
+import { MAP, mmap, PROT } from "../process/memory.ts";
+import { runtime } from "../runtime/runtime.ts";
 
 /** Offsets in `io_uring_params`. Those from `sqTail` on hold offsets into the rings. */
 const PARAMS = { size: 120, cqEntries: 4, flags: 8, sqTail: 44, cqHead: 80, cqTail: 84, cqes: 100 } as const;

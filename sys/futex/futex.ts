@@ -1,7 +1,7 @@
 /** Shared futexes. `Atomics.wait` uses private ones, which no other process can wake. */
-import { ERRNO } from "./errno.ts";
-import { check, errorOf, setInt64, struct, SYSCALL, syscall } from "./libc.ts";
-import { runtime } from "./runtime.ts";
+import { ERRNO } from "../base/errno.ts";
+import { check, errorOf, setInt64, struct, SYSCALL, syscall } from "../runtime/libc.ts";
+import { runtime } from "../runtime/runtime.ts";
 
 /** How a wait ended, in the words of `Atomics.wait`. */
 export type WaitResult = "ok" | "not-equal" | "timed-out";

@@ -1,7 +1,7 @@
-import { errnoName, SystemError } from "./errno.ts";
+import { errnoName, SystemError } from "../base/errno.ts";
 import { runtime } from "./runtime.ts";
-import type { CArgument, CFunction, CType, Signature } from "./runtime_contract.ts";
-import { cString, decodeC } from "./text.ts";
+import type { CArgument, CFunction, CType, Signature } from "./interface.ts";
+import { cString, decodeC } from "../base/text.ts";
 
 /** One letter a parameter, then the result: `i` int, `l` long or address, `b` buffer or NULL. */
 const SIGNATURES = {

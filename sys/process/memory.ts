@@ -1,7 +1,7 @@
-import { attempt } from "./errno.ts";
-import { readText } from "./io.ts";
-import { check, libc } from "./libc.ts";
-import { cString } from "./text.ts";
+import { attempt } from "../base/errno.ts";
+import { readText } from "../files/io.ts";
+import { check, libc } from "../runtime/libc.ts";
+import { cString } from "../base/text.ts";
 
 export const PROT = { NONE: 0, READ: 1, WRITE: 2 } as const;
 export const MAP = { SHARED: 1, PRIVATE: 2, FIXED: 0x10, ANONYMOUS: 0x20, NORESERVE: 0x4000 } as const;

@@ -1,9 +1,9 @@
 /** Passing descriptors over Unix sockets. */
-import { O } from "./constants.ts";
+import { O } from "../runtime/constants.ts";
 import { close } from "./io.ts";
-import { check, getInt64, libc, setInt64, struct } from "./libc.ts";
-import { runtime } from "./runtime.ts";
-import { encode } from "./text.ts";
+import { check, getInt64, libc, setInt64, struct } from "../runtime/libc.ts";
+import { runtime } from "../runtime/runtime.ts";
+import { encode } from "../base/text.ts";
 
 const AF_UNIX = 1;
 const SOCK = { STREAM: 1, DGRAM: 2 } as const;

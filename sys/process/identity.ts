@@ -1,9 +1,9 @@
 /** Who this process is, and what it may do. */
-import { attempt } from "./errno.ts";
-import { readText } from "./io.ts";
-import { check, getInt64, libc, struct } from "./libc.ts";
-import { runtime } from "./runtime.ts";
-import { cString } from "./text.ts";
+import { attempt } from "../base/errno.ts";
+import { readText } from "../files/io.ts";
+import { check, getInt64, libc, struct } from "../runtime/libc.ts";
+import { runtime } from "../runtime/runtime.ts";
+import { cString } from "../base/text.ts";
 
 export interface Owner {
   readonly uid: number;

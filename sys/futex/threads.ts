@@ -1,6 +1,6 @@
 /** Futex waits where there is no io_uring: each on a worker of its own, never on the threads that file I/O needs. */
 import type { PendingWait, WaitResult } from "./futex.ts";
-import { packageUrl } from "./runtime.ts";
+import { packageUrl } from "../runtime/runtime.ts";
 
 export interface WaitOrder {
   readonly address: number;
@@ -14,7 +14,7 @@ const idle: ReturnType<typeof startThread>[] = [];
 
 function startThread() {
   const { Worker } = process.getBuiltinModule("node:worker_threads");
-  return new Worker(packageUrl("sys/futex_worker.ts"), { execArgv: [] });
+  return new Worker(packageUrl("sys/futex/worker.ts"), { execArgv: [] });
 }
 
 export function waitOnThread(address: number, expected: number): PendingWait {

@@ -1,4 +1,4 @@
-import { libc, struct } from "./libc.ts";
+import { libc, struct } from "../runtime/libc.ts";
 
 const TIOCGWINSZ = 0x5413;
 /** Offsets and bits of `struct termios`. */

@@ -1,7 +1,7 @@
 /** One of the workers of futex_threads.ts. */
-import { attempt } from "./errno.ts";
+import { attempt } from "../base/errno.ts";
 import { futexWait, type WaitResult } from "./futex.ts";
-import type { WaitOrder } from "./futex_threads.ts";
+import type { WaitOrder } from "./threads.ts";
 
 /** It cannot be woken to cancel without waking the word's other waiters, so it looks this often. */
 const SLICE_MILLISECONDS = 50;

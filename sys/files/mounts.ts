@@ -1,8 +1,8 @@
-import { explained } from "./errno.ts";
+import { explained } from "../base/errno.ts";
 import { readText, withFd } from "./io.ts";
-import { check, libc, SYSCALL, syscall } from "./libc.ts";
+import { check, libc, SYSCALL, syscall } from "../runtime/libc.ts";
 import { deviceNumber } from "./stat.ts";
-import { cString } from "./text.ts";
+import { cString } from "../base/text.ts";
 
 export const MS = { RDONLY: 1, NOSUID: 2, NODEV: 4, NOEXEC: 8, NOSYMFOLLOW: 0x100, NOATIME: 0x400 } as const;
 export const MOUNT_ATTR = {

@@ -1,10 +1,10 @@
 /** Calls that read or change directories. */
-import { AT, O, S } from "./constants.ts";
-import { attempt } from "./errno.ts";
+import { AT, O, S } from "../runtime/constants.ts";
+import { attempt } from "../base/errno.ts";
 import { close, fdPath, open, openAt, withFd } from "./io.ts";
-import { check, libc, struct, SYSCALL, syscall } from "./libc.ts";
+import { check, libc, struct, SYSCALL, syscall } from "../runtime/libc.ts";
 import { statAt } from "./stat.ts";
-import { cString, decode, decodeC } from "./text.ts";
+import { cString, decode, decodeC } from "../base/text.ts";
 
 export function mkdirAt(directory: number, name: string, mode: number): void {
   check(libc.mkdirat(directory, cString(name), mode));

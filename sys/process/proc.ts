@@ -1,11 +1,11 @@
 /** What /proc says of processes and their mappings. */
-import { AT } from "./constants.ts";
-import { attempt } from "./errno.ts";
-import { close, openAsync, readText } from "./io.ts";
-import { callAsync, libc } from "./libc.ts";
-import { listAt, readlinkAt } from "./names.ts";
-import { deviceNumber } from "./stat.ts";
-import { concat, cString, decode } from "./text.ts";
+import { AT } from "../runtime/constants.ts";
+import { attempt } from "../base/errno.ts";
+import { close, openAsync, readText } from "../files/io.ts";
+import { callAsync, libc } from "../runtime/libc.ts";
+import { listAt, readlinkAt } from "../files/names.ts";
+import { deviceNumber } from "../files/stat.ts";
+import { concat, cString, decode } from "../base/text.ts";
 
 export interface FileMapping {
   readonly device: number;

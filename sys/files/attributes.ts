@@ -1,12 +1,12 @@
 /** Calls that change a file's attributes. Each takes a descriptor, which may be an O_PATH one. */
-import { AT, S } from "./constants.ts";
-import { attempt, ERRNO, hasCode } from "./errno.ts";
-import { self } from "./identity.ts";
+import { AT, S } from "../runtime/constants.ts";
+import { attempt, ERRNO, hasCode } from "../base/errno.ts";
+import { self } from "../process/identity.ts";
 import { fdPath } from "./io.ts";
-import { runtime } from "./runtime.ts";
-import { check, errorOf, libc, setInt64, struct } from "./libc.ts";
+import { runtime } from "../runtime/runtime.ts";
+import { check, errorOf, libc, setInt64, struct } from "../runtime/libc.ts";
 import { fstat, type Time } from "./stat.ts";
-import { cString, decode } from "./text.ts";
+import { cString, decode } from "../base/text.ts";
 
 export const TIME_NOW: Time = { sec: 0, nsec: 2 ** 30 - 1 };
 export const TIME_OMIT: Time = { sec: 0, nsec: 2 ** 30 - 2 };
