@@ -13,7 +13,7 @@
  */
 export type { MountMode, MountStats } from "./fs/control/documents.ts";
 export { type LiveMountOptions, Mount, mount, type MountOptions } from "./fs/mount.ts";
-export { type Advice, Mapping, type ViewConstructor, type WaitOptions } from "./shm/mapping.ts";
+export { type Advice, Mapping, type ViewConstructor, type WaitOptions } from "./shm/client/mapping.ts";
 export {
   type CreateOptions,
   type MapOptions,
@@ -21,8 +21,8 @@ export {
   type RootOptions,
   SharedMemory,
   type SharedMemoryStat,
-} from "./shm/shared_memory.ts";
-export { type PoolExtent, type PoolSpace, TypedBlock, TypedMemory } from "./shm/typed_memory.ts";
+} from "./shm/client/shared_memory.ts";
+export { type PoolExtent, type PoolSpace, TypedBlock, TypedMemory } from "./shm/client/typed_memory.ts";
 export { ERRNO, type ErrnoName, SystemError } from "./sys/base/errno.ts";
 export type { WaitResult } from "./sys/futex/futex.ts";
 export type { Bits } from "./vm/rules/bits.ts";

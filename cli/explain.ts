@@ -1,5 +1,5 @@
 import * as read from "../fs/options/values.ts";
-import { parseSize } from "../shm/units.ts";
+import { parseSize } from "../shm/protocol/units.ts";
 import { SystemError } from "../sys/base/errno.ts";
 import { parseBits } from "../vm/rules/bits.ts";
 import { Refusal } from "../vm/rules/errors.ts";

@@ -3,7 +3,7 @@ import { startDaemon } from "../fs/mounting/daemon.ts";
 import { acquire, type Resources } from "../fs/mounting/resources.ts";
 import { Supervisor } from "../fs/mounting/supervisor.ts";
 import { readFindings } from "../fs/report.ts";
-import { DEFAULT_ROOT, DIRECT_VARIABLE, ROOT_VARIABLE } from "../shm/layout.ts";
+import { DEFAULT_ROOT, DIRECT_VARIABLE, ROOT_VARIABLE } from "../shm/protocol/layout.ts";
 import { O } from "../sys/runtime/constants.ts";
 import { explained, SystemError } from "../sys/base/errno.ts";
 import { inInitialUserNamespace } from "../sys/process/identity.ts";

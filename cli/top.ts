@@ -1,6 +1,6 @@
 import { ControlClient } from "../fs/control/control_client.ts";
 import type { MountStats } from "../fs/control/documents.ts";
-import { parseDuration } from "../shm/units.ts";
+import { parseDuration } from "../shm/protocol/units.ts";
 import { pause, readSome, waitReadable, writeAll } from "../sys/files/io.ts";
 import { onStopSignal } from "../sys/runtime/runtime.ts";
 import { readKeys, terminalSize } from "../sys/files/terminal.ts";

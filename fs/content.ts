@@ -1,4 +1,4 @@
-import { formatSize } from "../shm/units.ts";
+import { formatSize } from "../shm/protocol/units.ts";
 import { FALLOC, SEEK } from "../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../sys/base/errno.ts";
 import { fallocate, ftruncate, pread, pwrite, seek } from "../sys/files/io.ts";

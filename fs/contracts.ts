@@ -1,5 +1,5 @@
 /** What the filesystem and a driver know of each other. */
-import type { StoreKind } from "../shm/store.ts";
+import type { StoreKind } from "../shm/store/store.ts";
 import type { Owner } from "../sys/process/identity.ts";
 import type { Stat, Time } from "../sys/files/stat.ts";
 import type { Options } from "./options/options.ts";

@@ -1,5 +1,5 @@
-import type { Session } from "../shm/session.ts";
-import { type Fields, LAYOUT } from "../shm/session_layout.ts";
+import type { Session } from "../shm/store/session.ts";
+import { type Fields, LAYOUT } from "../shm/store/session_layout.ts";
 
 const TOTALS = ["requests", "errors", "faults", "starts", "reaped"] as const;
 

@@ -1,4 +1,4 @@
-import type { Session } from "../shm/session.ts";
+import type { Session } from "../shm/store/session.ts";
 import { type ErrnoName, SystemError } from "../sys/base/errno.ts";
 import { describeThread } from "../sys/process/proc.ts";
 import type { Reason } from "../vm/rules/rule.ts";

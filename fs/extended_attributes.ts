@@ -1,5 +1,5 @@
 /** Extended attributes and ACLs. They are the backing file's own, and the kernel has checked the permissions. */
-import { isOwnAttribute } from "../shm/metadata.ts";
+import { isOwnAttribute } from "../shm/store/metadata.ts";
 import { asPermitted, chmod, getAttribute, listAttributes, setAttribute } from "../sys/files/attributes.ts";
 import { S } from "../sys/runtime/constants.ts";
 import { hasCode, SystemError } from "../sys/base/errno.ts";

@@ -1,4 +1,4 @@
-import { CONTROL } from "../shm/layout.ts";
+import { CONTROL } from "../shm/protocol/layout.ts";
 import { NAME_MAX, O, S } from "../sys/runtime/constants.ts";
 import { SystemError } from "../sys/base/errno.ts";
 import { fsync } from "../sys/files/io.ts";

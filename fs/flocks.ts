@@ -1,6 +1,6 @@
 /** flock(2). The server keeps these only under passthrough, where the kernel's own would end at close. */
-import { Table } from "../shm/session.ts";
-import { fieldsOf } from "../shm/session_layout.ts";
+import { Table } from "../shm/store/session.ts";
+import { fieldsOf } from "../shm/store/session_layout.ts";
 import { readCloses, watchCloses } from "../sys/files/close_events.ts";
 import { attempt, SystemError } from "../sys/base/errno.ts";
 import { processId } from "../sys/process/identity.ts";

@@ -1,5 +1,5 @@
-import { type Session, Table } from "../shm/session.ts";
-import { fieldsOf } from "../shm/session_layout.ts";
+import { type Session, Table } from "../shm/store/session.ts";
+import { fieldsOf } from "../shm/store/session_layout.ts";
 import { O } from "../sys/runtime/constants.ts";
 import { SystemError } from "../sys/base/errno.ts";
 import { type Caller, type HandleId, IO_MODE, type IoMode, type NodeId } from "./contracts.ts";

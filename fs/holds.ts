@@ -4,8 +4,8 @@
  * A hold is an open file. The client maps one page of it and closes it, so the kernel keeps it exactly as long as that
  * mapping: across fork, until munmap, exec or any kind of exit. Its release then frees the pages. No pid is trusted.
  */
-import { Table } from "../shm/session.ts";
-import { fieldsOf } from "../shm/session_layout.ts";
+import { Table } from "../shm/store/session.ts";
+import { fieldsOf } from "../shm/store/session_layout.ts";
 import { attempt, SystemError } from "../sys/base/errno.ts";
 import { randomToken } from "../sys/process/identity.ts";
 import { processOfThread } from "../sys/process/proc.ts";

@@ -4,7 +4,7 @@
  * With passthrough, mmap sets the backing file's access time. That is held at 0 while the file is open and unmapped.
  * Through the page cache, a mapping shows in /proc, and a store shows when it is written back.
  */
-import { type Mark, writeMark } from "../shm/metadata.ts";
+import { type Mark, writeMark } from "../shm/store/metadata.ts";
 import { asPermitted, setTimes, TIME_NOW, TIME_OMIT } from "../sys/files/attributes.ts";
 import { O } from "../sys/runtime/constants.ts";
 import { setStatusFlags } from "../sys/files/io.ts";

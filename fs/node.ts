@@ -1,6 +1,6 @@
-import type { Mark } from "../shm/metadata.ts";
-import type { Session } from "../shm/session.ts";
-import { fieldsOf, LAYOUT } from "../shm/session_layout.ts";
+import type { Mark } from "../shm/store/metadata.ts";
+import type { Session } from "../shm/store/session.ts";
+import { fieldsOf, LAYOUT } from "../shm/store/session_layout.ts";
 import { S } from "../sys/runtime/constants.ts";
 import type { Owner } from "../sys/process/identity.ts";
 import type { Time } from "../sys/files/stat.ts";

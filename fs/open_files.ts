@@ -1,5 +1,5 @@
 /** Decides how the kernel serves each open file. That choice is what binds programs that know nothing of mmapfs. */
-import { ASKS_BEFORE_MAPPING } from "../shm/messages.ts";
+import { ASKS_BEFORE_MAPPING } from "../shm/protocol/messages.ts";
 import { O } from "../sys/runtime/constants.ts";
 import { attempt } from "../sys/base/errno.ts";
 import { isVisible } from "../sys/process/proc.ts";

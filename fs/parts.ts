@@ -1,4 +1,4 @@
-import type { Session } from "../shm/session.ts";
+import type { Session } from "../shm/store/session.ts";
 import { CacheGuard } from "./cache_guard.ts";
 import { Content } from "./content.ts";
 import { type Caller, type Kernel, SERVER_FD, type ServerConfig } from "./contracts.ts";

@@ -2,8 +2,8 @@
  * The files of typed-memory pools. Each outermost pool is one file of the store, allocated in full. A nested pool or
  * an expression is a window on those, with an empty file of its own for its size, owner and mode.
  */
-import { typedName } from "../shm/layout.ts";
-import { formatSize } from "../shm/units.ts";
+import { typedName } from "../shm/protocol/layout.ts";
+import { formatSize } from "../shm/protocol/units.ts";
 import { chmod } from "../sys/files/attributes.ts";
 import { NAME_MAX, O } from "../sys/runtime/constants.ts";
 import { explained, SystemError } from "../sys/base/errno.ts";

@@ -1,4 +1,4 @@
-import { PRIVATE_PREFIX } from "../shm/store.ts";
+import { PRIVATE_PREFIX } from "../shm/store/store.ts";
 import { chmod } from "../sys/files/attributes.ts";
 import { O, S } from "../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../sys/base/errno.ts";

@@ -1,5 +1,5 @@
 /** The serving process. The supervisor starts it with its configuration as one argument, and with SERVER_FD open. */
-import { Session } from "../shm/session.ts";
+import { Session } from "../shm/store/session.ts";
 import { SIGNAL } from "../sys/runtime/constants.ts";
 import { setUmask } from "../sys/process/identity.ts";
 import { dieWithParent, ignoreSignal } from "../sys/process/processes.ts";

@@ -1,4 +1,4 @@
-import { formatSize } from "../shm/units.ts";
+import { formatSize } from "../shm/protocol/units.ts";
 import { CAPABILITY, hasCapability } from "../sys/process/identity.ts";
 import { seesEveryProcess } from "../sys/process/proc.ts";
 import { mayLiftDirtyLimit } from "./mounting/attach.ts";

@@ -1,5 +1,5 @@
-import { CONTROL } from "../shm/layout.ts";
-import { type Session, Table } from "../shm/session.ts";
+import { CONTROL } from "../shm/protocol/layout.ts";
+import { type Session, Table } from "../shm/store/session.ts";
 import { asPermitted } from "../sys/files/attributes.ts";
 import { AT, O, S } from "../sys/runtime/constants.ts";
 import { attempt, hasCode, SystemError } from "../sys/base/errno.ts";

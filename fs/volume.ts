@@ -1,6 +1,6 @@
-import { readMark } from "../shm/metadata.ts";
-import type { Session } from "../shm/session.ts";
-import { RUN_DIRECTORY, type StoreKind } from "../shm/store.ts";
+import { readMark } from "../shm/store/metadata.ts";
+import type { Session } from "../shm/store/session.ts";
+import { RUN_DIRECTORY, type StoreKind } from "../shm/store/store.ts";
 import { chmod, chown } from "../sys/files/attributes.ts";
 import { BLOCK_SIZE, S } from "../sys/runtime/constants.ts";
 import { attempt, explained } from "../sys/base/errno.ts";

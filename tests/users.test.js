@@ -1,6 +1,6 @@
 /** A shared mount, with two real users. */
 import * as fs from "node:fs";
-import { CALL_IOCTL, encodeQuestion, OP } from "../dist/shm/messages.js";
+import { CALL_IOCTL, encodeQuestion, OP } from "../dist/shm/protocol/messages.js";
 import { mountTest } from "./support/harness.js";
 import { mountFor } from "./support/mounts.js";
 import { ALLOCATE, MiB, O, PAGE, probeFor, verdict } from "./support/probe.js";

@@ -1,6 +1,6 @@
 /** The tables that `ls` and `top` share. */
 import type { MountStats, PoolInfo } from "../../fs/control/documents.ts";
-import { formatSize } from "../../shm/units.ts";
+import { formatSize } from "../../shm/protocol/units.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { readText } from "../../sys/files/io.ts";
 import type { Mapper, ObjectEntry } from "./inventory.ts";

@@ -10,7 +10,7 @@ import {
   RIGHT,
   STATUS,
   VIA,
-} from "../../shm/messages.ts";
+} from "../../shm/protocol/messages.ts";
 import { ERRNO, SystemError } from "../../sys/base/errno.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { fstat } from "../../sys/files/stat.ts";

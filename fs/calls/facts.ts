@@ -1,5 +1,5 @@
 /** Turns a library's question into the facts that rules ask for, and a plan into an answer. */
-import { FACT, type Question, type Reply, RIGHT } from "../../shm/messages.ts";
+import { FACT, type Question, type Reply, RIGHT } from "../../shm/protocol/messages.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Limits, RangeCall, Rights, Target } from "../../vm/rules/calls.ts";

@@ -1,4 +1,4 @@
-import { type Reply, socketName, VIA } from "../../shm/messages.ts";
+import { type Reply, socketName, VIA } from "../../shm/protocol/messages.ts";
 import { O } from "../../sys/runtime/constants.ts";
 import { SystemError } from "../../sys/base/errno.ts";
 import { withFd } from "../../sys/files/io.ts";

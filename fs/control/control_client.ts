@@ -1,5 +1,5 @@
 /** A mount's control files, from outside. */
-import { CONTROL } from "../../shm/layout.ts";
+import { CONTROL } from "../../shm/protocol/layout.ts";
 import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { explained } from "../../sys/base/errno.ts";
 import { open, readText, withFd, writeAll } from "../../sys/files/io.ts";

@@ -1,5 +1,5 @@
 /** The shape of `.mmapfs`. Every server of a mount builds the same one, with the same ids. */
-import { CALL_FILE, TYPED_DIRECTORY } from "../../shm/layout.ts";
+import { CALL_FILE, TYPED_DIRECTORY } from "../../shm/protocol/layout.ts";
 import { S } from "../../sys/runtime/constants.ts";
 import { parentOf } from "../../vm/pools/pools.ts";
 import type { Caller, NodeId } from "../contracts.ts";

@@ -1,5 +1,5 @@
 /** Serves the filesystem through the fuse-native package and its libfuse 2, on Node. */
-import type { Session } from "../../shm/session.ts";
+import type { Session } from "../../shm/store/session.ts";
 import { AT } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { self } from "../../sys/process/identity.ts";

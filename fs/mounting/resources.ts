@@ -1,6 +1,6 @@
 /** What a supervisor holds for its servers: the FUSE connection, the store and the session. */
-import { createSession } from "../../shm/session.ts";
-import { descriptorsOf, discardStore, openStore, type Store } from "../../shm/store.ts";
+import { createSession } from "../../shm/store/session.ts";
+import { descriptorsOf, discardStore, openStore, type Store } from "../../shm/store/store.ts";
 import { openCloseEvents } from "../../sys/files/close_events.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { hasRealPrivilege } from "../../sys/process/identity.ts";

@@ -1,4 +1,4 @@
-import { CALL_FILE, CONTROL } from "../../shm/layout.ts";
+import { CALL_FILE, CONTROL } from "../../shm/protocol/layout.ts";
 import { O, SIGNAL } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { processId } from "../../sys/process/identity.ts";

@@ -1,5 +1,5 @@
-import type { Session } from "../../shm/session.ts";
-import type { Fields } from "../../shm/session_layout.ts";
+import type { Session } from "../../shm/store/session.ts";
+import type { Fields } from "../../shm/store/session_layout.ts";
 import { O } from "../../sys/runtime/constants.ts";
 import { attempt, ERRNO, hasCode, SystemError } from "../../sys/base/errno.ts";
 import { hasRealPrivilege } from "../../sys/process/identity.ts";

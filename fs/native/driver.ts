@@ -1,4 +1,4 @@
-import type { Session } from "../../shm/session.ts";
+import type { Session } from "../../shm/store/session.ts";
 import { attempt, ERRNO, SystemError } from "../../sys/base/errno.ts";
 import { O } from "../../sys/runtime/constants.ts";
 import { setStatusFlags, waitReadable } from "../../sys/files/io.ts";

@@ -1,5 +1,5 @@
 /** Each opcode's way from request to operation to reply. A handler returns or throws; the dispatcher replies. */
-import { CALL_IOCTL } from "../../shm/messages.ts";
+import { CALL_IOCTL } from "../../shm/protocol/messages.ts";
 import { ERRNO, SystemError } from "../../sys/base/errno.ts";
 import { encode, encodeList } from "../../sys/base/text.ts";
 import type { RequestKind } from "../counters.ts";

@@ -2,8 +2,8 @@
  * The requests that the kernel has handed over and that are not yet answered. They are kept in the session, so that
  * after a crash the next server finishes exactly those.
  */
-import { type Session, SPILL_OFFSET, Table } from "../../shm/session.ts";
-import { fieldsOf } from "../../shm/session_layout.ts";
+import { type Session, SPILL_OFFSET, Table } from "../../shm/store/session.ts";
+import { fieldsOf } from "../../shm/store/session_layout.ts";
 import { FALLOC } from "../../sys/runtime/constants.ts";
 import { fallocate, pread, pwrite } from "../../sys/files/io.ts";
 import { Reply } from "./reply.ts";

@@ -1,4 +1,4 @@
-import type { Session } from "../../shm/session.ts";
+import type { Session } from "../../shm/store/session.ts";
 import { formatOptions, LIVE_KEYS, type Options, parseSettings, resolveOptions, type Setting } from "./options.ts";
 import { invalid } from "./values.ts";
 

@@ -1,5 +1,5 @@
 /** A mount's options: their names, defaults and the checks between them. */
-import { formatSize } from "../../shm/units.ts";
+import { formatSize } from "../../shm/protocol/units.ts";
 import { explained } from "../../sys/base/errno.ts";
 import { self } from "../../sys/process/identity.ts";
 import { pageSize } from "../../sys/process/memory.ts";

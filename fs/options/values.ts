@@ -1,5 +1,5 @@
 /** Readers of option values. Each throws an error whose message is the cause and the cure. */
-import { parseDuration, parseSize } from "../../shm/units.ts";
+import { parseDuration, parseSize } from "../../shm/protocol/units.ts";
 import { SystemError } from "../../sys/base/errno.ts";
 import { idOf } from "../../sys/process/identity.ts";
 import { roundUpToPage, totalMemory } from "../../sys/process/memory.ts";

@@ -1,4 +1,4 @@
-/* The messages between the library and the server. shm/messages.ts and shm/layout.ts say what each part means. */
+/* The messages between the library and the server. shm/protocol/messages.ts and shm/protocol/layout.ts say what each part means. */
 #ifndef MMAPFS_PROTOCOL_H
 #define MMAPFS_PROTOCOL_H
 #include <stdint.h>

@@ -7,7 +7,7 @@ import { Reply } from "../../dist/fs/native/reply.js";
 import { Request } from "../../dist/fs/native/request.js";
 import { resolveOptions } from "../../dist/fs/options/options.js";
 import { Parts } from "../../dist/fs/parts.js";
-import { createSession, Session } from "../../dist/shm/session.js";
+import { createSession, Session } from "../../dist/shm/store/session.js";
 import { seeded } from "../support/random.js";
 
 const kernel = { device: () => 0, noPassthrough: "there is no kernel", expireStatus() {} };

@@ -2,10 +2,10 @@
  * How the libraries ask the server: one ioctl on a file of the mount, with a fixed-size message of 64-bit words that
  * the answer overwrites. The kernel so vouches for the caller and the descriptor. preload/library/protocol.h is the C side.
  */
-import { O } from "../sys/runtime/constants.ts";
-import { SystemError } from "../sys/base/errno.ts";
-import { setInt64 } from "../sys/runtime/libc.ts";
-import { decodeC, encode } from "../sys/base/text.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { setInt64 } from "../../sys/runtime/libc.ts";
+import { decodeC, encode } from "../../sys/base/text.ts";
 
 export const PROTOCOL_VERSION = 1;
 export const MESSAGE_SIZE = 1024;

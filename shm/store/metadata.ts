@@ -1,13 +1,13 @@
 /** What a backing directory remembers from one mount to the next. docs/operating.md describes the format. */
-import { getAttribute, setAttribute } from "../sys/files/attributes.ts";
-import { O } from "../sys/runtime/constants.ts";
-import { attempt, explained, SystemError } from "../sys/base/errno.ts";
-import { self } from "../sys/process/identity.ts";
-import { fsync, openAt, readSome, withFd, writeAll } from "../sys/files/io.ts";
-import { ensureDirectoryAt, listAt, renameAt } from "../sys/files/names.ts";
-import { fstat, statAt } from "../sys/files/stat.ts";
-import { decode, encode } from "../sys/base/text.ts";
-import { CONTROL } from "./layout.ts";
+import { getAttribute, setAttribute } from "../../sys/files/attributes.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
+import { self } from "../../sys/process/identity.ts";
+import { fsync, openAt, readSome, withFd, writeAll } from "../../sys/files/io.ts";
+import { ensureDirectoryAt, listAt, renameAt } from "../../sys/files/names.ts";
+import { fstat, statAt } from "../../sys/files/stat.ts";
+import { decode, encode } from "../../sys/base/text.ts";
+import { CONTROL } from "../protocol/layout.ts";
 
 const FORMAT_VERSION = 1;
 const FORMAT_FILE = "format";

@@ -1,18 +1,18 @@
 /** Making, sizing and mapping the file behind a SharedMemory. */
-import { chmod } from "../sys/files/attributes.ts";
-import { AT, O, S } from "../sys/runtime/constants.ts";
-import { attempt, SystemError } from "../sys/base/errno.ts";
-import { randomToken } from "../sys/process/identity.ts";
-import { duplicate, fallocate, ftruncate, open, withFd } from "../sys/files/io.ts";
-import { madvise, pageSize } from "../sys/process/memory.ts";
-import { linkFd, unlinkAt } from "../sys/files/names.ts";
-import { fileMappings } from "../sys/process/proc.ts";
-import { fstat, lstat } from "../sys/files/stat.ts";
+import { chmod } from "../../sys/files/attributes.ts";
+import { AT, O, S } from "../../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { randomToken } from "../../sys/process/identity.ts";
+import { duplicate, fallocate, ftruncate, open, withFd } from "../../sys/files/io.ts";
+import { madvise, pageSize } from "../../sys/process/memory.ts";
+import { linkFd, unlinkAt } from "../../sys/files/names.ts";
+import { fileMappings } from "../../sys/process/proc.ts";
+import { fstat, lstat } from "../../sys/files/stat.ts";
 import { Area, type Sharing } from "./area.ts";
 import { viewLength } from "./checks.ts";
-import { askIfMounted, withRoute } from "./client.ts";
+import { askIfMounted, withRoute } from "./questions.ts";
 import { Mapping } from "./mapping.ts";
-import { ASKS_BEFORE_MAPPING, FACT, OP, RIGHT } from "./messages.ts";
+import { ASKS_BEFORE_MAPPING, FACT, OP, RIGHT } from "../protocol/messages.ts";
 
 const MADV_POPULATE_WRITE = 23;
 

@@ -1,14 +1,14 @@
-import { AT, BLOCK_SIZE, S } from "../sys/runtime/constants.ts";
-import { explained, hasCode, SystemError } from "../sys/base/errno.ts";
-import { pause } from "../sys/files/io.ts";
-import { listAt, unlinkAt } from "../sys/files/names.ts";
-import { fstat, lstat, type Stat } from "../sys/files/stat.ts";
+import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
+import { explained, hasCode, SystemError } from "../../sys/base/errno.ts";
+import { pause } from "../../sys/files/io.ts";
+import { listAt, unlinkAt } from "../../sys/files/names.ts";
+import { fstat, lstat, type Stat } from "../../sys/files/stat.ts";
 import { byteCount, fileName } from "./checks.ts";
-import { DEFAULT_ROOT } from "./layout.ts";
+import { DEFAULT_ROOT } from "../protocol/layout.ts";
 import type { Mapping, WaitOptions } from "./mapping.ts";
 import { createObject, mapObject, openObject, resizeObject } from "./object_files.ts";
 import { OwnedFd } from "./owned_fd.ts";
-import { formatSize } from "./units.ts";
+import { formatSize } from "../protocol/units.ts";
 
 /** Where objects live. */
 export interface RootOptions {

@@ -1,4 +1,4 @@
-import { MAP, mapAnonymous, mmap, munmap, PROT } from "../sys/process/memory.ts";
+import { MAP, mapAnonymous, mmap, munmap, PROT } from "../../sys/process/memory.ts";
 
 /** How a mapping's stores behave. */
 export type Sharing = "shared" | "private" | "read-only";

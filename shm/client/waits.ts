@@ -1,5 +1,5 @@
-import type { WaitResult } from "../sys/futex/futex.ts";
-import { futexWaitAsync } from "../sys/futex/async.ts";
+import type { WaitResult } from "../../sys/futex/futex.ts";
+import { futexWaitAsync } from "../../sys/futex/async.ts";
 
 /** The longest that setTimeout can wait. */
 const LONGEST_TIMER = 2 ** 31 - 1;

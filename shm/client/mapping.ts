@@ -1,7 +1,7 @@
-import { explained, SystemError } from "../sys/base/errno.ts";
-import { futexWait, futexWake, type WaitResult } from "../sys/futex/futex.ts";
-import { madvise, msync } from "../sys/process/memory.ts";
-import { runtime } from "../sys/runtime/runtime.ts";
+import { explained, SystemError } from "../../sys/base/errno.ts";
+import { futexWait, futexWake, type WaitResult } from "../../sys/futex/futex.ts";
+import { madvise, msync } from "../../sys/process/memory.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Area } from "./area.ts";
 import { byteCount, closedError } from "./checks.ts";
 import { Waits } from "./waits.ts";

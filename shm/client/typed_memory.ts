@@ -1,16 +1,16 @@
-import { O } from "../sys/runtime/constants.ts";
-import { explained, SystemError } from "../sys/base/errno.ts";
-import { open, withFd } from "../sys/files/io.ts";
-import { getenv } from "../sys/runtime/libc.ts";
-import { MAP, mmap, pageSize, PROT } from "../sys/process/memory.ts";
-import { fstat } from "../sys/files/stat.ts";
-import { TYPED } from "../vm/rules/constants.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { explained, SystemError } from "../../sys/base/errno.ts";
+import { open, withFd } from "../../sys/files/io.ts";
+import { getenv } from "../../sys/runtime/libc.ts";
+import { MAP, mmap, pageSize, PROT } from "../../sys/process/memory.ts";
+import { fstat } from "../../sys/files/stat.ts";
+import { TYPED } from "../../vm/rules/constants.ts";
 import { Area } from "./area.ts";
 import { byteCount, viewLength } from "./checks.ts";
-import { ask, withRoute } from "./client.ts";
-import { CALL_FILE, CONTROL, DEFAULT_ROOT, ROOT_VARIABLE, TYPED_DIRECTORY, typedName } from "./layout.ts";
+import { ask, withRoute } from "./questions.ts";
+import { CALL_FILE, CONTROL, DEFAULT_ROOT, ROOT_VARIABLE, TYPED_DIRECTORY, typedName } from "../protocol/layout.ts";
 import { Mapping } from "./mapping.ts";
-import { ASKS_BEFORE_MAPPING, type Extent, OP } from "./messages.ts";
+import { ASKS_BEFORE_MAPPING, type Extent, OP } from "../protocol/messages.ts";
 import { OwnedFd } from "./owned_fd.ts";
 
 /** One contiguous run of a block. */

@@ -1,4 +1,4 @@
-import { close } from "../sys/files/io.ts";
+import { close } from "../../sys/files/io.ts";
 import { closedError } from "./checks.ts";
 
 const abandoned = new FinalizationRegistry<number>(close);

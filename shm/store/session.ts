@@ -3,10 +3,10 @@
  * Changes made for a request go through an undo log, so that the next server can take that request from the top.
  * session_layout.ts says what lies where.
  */
-import { SystemError } from "../sys/base/errno.ts";
-import { ftruncate } from "../sys/files/io.ts";
-import { MAP, memoryFile, mmap, PROT } from "../sys/process/memory.ts";
-import { runtime } from "../sys/runtime/runtime.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { ftruncate } from "../../sys/files/io.ts";
+import { MAP, memoryFile, mmap, PROT } from "../../sys/process/memory.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import {
   CELL_BYTES,
   cellsIn,

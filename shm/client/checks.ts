@@ -1,8 +1,8 @@
 /** Checks of the library's arguments. Each throws the cause alone, for `explained` to put the action before. */
-import { NAME_MAX } from "../sys/runtime/constants.ts";
-import { SystemError } from "../sys/base/errno.ts";
-import { runtime } from "../sys/runtime/runtime.ts";
-import { CONTROL } from "./layout.ts";
+import { NAME_MAX } from "../../sys/runtime/constants.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
+import { CONTROL } from "../protocol/layout.ts";
 
 /** A size or an offset, as a number. */
 export function byteCount(what: string, value: number | bigint, least = 0): number {

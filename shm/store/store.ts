@@ -1,12 +1,12 @@
 /** The directory that holds a mount's real memory. */
-import { AT, O } from "../sys/runtime/constants.ts";
-import { attempt, explained, hasCode, SystemError } from "../sys/base/errno.ts";
-import { randomToken, self } from "../sys/process/identity.ts";
-import { close, open, sleep, tryLock, withFd } from "../sys/files/io.ts";
-import { detachedMount, MOUNT_ATTR } from "../sys/files/mounts.ts";
-import { ensureDirectoryAt, listAt, mkdirAt, openDirectoryAt, removeTreeAt, unlinkAt } from "../sys/files/names.ts";
-import { fstat, fstatfs } from "../sys/files/stat.ts";
-import { CONTROL, DEFAULT_ROOT } from "./layout.ts";
+import { AT, O } from "../../sys/runtime/constants.ts";
+import { attempt, explained, hasCode, SystemError } from "../../sys/base/errno.ts";
+import { randomToken, self } from "../../sys/process/identity.ts";
+import { close, open, sleep, tryLock, withFd } from "../../sys/files/io.ts";
+import { detachedMount, MOUNT_ATTR } from "../../sys/files/mounts.ts";
+import { ensureDirectoryAt, listAt, mkdirAt, openDirectoryAt, removeTreeAt, unlinkAt } from "../../sys/files/names.ts";
+import { fstat, fstatfs } from "../../sys/files/stat.ts";
+import { CONTROL, DEFAULT_ROOT } from "../protocol/layout.ts";
 import { canMark, openMetadata } from "./metadata.ts";
 
 /**

@@ -1,10 +1,10 @@
 /** The JavaScript library's side of messages.ts. */
-import { O } from "../sys/runtime/constants.ts";
-import { attempt, errnoName, SystemError } from "../sys/base/errno.ts";
-import { randomToken } from "../sys/process/identity.ts";
-import { duplicate, fdPath, ioctl, open, withFd } from "../sys/files/io.ts";
-import { datagramSocket, receiveDescriptor } from "../sys/files/sockets.ts";
-import { fstat, type Stat } from "../sys/files/stat.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { attempt, errnoName, SystemError } from "../../sys/base/errno.ts";
+import { randomToken } from "../../sys/process/identity.ts";
+import { duplicate, fdPath, ioctl, open, withFd } from "../../sys/files/io.ts";
+import { datagramSocket, receiveDescriptor } from "../../sys/files/sockets.ts";
+import { fstat, type Stat } from "../../sys/files/stat.ts";
 import {
   type Answer,
   CALL_IOCTL,
@@ -15,7 +15,7 @@ import {
   socketName,
   STATUS,
   VIA,
-} from "./messages.ts";
+} from "../protocol/messages.ts";
 
 type Question = Parameters<typeof encodeQuestion>[0];
 
