@@ -1,6 +1,6 @@
 import { ControlClient } from "../fs/control/control_client.ts";
-import type { MountEvent } from "../fs/events.ts";
-import { LIMITS } from "../fs/limits.ts";
+import type { MountEvent } from "../fs/state/events.ts";
+import { LIMITS } from "../fs/options/limits.ts";
 import { attempt } from "../sys/base/errno.ts";
 import { printError, sleep } from "../sys/files/io.ts";
 import { Arguments } from "./support/arguments.ts";

@@ -2,7 +2,7 @@ import { kernelHasPassthrough, mayMount, openDevice } from "../fs/mounting/attac
 import { startDaemon } from "../fs/mounting/daemon.ts";
 import { acquire, type Resources } from "../fs/mounting/resources.ts";
 import { Supervisor } from "../fs/mounting/supervisor.ts";
-import { readFindings } from "../fs/report.ts";
+import { readFindings } from "../fs/state/report.ts";
 import { DEFAULT_ROOT, DIRECT_VARIABLE, ROOT_VARIABLE } from "../shm/protocol/layout.ts";
 import { O } from "../sys/runtime/constants.ts";
 import { explained, SystemError } from "../sys/base/errno.ts";

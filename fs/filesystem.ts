@@ -4,8 +4,8 @@ import { SystemError } from "../sys/base/errno.ts";
 import { fsync } from "../sys/files/io.ts";
 import { mkdirAt, mknodAt, readlinkAt, symlinkAt } from "../sys/files/names.ts";
 import type { Stat } from "../sys/files/stat.ts";
-import { changeAttributes, entryOf } from "./attributes.ts";
-import { answerCall } from "./calls/calls.ts";
+import { changeAttributes, entryOf } from "./operations/attributes.ts";
+import { answerCall } from "./questions/answers.ts";
 import {
   type AttributeChanges,
   type Caller,
@@ -21,12 +21,12 @@ import {
   ROOT_ID,
   type Transfer,
   type Usage,
-} from "./contracts.ts";
+} from "./state/requests.ts";
 import { ControlFiles, isControl } from "./control/control_files.ts";
-import { Listings } from "./listing.ts";
-import { Node } from "./node.ts";
-import type { Parts } from "./parts.ts";
-import { finish } from "./waiting.ts";
+import { Listings } from "./operations/listing.ts";
+import { Node } from "./state/node.ts";
+import type { Parts } from "./subsystems.ts";
+import { finish } from "./state/waiting.ts";
 
 /** A name in a directory. */
 export interface Place {

@@ -4,11 +4,11 @@ import { SIGNAL } from "../sys/runtime/constants.ts";
 import { setUmask } from "../sys/process/identity.ts";
 import { dieWithParent, ignoreSignal } from "../sys/process/processes.ts";
 import { runtime } from "../sys/runtime/runtime.ts";
-import { SERVER_FD, type ServerConfig } from "./contracts.ts";
+import { SERVER_FD, type ServerConfig } from "./state/requests.ts";
 import { reportStart } from "./mounting/status.ts";
-import { NativeDriver } from "./native/driver.ts";
+import { NativeDriver } from "./drivers/native/driver.ts";
 import { defaultOptions } from "./options/options.ts";
-import { startupLine } from "./startup_line.ts";
+import { startupLine } from "./mounting/startup_line.ts";
 
 async function start(given: ServerConfig) {
   // The supervisor may be of an earlier release, which had fewer options.
@@ -20,7 +20,7 @@ async function start(given: ServerConfig) {
   const session = new Session(SERVER_FD.session);
   session.migrate();
   if (config.options.driver === "native") return new NativeDriver(config, session);
-  const driver = new (await import("./fuse_native/driver.ts")).FuseNativeDriver(config, session);
+  const driver = new (await import("./drivers/fuse_native/driver.ts")).FuseNativeDriver(config, session);
   await driver.mount();
   return driver;
 }

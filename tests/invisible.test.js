@@ -1,6 +1,6 @@
 /** `run` and the C library change nothing for a program, or for the tools that it is tested with. */
 import * as fs from "node:fs";
-import { machineBits } from "../dist/fs/calls/facts.js";
+import { machineBits } from "../dist/fs/questions/facts.js";
 import { mountTest, test } from "./support/harness.js";
 import { O, PAGE, probeFor } from "./support/probe.js";
 import { ALICE, compile, isRunning, MMAPFS, output, ROOT, run, scratch, until } from "./support/processes.js";

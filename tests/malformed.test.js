@@ -1,6 +1,6 @@
 /** Seeded malformed input gets an error, and the server lives. */
 import * as fs from "node:fs";
-import { Reply } from "../dist/fs/native/reply.js";
+import { Reply } from "../dist/fs/drivers/native/reply.js";
 import { CALL_IOCTL, decodeAnswer, decodeQuestion, encodeQuestion, OP, STATUS } from "../dist/shm/protocol/messages.js";
 import { attempt } from "../dist/sys/base/errno.js";
 import { ioctl } from "../dist/sys/files/io.js";

@@ -1,4 +1,4 @@
-import type { Finding } from "../../fs/report.ts";
+import type { Finding } from "../../fs/state/report.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
 import { escapeControls } from "./output.ts";
 

@@ -5,7 +5,7 @@ import { explained } from "../../sys/base/errno.ts";
 import { open, readText, withFd, writeAll } from "../../sys/files/io.ts";
 import { listAt } from "../../sys/files/names.ts";
 import { lstat } from "../../sys/files/stat.ts";
-import type { MountEvent } from "../events.ts";
+import type { MountEvent } from "../state/events.ts";
 import { changedOptions } from "../options/live_options.ts";
 import { splitOptionLines } from "../options/option_text.ts";
 import { formatOptions, LIVE_KEYS, normalKey, type Options, resolveOptions, type Setting } from "../options/options.ts";

@@ -2,11 +2,18 @@ import { O, S } from "../../sys/runtime/constants.ts";
 import { SystemError } from "../../sys/base/errno.ts";
 import type { Stat } from "../../sys/files/stat.ts";
 import { decode, encode } from "../../sys/base/text.ts";
-import { type AttributeChanges, type Caller, type Entry, IO_MODE, type NodeId, type Opened } from "../contracts.ts";
-import { Postpone } from "../waiting.ts";
-import type { Handle } from "../handles.ts";
-import { LIMITS } from "../limits.ts";
-import type { Parts } from "../parts.ts";
+import {
+  type AttributeChanges,
+  type Caller,
+  type Entry,
+  IO_MODE,
+  type NodeId,
+  type Opened,
+} from "../state/requests.ts";
+import { Postpone } from "../state/waiting.ts";
+import type { Handle } from "../state/handles.ts";
+import { LIMITS } from "../options/limits.ts";
+import type { Parts } from "../subsystems.ts";
 import { buildControlTree, type ControlNode, FIRST_CONTROL_ID } from "./control_tree.ts";
 
 export const isControl = (id: NodeId): boolean => id >= FIRST_CONTROL_ID;

@@ -2,10 +2,10 @@
 import { CALL_FILE, TYPED_DIRECTORY } from "../../shm/protocol/layout.ts";
 import { S } from "../../sys/runtime/constants.ts";
 import { parentOf } from "../../vm/pools/pools.ts";
-import type { Caller, NodeId } from "../contracts.ts";
-import type { Node } from "../node.ts";
+import type { Caller, NodeId } from "../state/requests.ts";
+import type { Node } from "../state/node.ts";
 import { optionLines, splitOptionLines } from "../options/option_text.ts";
-import type { Parts } from "../parts.ts";
+import type { Parts } from "../subsystems.ts";
 import * as documents from "./documents.ts";
 
 /** Above every node of the store, and within the 32 bits that fuse-native has for an inode number. */

@@ -6,10 +6,10 @@ import { pageSize } from "../../sys/process/memory.ts";
 import { fstat } from "../../sys/files/stat.ts";
 import type { Pool } from "../../vm/pools/pools.ts";
 import { intersect, pagesIn, positionOf } from "../../vm/ranges/spans.ts";
-import type { Caller } from "../contracts.ts";
-import { REQUEST_KINDS } from "../counters.ts";
-import { weaknesses } from "../startup_line.ts";
-import type { Parts } from "../parts.ts";
+import type { Caller } from "../state/requests.ts";
+import { REQUEST_KINDS } from "../state/counters.ts";
+import { weaknesses } from "../mounting/startup_line.ts";
+import type { Parts } from "../subsystems.ts";
 
 /** How mappings are served: as the backing memory, through the page cache, or, under `run`, by either. */
 export type MountMode = "passthrough" | "page-cache" | "direct";

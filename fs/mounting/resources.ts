@@ -8,7 +8,7 @@ import { close } from "../../sys/files/io.ts";
 import { memoryFile } from "../../sys/process/memory.ts";
 import { realPath } from "../../sys/files/names.ts";
 import { deviceOf } from "../../sys/files/stat.ts";
-import type { SERVER_FD, ServerConfig } from "../contracts.ts";
+import type { SERVER_FD, ServerConfig } from "../state/requests.ts";
 import type { Options } from "../options/options.ts";
 import { attach, attachNowhere, detach } from "./attach.ts";
 import { mountAt } from "./mount_point.ts";

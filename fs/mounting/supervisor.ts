@@ -6,7 +6,7 @@ import { close, isHungUp, open, openAsync, pause, pipe, printError, withFd } fro
 import { callAsync } from "../../sys/runtime/libc.ts";
 import { kill, spawn, waitFor } from "../../sys/process/processes.ts";
 import { onStopSignal, runtime } from "../../sys/runtime/runtime.ts";
-import { SERVER_FD } from "../contracts.ts";
+import { SERVER_FD } from "../state/requests.ts";
 import { detach, liftDirtyLimit } from "./attach.ts";
 import { mountAt } from "./mount_point.ts";
 import { isAttached, release, type Resources } from "./resources.ts";

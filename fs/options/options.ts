@@ -5,7 +5,7 @@ import { self } from "../../sys/process/identity.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { Pools } from "../../vm/pools/pools.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
-import { LIMITS } from "../limits.ts";
+import { LIMITS } from "./limits.ts";
 import { formatPool, parsePool, type PoolOption } from "./pool_option.ts";
 import { isStandardOption, type Setting, standardOption } from "./standard_options.ts";
 import { suggest } from "./suggest.ts";

@@ -4,7 +4,7 @@ import { SystemError } from "../../sys/base/errno.ts";
 import { idOf } from "../../sys/process/identity.ts";
 import { roundUpToPage, totalMemory } from "../../sys/process/memory.ts";
 import { findProfile, type ProfileName, PROFILES } from "../../vm/profiles/all.ts";
-import { LIMITS } from "../limits.ts";
+import { LIMITS } from "./limits.ts";
 import { suggest } from "./suggest.ts";
 
 export function invalid(message: string): SystemError {

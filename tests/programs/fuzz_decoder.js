@@ -1,12 +1,12 @@
 /** Feeds seeded malformed requests to a real filesystem, with no kernel. Descriptors 3 and 4 are its store and metadata. */
 import assert from "node:assert/strict";
 import { Filesystem } from "../../dist/fs/filesystem.js";
-import { dispatch } from "../../dist/fs/native/dispatch.js";
-import { HANDLERS } from "../../dist/fs/native/handlers.js";
-import { Reply } from "../../dist/fs/native/reply.js";
-import { Request } from "../../dist/fs/native/request.js";
+import { dispatch } from "../../dist/fs/drivers/native/dispatch.js";
+import { HANDLERS } from "../../dist/fs/drivers/native/handlers.js";
+import { Reply } from "../../dist/fs/drivers/native/reply.js";
+import { Request } from "../../dist/fs/drivers/native/request.js";
 import { resolveOptions } from "../../dist/fs/options/options.js";
-import { Parts } from "../../dist/fs/parts.js";
+import { Parts } from "../../dist/fs/subsystems.js";
 import { createSession, Session } from "../../dist/shm/store/session.js";
 import { seeded } from "../support/random.js";
 

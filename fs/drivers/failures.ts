@@ -1,0 +1,24 @@
+import { ERRNO, SystemError } from "../../sys/base/errno.ts";
+import { printError } from "../../sys/files/io.ts";
+import type { Parts } from "../subsystems.ts";
+
+/** Reports a bug. The mount goes on. */
+export function reportFault({ counters, volume }: Parts, what: string, error: unknown): void {
+  counters.count("faults");
+  printError(`mmapfs: ${what} failed with EIO through a bug: ${error instanceof Error ? error.stack : error}`);
+  volume.events.note(
+    { uid: volume.server.uid, pid: volume.config.supervisor },
+    "(the server)",
+    what,
+    "bug",
+    String(error),
+  );
+}
+
+/** The errno that answers a request whose handler threw. */
+export function errnoFor(parts: Parts, request: string, error: unknown): number {
+  parts.counters.count("errors");
+  if (error instanceof SystemError) return ERRNO[error.code];
+  reportFault(parts, request, error);
+  return ERRNO.EIO;
+}

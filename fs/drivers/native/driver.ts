@@ -1,0 +1,225 @@
+import type { Session } from "../../../shm/store/session.ts";
+import { attempt, ERRNO, SystemError } from "../../../sys/base/errno.ts";
+import { O } from "../../../sys/runtime/constants.ts";
+import { setStatusFlags, waitReadable } from "../../../sys/files/io.ts";
+import { callAsync, errorOf, libc } from "../../../sys/runtime/libc.ts";
+import { shrinkHeaps } from "../../../sys/process/memory.ts";
+import { runtime } from "../../../sys/runtime/runtime.ts";
+import { SERVER_FD, type ServerConfig } from "../../state/requests.ts";
+import { reportFault } from "../failures.ts";
+import { Filesystem } from "../../filesystem.ts";
+import { Parts } from "../../subsystems.ts";
+import { Gate, Postpone } from "../../state/waiting.ts";
+import { OPCODE } from "./abi.ts";
+import { Connection } from "./connection.ts";
+import { dispatch } from "./dispatch.ts";
+import { InFlight } from "./in_flight.ts";
+import { Parked } from "./parked.ts";
+
+/** After a request, the next is looked for this many times, because waking up costs more than most requests do. */
+const SPINS = { beforeTidying: 6, beforeSleep: 60 } as const;
+/** How many requests are served between looks at the clock, and between turns of other work when there is some. */
+const BATCH = { alone: 1024, sharing: 16 } as const;
+/** Shrinking the heap also drops compiled code, which slows the next few thousand requests. */
+const SHRINK = { afterRequests: 400_000, afterMilliseconds: 500 } as const;
+/** A request that has been in hand at this many deaths is taken to be their cause. */
+const MAX_REPLAYS = 4;
+/** What read(2) on /dev/fuse says when it should merely be tried again. */
+const TRANSIENT: readonly number[] = [ERRNO.EINTR, ERRNO.ENOENT];
+/** The requests that nobody waits for. */
+const UNAWAITED: readonly number[] = [OPCODE.RELEASE, OPCODE.RELEASEDIR, OPCODE.FORGET, OPCODE.BATCH_FORGET];
+
+/** Serves /dev/fuse, one request at a time. It blocks the thread, except while a postponed request needs the event loop. */
+export class NativeDriver {
+  readonly fs: Filesystem;
+  readonly #session: Session;
+  readonly #inFlight: InFlight;
+  readonly #connection: Connection;
+  readonly #parked = new Parked();
+  /** Opens when the kernel has no request left. */
+  readonly #caughtUp = new Gate();
+  #releasesSincePause = 0;
+  #unmounted = false;
+  #backgroundWork = 0;
+  #wake: () => void = () => {};
+  #isWatching = false;
+  #servedSinceShrink = 0;
+
+  /** When this returns, the mount answers. */
+  constructor(config: ServerConfig, session: Session) {
+    this.#session = session;
+    this.#inFlight = new InFlight(session);
+    this.#connection = new Connection(SERVER_FD.fuse, config, session);
+    this.#connection.onBackgroundWork = (work) => this.#track(work);
+    this.fs = new Filesystem(new Parts(config, session, this.#connection));
+    setStatusFlags(SERVER_FD.fuse, O.NONBLOCK);
+    const { tree, limbo } = this.fs.parts.volume;
+    while (!this.#connection.isInitialized) {
+      if (this.#unmounted) {
+        throw new SystemError("EPROTO", "Cannot start: the kernel gave up the mount; mmapfs needs Linux 5.8");
+      }
+      if (this.#inFlight.request.length > 0 || this.#receive()) this.#serve(false, false);
+      else waitReadable(SERVER_FD.fuse, 100);
+    }
+    this.#connection.closeStrayBackings((id) => tree.all().some((node) => node.backingId === id));
+    this.#connection.probe(limbo.fd);
+    this.#recover();
+  }
+
+  /** Finishes what an earlier server had in hand. */
+  #recover(): void {
+    const { left, leftPostponed, request, reply } = this.#inFlight;
+    for (const row of leftPostponed) this.#parked.expect(this.#inFlight.uniqueOf(row));
+    if (left === "answered") this.#connection.send(reply);
+    else if (request.length > 0 && this.#inFlight.countReplay() < MAX_REPLAYS) this.#serve(true, false);
+    else if (request.length > 0) this.#connection.send(reply.start().finish(request.unique, -ERRNO.EIO));
+    this.#inFlight.clear();
+    this.fs.settle();
+    for (const row of leftPostponed) {
+      this.#inFlight.restore(row);
+      this.#serve(true, false);
+    }
+  }
+
+  #receive(): boolean {
+    const { buffer } = this.#inFlight.request;
+    if (libc.read(SERVER_FD.fuse, buffer, buffer.length) > 0) return true;
+    const errno = runtime.errno();
+    if (errno === ERRNO.EAGAIN) {
+      this.#releasesSincePause = 0;
+      this.#caughtUp.open();
+    } else if (errno === ERRNO.ENODEV || errno === ERRNO.ECONNABORTED) this.#unmounted = true;
+    else if (!TRANSIENT.includes(errno)) throw errorOf(errno);
+    return false;
+  }
+
+  /**
+   * A release that the kernel holds back could be overtaken by the request that needs what it frees. So after that
+   * many, other requests wait for the rest.
+   */
+  #carryOut(): ReturnType<typeof dispatch> {
+    const { request, reply } = this.#inFlight;
+    const { opcode } = request;
+    if (opcode === OPCODE.INIT) return this.#connection.initialize(request, reply);
+    if (opcode === OPCODE.INTERRUPT) return void (reply.start(), this.#parked.interrupt(request.number()));
+    if (opcode === OPCODE.RELEASE) this.#releasesSincePause++;
+    if (this.#releasesSincePause < this.#connection.backgroundLimit || request.resumed || UNAWAITED.includes(opcode)) {
+      return dispatch(this.fs, request, reply);
+    }
+    reply.start();
+    return new Postpone(this.#caughtUp);
+  }
+
+  /** Serves the request in the buffer. */
+  #serve(replayed: boolean, resumed: boolean): void {
+    const { request, reply } = this.#inFlight;
+    request.start();
+    request.agreedFlags = this.#connection.agreedFlags;
+    request.replayed = replayed;
+    request.resumed = resumed;
+    this.#session.begin();
+    const rest = this.#carryOut();
+    if (typeof rest === "function") {
+      // Not yet marked as answered, so that after a crash the work is done, and the second reply is ignored.
+      this.#connection.send(reply);
+      this.#guard("Finishing a request", rest);
+      reply.start();
+    }
+    if (!(rest instanceof Postpone && this.#postpone(rest))) this.#parked.answered(request.unique);
+    this.#inFlight.markAnswered();
+    this.#connection.send(reply);
+    this.#inFlight.clear();
+    this.#guard("Clearing up", () => this.fs.settle());
+  }
+
+  #guard(what: string, work: () => void): void {
+    try {
+      work();
+    } catch (error) {
+      if (!(error instanceof SystemError)) reportFault(this.fs.parts, what, error);
+    }
+  }
+
+  /** False if the request has been answered instead. */
+  #postpone({ until }: Postpone): boolean {
+    const { request, reply } = this.#inFlight;
+    const { unique, replayed } = request;
+    const givesUp = until instanceof Gate && until.isInterruptible && this.#parked.isInterrupted(unique);
+    const row = givesUp ? undefined : attempt(() => this.#inFlight.postpone());
+    if (row === undefined) return (reply.finish(unique, givesUp ? -ERRNO.EINTR : -ERRNO.EAGAIN), false);
+    // A request that only waited its turn has not been put off by the filesystem.
+    const resumed = until !== this.#caughtUp;
+    const resume = () => {
+      this.#inFlight.restore(row);
+      this.#serve(replayed, resumed);
+    };
+    this.#parked.expect(unique);
+    if (until instanceof Gate) this.#parked.wait(unique, until, resume);
+    else this.#track(until.then(resume, resume));
+    return true;
+  }
+
+  #track(work: Promise<unknown>): void {
+    this.#backgroundWork++;
+    void work.finally(() => {
+      this.#backgroundWork--;
+      this.#wake();
+    });
+  }
+
+  #tidy(): void {
+    this.#guard("Clearing up", () => this.fs.parts.volume.tidy());
+  }
+
+  /** Serves requests until they stop coming, or a batch is done. */
+  #drain(): void {
+    for (let served = 0, idle = 0; !this.#unmounted;) {
+      const sharing = this.#backgroundWork > 0;
+      if (served >= (sharing || this.fs.hasChores ? BATCH.sharing : BATCH.alone)) return;
+      if (this.#parked.resumeOne()) served++;
+      else if (this.#receive()) {
+        this.#serve(false, false);
+        served++;
+        this.#servedSinceShrink++;
+        idle = 0;
+      } else if (sharing || served === 0 || ++idle > SPINS.beforeSleep) return;
+      else if (idle === SPINS.beforeTidying) this.#tidy();
+    }
+  }
+
+  /** Lets the event loop run until a request comes, some background work ends, or the time is up. */
+  #yield(milliseconds: number): Promise<void> {
+    if (!this.#isWatching) {
+      this.#isWatching = true;
+      void runtime.readable(SERVER_FD.fuse).then(() => {
+        this.#isWatching = false;
+        this.#wake();
+      });
+    }
+    const woken = new Promise<void>((resolve) => this.#wake = resolve);
+    if (milliseconds === Infinity) return woken;
+    const timer = setTimeout(this.#wake, milliseconds);
+    return woken.then(() => clearTimeout(timer));
+  }
+
+  /** The first pause after much work is used to give memory back. */
+  #sleep(milliseconds: number): void {
+    const shrinks = this.#servedSinceShrink > SHRINK.afterRequests && milliseconds > 0;
+    const longest = shrinks ? Math.min(milliseconds, SHRINK.afterMilliseconds) : milliseconds;
+    if (waitReadable(SERVER_FD.fuse, longest, this.fs.alsoWakesOn) || !shrinks) return;
+    this.#servedSinceShrink = 0;
+    shrinkHeaps();
+  }
+
+  /** Resolves when the filesystem has been unmounted. */
+  async run(): Promise<void> {
+    for (this.#drain(); !this.#unmounted; this.#drain()) {
+      this.#tidy();
+      this.#guard("Background work", () => this.fs.work());
+      const isBusy = this.fs.hasChores || this.#parked.hasReady || this.#releasesSincePause > 0;
+      // The emptiest call on another thread is the shortest way to give the event loop a turn.
+      if (this.#backgroundWork > 0) await (isBusy ? callAsync("getpid") : this.#yield(this.fs.untilDue()));
+      else if (!isBusy) this.#sleep(this.fs.untilDue());
+    }
+  }
+}

@@ -1,0 +1,149 @@
+import { SIGNAL } from "../../sys/runtime/constants.ts";
+import { close } from "../../sys/files/io.ts";
+import { kill, waitFor } from "../../sys/process/processes.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
+import type { Freeze } from "../../vm/rules/calls.ts";
+import { ControlClient } from "../control/control_client.ts";
+import type { MountStats } from "../control/documents.ts";
+import { type Daemon, startDaemon } from "./daemon.ts";
+import { resolveMountPoint } from "./mount_point.ts";
+import { formatOptions, resolveOptions, type Setting } from "../options/options.ts";
+
+/** The options that can change while mounted. */
+export interface LiveMountOptions {
+  /** At 0, no new shared mapping can write. */
+  qshrmemctl?: 0 | 1;
+  /** `reap` removes objects that nobody has had open or mapped for `grace`. */
+  orphans?: "keep" | "reap";
+  /** Such as `"5s"`. A number is seconds. */
+  grace?: string | number;
+}
+
+/** The options of `mmapfs mount`, under the same names. docs/options.md describes each. */
+export interface MountOptions extends LiveMountOptions {
+  /** Whose rules apply. Default `linux`. */
+  profile?: string;
+  /** What mapping an object does to its size. */
+  freeze?: Freeze;
+  /** Bytes, or text such as `"64M"` or `"25%"`. */
+  size?: number | string;
+  /** Whether a resize takes its space at once. Default on. */
+  reserve?: boolean | "on" | "off";
+  /** Sizes by name, as `{ ram: "64M", "ram/dma": "4M:mode=0660" }`, or a list such as `["ram=64M"]`. */
+  pools?: Readonly<Record<string, number | string>> | readonly string[];
+  /** A directory whose objects are published. */
+  backing?: string;
+  /** Default `native`. */
+  driver?: "native" | "fuse-native";
+  /** The most files. */
+  nr_inodes?: number | string;
+  /** A number, such as `0o1777`, or octal text. */
+  mode?: number | string;
+  /** The owner of the mount's root. */
+  uid?: number;
+  /** Its group. */
+  gid?: number;
+  /** Read-only. */
+  ro?: boolean;
+  /** Nothing on it can be executed. */
+  noexec?: boolean;
+  /** Open to all users. Default: only if root mounts. */
+  allow_other?: boolean;
+  /** Off forces page-cache mode. */
+  passthrough?: boolean | "on" | "off";
+  /** One line a request, on standard error. */
+  debug?: boolean;
+}
+
+function settingsOf({ pools = [], ...options }: MountOptions): Setting[] {
+  const poolTexts: readonly string[] = Array.isArray(pools)
+    ? pools
+    : Object.entries(pools).map((pair) => pair.join("="));
+  const textOf = (key: string, value: unknown) =>
+    key === "mode" && typeof value === "number" ? value.toString(8) : String(value);
+  return [
+    ...Object.entries(options).filter(([, value]) => value !== undefined).map((
+      [key, value],
+    ): Setting => [key, textOf(key, value)]),
+    ...poolTexts.map((text): Setting => ["pool", text]),
+  ];
+}
+
+/** A running mount. It ends with `unmount`, or when this process does. */
+export class Mount {
+  /** The mount point's real path. */
+  readonly directory: string;
+  /** The start-up line: the mode, what it costs, and any rule that is weaker for it. */
+  readonly description: string;
+  readonly #daemon: Daemon;
+  readonly #control: ControlClient;
+  #unmounted: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(directory: string, daemon: Daemon) {
+    this.directory = directory;
+    this.description = daemon.startupLine;
+    this.#daemon = daemon;
+    this.#control = new ControlClient(directory);
+  }
+
+  /** Every option as it is now, as `.mmapfs/options` has it. Pools are left out. */
+  options(): Record<string, string> {
+    return Object.fromEntries(formatOptions({ ...this.#control.options(), pools: [] }));
+  }
+
+  /** Changes live options. Gives the objects on which a program without the library can still map as before. */
+  set(options: LiveMountOptions): string[] {
+    return this.#control.set(settingsOf(options));
+  }
+
+  /** The content of `.mmapfs/stats`. */
+  stats(): MountStats {
+    return this.#control.stats();
+  }
+
+  /** Unmounts, also if files are still open, and resolves when the server has ended. A second call does no harm. */
+  unmount(): Promise<void> {
+    return this.#unmounted ??= this.#stop();
+  }
+
+  async #stop(): Promise<void> {
+    const { pid, channel } = this.#daemon;
+    kill(pid, SIGNAL.TERM);
+    await runtime.readable(channel);
+    close(channel);
+    waitFor(pid);
+  }
+
+  /** What `await using` calls. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.unmount();
+  }
+}
+
+/**
+ * Mounts mmapfs on a directory. The server is a process of its own, so this one can use the mount with synchronous
+ * calls. On Deno it needs `--allow-ffi --allow-env`.
+ *
+ * @example
+ * ```ts
+ * import assert from "node:assert";
+ * import { mkdtempSync, rmdirSync } from "node:fs";
+ * import { mount, SharedMemory } from "mmapfs";
+ *
+ * const root = mkdtempSync("/tmp/mmapfs-example-");
+ * {
+ *   await using mounted = await mount(root, { freeze: "first-map", size: "64M" });
+ *   using shm = SharedMemory.create("/frames", 4096, { root });
+ *   shm.map().close();
+ *   assert.throws(() => shm.resize(8192), { code: "EPERM" });
+ *   mounted.set({ qshrmemctl: 0 });
+ *   assert.throws(() => shm.map(), { code: "EACCES" });
+ * }
+ * rmdirSync(root);
+ * ```
+ */
+export async function mount(directory: string, options: MountOptions = {}): Promise<Mount> {
+  const request = { directory: resolveMountPoint("mount", directory), options: resolveOptions(settingsOf(options)) };
+  return new Mount(request.directory, await startDaemon({ ...request, followsStarter: true }));
+}

@@ -1,0 +1,157 @@
+import { formatSize } from "../../shm/protocol/units.ts";
+import { FALLOC, SEEK } from "../../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { fallocate, ftruncate, pread, pwrite, seek } from "../../sys/files/io.ts";
+import type { Stat } from "../../sys/files/stat.ts";
+import { refuseResize } from "../../vm/rules/decide.ts";
+import type { Caller, Copy, Transfer } from "../state/requests.ts";
+import { LIMITS } from "../options/limits.ts";
+import type { MapWatch } from "../guards/map_watch.ts";
+import type { Node } from "../state/node.ts";
+import type { Report } from "../state/report.ts";
+import { dropSetId } from "./set_id.ts";
+import type { Space } from "../state/space.ts";
+import type { Volume } from "../state/volume.ts";
+
+/** The bytes and the size of regular files. Every way to change a size goes through `#admit`. */
+export class Content {
+  readonly #volume: Volume;
+  readonly #space: Space;
+  readonly #watch: MapWatch;
+  readonly #report: Report | undefined;
+
+  constructor(volume: Volume, space: Space, watch: MapWatch, report: Report | undefined) {
+    this.#volume = volume;
+    this.#space = space;
+    this.#watch = watch;
+    this.#report = report;
+  }
+
+  /** Remembers a size that `grow` fails to reach, so that a mapping which counts on it can be refused. */
+  #growing<T>(node: Node, to: number, grow: () => T): T {
+    try {
+      return grow();
+    } catch (error) {
+      if (error instanceof SystemError) node.refusedSize = Math.max(node.refusedSize, to);
+      throw error;
+    }
+  }
+
+  #admit(node: Node, stat: Stat, to: number, caller: Caller, how: string): void {
+    const volume = this.#volume;
+    if (!Number.isSafeInteger(to)) throw new SystemError("EFBIG");
+    const call = () => `${how} to ${formatSize(to)}`;
+    const [kind, from] = [node.pool ? "typed" : "shm", stat.size] as const;
+    const reason = refuseResize(volume.profile, {
+      kind,
+      from,
+      to,
+      freeze: volume.options.freeze,
+      mapped: () => this.#watch.isMapped(node, to < from, caller),
+    });
+    this.#report?.check(
+      call(),
+      volume.nameOf(node),
+      (profile) =>
+        refuseResize(profile, { kind, from, to, freeze: profile.freeze, mapped: () => node.mark === "mapped" }),
+    );
+    if (reason) throw volume.events.refuse(caller, volume.nameOf(node), call(), reason);
+    if (!node.pool) this.#space.reserve(node, stat, to, caller, call);
+  }
+
+  /** Gives the descriptor to resize. */
+  admitResize(node: Node, size: number, caller: Caller): number {
+    this.#volume.descriptors.of(node);
+    this.#growing(node, size, () => this.#admit(node, this.#volume.tree.recentStat(node), size, caller, "resize"));
+    return this.#volume.descriptors.of(node);
+  }
+
+  truncate(node: Node, size: number, caller: Caller): void {
+    ftruncate(this.admitResize(node, size, caller), size);
+    node.refusedSize = 0;
+    this.#volume.tree.stat(node);
+  }
+
+  /** Checks a write, and gives how many of its bytes belong in the file. */
+  admitWrite(node: Node, { offset, forCache, dropsSetId }: Transfer, length: number, caller: Caller): number {
+    const stat = this.#volume.tree.stat(node);
+    if (forCache) this.#watch.markMapped(node);
+    // A page that is written back never makes its file longer.
+    const end = forCache ? Math.max(offset, Math.min(offset + length, stat.size)) : offset + length;
+    node.mayBeCached = true;
+    this.#growing(node, end, () => {
+      if (end > stat.size && !forCache) this.#admit(node, stat, end, caller, "write");
+      if (!this.#volume.options.reserve && !node.pool) this.#space.fill(node, stat, offset, end, caller, () => "write");
+    });
+    if (dropsSetId) dropSetId(this.#volume, node, stat, caller);
+    return end - offset;
+  }
+
+  write(node: Node, bytes: Uint8Array, offset: number): number {
+    const fd = this.#volume.descriptors.of(node);
+    const written = this.#growing(node, offset + bytes.length, () => pwrite(fd, bytes, offset));
+    if (written < bytes.length) node.refusedSize = Math.max(node.refusedSize, offset + bytes.length);
+    this.#volume.tree.stat(node);
+    return written;
+  }
+
+  read(node: Node, into: Uint8Array, { offset, forCache, keepsAccessTime }: Transfer, caller: Caller): number {
+    if (forCache) this.#watch.beforeCacheFill(node, caller);
+    return this.#watch.reading(node, keepsAccessTime ?? false, (fd) => pread(fd, into, offset));
+  }
+
+  /** Gives how many bytes it copied. The whole is checked first, as one write. */
+  copy(source: Node, target: Node, { from, to, length }: Copy, caller: Caller): number {
+    const total = Math.min(length, LIMITS.copy, this.#volume.tree.stat(source).size - from.offset);
+    if (total <= 0) return 0;
+    this.admitWrite(target, to, total, caller);
+    const buffer = new Uint8Array(Math.min(total, LIMITS.transfer));
+    let done = 0;
+    for (let moved = 1; moved > 0 && done < total; done += moved) {
+      const step = () => {
+        const count = this.read(
+          source,
+          buffer.subarray(0, total - done),
+          { ...from, offset: from.offset + done },
+          caller,
+        );
+        return this.write(target, buffer.subarray(0, count), to.offset + done);
+      };
+      moved = done === 0 ? step() : attempt(step) ?? 0;
+    }
+    return done;
+  }
+
+  allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
+    this.#growing(node, mode === 0 ? offset + length : 0, () => this.#allocate(node, mode, offset, length, caller));
+  }
+
+  #allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
+    const { descriptors, tree } = this.#volume;
+    const punches = mode === (FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE);
+    // A hole may reach past the largest size that a file can have.
+    const [stat, end] = [tree.stat(node), Math.min(offset + length, punches ? Number.MAX_SAFE_INTEGER : Infinity)];
+    if (!punches && mode & ~FALLOC.KEEP_SIZE) throw new SystemError("ENOTSUP");
+    if (!Number.isSafeInteger(end)) throw new SystemError("EFBIG");
+    if (mode === 0 && end > stat.size) this.#admit(node, stat, end, caller, "fallocate");
+    if (node.pool) {
+      if (punches) throw new SystemError("ENOTSUP");
+      return;
+    }
+    if (!punches) this.#space.fill(node, stat, offset, end, caller, () => "fallocate");
+    if (end > offset) fallocate(descriptors.of(node), mode, offset, end - offset);
+    // The size is still reserved, so where that takes pages, the hole gets fresh ones.
+    if (punches && this.#space.takesPages && offset < stat.size) {
+      fallocate(descriptors.of(node), FALLOC.KEEP_SIZE, offset, Math.min(end, stat.size) - offset);
+    }
+    tree.stat(node);
+  }
+
+  /** SEEK_DATA and SEEK_HOLE. While the kernel may hold stores that the file lacks, all of it counts as data. */
+  seek(node: Node, offset: number, whence: number): number {
+    if (node.cachedOpens === 0 && !node.pool) return seek(this.#volume.descriptors.of(node), offset, whence);
+    const { size } = this.#volume.tree.stat(node);
+    if (offset < 0 || offset >= size) throw new SystemError("ENXIO");
+    return whence === SEEK.DATA ? offset : size;
+  }
+}

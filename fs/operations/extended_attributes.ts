@@ -1,0 +1,73 @@
+/** Extended attributes and ACLs. They are the backing file's own, and the kernel has checked the permissions. */
+import { isOwnAttribute } from "../../shm/store/metadata.ts";
+import { asPermitted, chmod, getAttribute, listAttributes, setAttribute } from "../../sys/files/attributes.ts";
+import { S } from "../../sys/runtime/constants.ts";
+import { hasCode, SystemError } from "../../sys/base/errno.ts";
+import type { Caller, ExtendedAttributeChange } from "../state/requests.ts";
+import type { Node } from "../state/node.ts";
+import type { Space } from "../state/space.ts";
+import type { Volume } from "../state/volume.ts";
+
+const ACL_PREFIX = "system.posix_acl_";
+/** What the kernel asks for by itself, for a permission check or a resize. */
+const ROUTINE = [`${ACL_PREFIX}access`, "security.capability"];
+/** What tmpfs charges for an attribute, beyond its name and value. */
+const OVERHEAD_BYTES = 40;
+
+/** As on tmpfs, an ACL is free. */
+function costOf(name: string, value: Uint8Array | undefined): number {
+  return value && !name.startsWith(ACL_PREFIX) ? OVERHEAD_BYTES + name.length + value.length : 0;
+}
+
+export class ExtendedAttributes {
+  readonly #volume: Volume;
+  readonly #space: Space;
+  readonly #everSet: number;
+
+  constructor(volume: Volume, space: Space) {
+    this.#volume = volume;
+    this.#space = space;
+    this.#everSet = volume.session.record("attributes").everSet;
+  }
+
+  #on<T>(node: Node, action: (fd: number) => T): T {
+    return this.#volume.tree.holding(node, (fd) => asPermitted(fd, () => action(fd)));
+  }
+
+  /** The bytes are good until the next call. */
+  get(node: Node, name: string): Uint8Array | undefined {
+    const { session, store } = this.#volume;
+    if (store !== "backing" && !session.get(this.#everSet) && ROUTINE.includes(name)) return undefined;
+    if (isOwnAttribute(name) || node.isRemovedDirectory) return undefined;
+    try {
+      return this.#on(node, (fd) => getAttribute(fd, name));
+    } catch (error) {
+      // Otherwise every permission check would fail on a backing filesystem without ACLs.
+      if (hasCode(error, "ENOTSUP") && (name.startsWith(ACL_PREFIX) || ROUTINE.includes(name))) return undefined;
+      throw error;
+    }
+  }
+
+  list(node: Node, caller: Caller): string[] {
+    const isShown = (name: string) => !isOwnAttribute(name) && (caller.uid === 0 || !name.startsWith("trusted."));
+    return node.isRemovedDirectory ? [] : this.#on(node, listAttributes).filter(isShown);
+  }
+
+  change(node: Node, { name, value, flags, dropsSetGid }: ExtendedAttributeChange, caller: Caller): void {
+    const volume = this.#volume;
+    if (isOwnAttribute(name)) throw new SystemError("EPERM", "that attribute is mmapfs's own");
+    const growth = costOf(name, value) - costOf(name, this.get(node, name));
+    this.#space.claimAttributes(node, growth, caller);
+    volume.session.cells[this.#everSet] = 1;
+    try {
+      this.#on(node, (fd) => setAttribute(fd, name, value, flags));
+    } catch (error) {
+      if (!caller.replayed || !hasCode(error, value ? "EEXIST" : "ENODATA")) throw error;
+    }
+    volume.chargeAttributes(node, Math.max(0, node.attributeBytes + growth));
+    const { mode } = volume.tree.stat(node);
+    if (dropsSetGid && name === ROUTINE[0] && mode & S.ISGID) {
+      volume.tree.holding(node, (fd) => chmod(fd, mode & S.PERMISSIONS & ~S.ISGID));
+    }
+  }
+}

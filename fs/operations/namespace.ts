@@ -1,0 +1,146 @@
+import { AT, O, RENAME, S } from "../../sys/runtime/constants.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { type Owner, randomToken } from "../../sys/process/identity.ts";
+import { openAt, withFd } from "../../sys/files/io.ts";
+import { linkFd, renameAt, unlinkAt } from "../../sys/files/names.ts";
+import { fstat, statAt } from "../../sys/files/stat.ts";
+import type { Caller, Remainder } from "../state/requests.ts";
+import type { Node } from "../state/node.ts";
+import type { Space } from "../state/space.ts";
+import { stale } from "../state/tree.ts";
+import type { Volume } from "../state/volume.ts";
+
+/**
+ * Changes to directories. The kernel has checked the permissions. A replayed request may find its work done, and then
+ * succeeds.
+ */
+export class Namespace {
+  readonly #volume: Volume;
+  readonly #space: Space;
+  /** The inode that an exchange in progress started from. Doing it twice would undo it. */
+  readonly #exchanging: number;
+
+  constructor(volume: Volume, space: Space) {
+    this.#volume = volume;
+    this.#space = space;
+    this.#exchanging = volume.session.record("namespace").exchanging;
+  }
+
+  /** `make` creates the name in the directory that it is given, and may give a descriptor of the new file. */
+  make(parent: Node, name: string, caller: Caller, make: (directory: number) => number | void): Node {
+    const volume = this.#volume;
+    const { tree } = volume;
+    let node = caller.replayed ? tree.child(parent, name) : undefined;
+    if (!node) {
+      this.#space.claimInode(name, caller);
+      node = tree.within(parent, (directory) => {
+        const fd = volume.creatingAs(caller, () => make(directory));
+        const stat = typeof fd === "number" ? fstat(fd) : statAt(directory, name);
+        if (!stat) throw stale();
+        const made = tree.adopt(parent, name, stat);
+        if (typeof fd === "number") volume.descriptors.keep(made, fd);
+        return made;
+      });
+    }
+    if (volume.recordsOwners) node.owner = this.#ownerIn(parent, caller);
+    return node;
+  }
+
+  #ownerIn(parent: Node, caller: Caller): Owner {
+    const directory = this.#volume.tree.stat(parent);
+    const inherited = (this.#volume.recordsOwners ? parent.owner : directory).gid;
+    return { uid: caller.uid, gid: directory.mode & S.ISGID ? inherited : caller.gid };
+  }
+
+  create(parent: Node, name: string, mode: number, caller: Caller): Node {
+    const flags = O.RDWR | O.CREAT | O.EXCL;
+    return this.make(parent, name, caller, (directory) => openAt(directory, name, flags, mode & S.PERMISSIONS));
+  }
+
+  /** O_TMPFILE. It is made in its parent if the store can do that, so that it inherits a default ACL. */
+  createUnnamed(parent: Node, mode: number, caller: Caller): Node {
+    const { limbo, tree } = this.#volume;
+    const [name, permissions] = [`t${randomToken()}`, mode & S.PERMISSIONS];
+    return this.make(limbo, name, { ...caller, ...this.#ownerIn(parent, caller) }, (directory) => {
+      const fd = attempt(
+        () => tree.within(parent, (home) => openAt(home, ".", O.RDWR | O.TMPFILE, permissions)),
+        "ENOTSUP",
+      );
+      if (fd === undefined) return openAt(directory, name, O.RDWR | O.CREAT | O.EXCL, permissions);
+      withFd(fd, () => linkFd(fd, directory, name));
+    });
+  }
+
+  link(node: Node, parent: Node, name: string, caller: Caller): void {
+    const volume = this.#volume;
+    const { tree } = volume;
+    if (caller.replayed && tree.child(parent, name) === node) return;
+    if (!volume.limboLink(node)) this.#space.claimInode(name, caller);
+    tree.holding(node, (fd) => tree.within(parent, (directory) => linkFd(fd, directory, name)));
+    tree.attach(parent, name, node);
+    volume.leaveLimbo(node);
+  }
+
+  /** Whether removing one name of `node` would leave the mount no way to reach a file that may still be in use. */
+  #needsLimbo(node: Node): boolean {
+    return !node.children && node.links.length === 1;
+  }
+
+  /** In a store of the mount's own an unlink cannot fail, so it is left to be done while the caller wakes up. */
+  remove(parent: Node, name: string, isDirectory: boolean, caller: Caller): Remainder | undefined {
+    const volume = this.#volume;
+    const node = volume.tree.child(parent, name);
+    if (!node && caller.replayed) return;
+    if (!node) throw new SystemError("ENOENT");
+    const work = () => {
+      volume.tree.within(parent, (directory) => {
+        if (!isDirectory && this.#needsLimbo(node)) volume.enterLimbo(node, directory, name, false);
+        else volume.tree.removing(node, () => unlinkAt(directory, name, isDirectory ? AT.REMOVEDIR : 0));
+      });
+      volume.tree.detach(parent, name);
+      volume.collectSoon(node);
+    };
+    if (volume.store === "tmpfs" && !isDirectory && !node.children) return work;
+    work();
+  }
+
+  rename(from: Node, fromName: string, to: Node, toName: string, flags: number, caller: Caller): void {
+    const volume = this.#volume;
+    const { tree, session } = volume;
+    if (flags & ~(RENAME.NOREPLACE | RENAME.EXCHANGE)) throw new SystemError("EINVAL");
+    const [source, target] = [tree.child(from, fromName), tree.child(to, toName)];
+    const exchanges = (flags & RENAME.EXCHANGE) !== 0;
+    if (caller.replayed && (exchanges ? session.get(this.#exchanging) === target?.ino : !source)) return;
+    if (!source) throw new SystemError("ENOENT");
+    if (source === target && !(flags & RENAME.NOREPLACE)) return;
+    this.#noteExchange(exchanges ? source.ino : 0);
+    tree.within(from, (fromFd) =>
+      tree.within(to, (toFd) => {
+        // A file that this user may not link is merely replaced.
+        if (target && flags === 0 && this.#needsLimbo(target)) {
+          attempt(() => volume.enterLimbo(target, toFd, toName, true), "EPERM");
+        }
+        try {
+          tree.removing(exchanges ? undefined : target, () => renameAt(fromFd, fromName, toFd, toName, flags));
+        } catch (error) {
+          if (target) {
+            volume.leaveLimbo(target);
+          }
+          throw error;
+        }
+      }));
+    tree.detach(from, fromName);
+    tree.attach(to, toName, source);
+    if (exchanges) tree.attach(from, fromName, target!);
+    else if (target) volume.collect(target);
+  }
+
+  /** The note outlasts a roll-back, and goes when the request has been answered. */
+  #noteExchange(ino: number): void {
+    this.#volume.session.cells[this.#exchanging] = ino;
+  }
+
+  settle(): void {
+    this.#noteExchange(0);
+  }
+}

@@ -1,0 +1,153 @@
+/** Decides how the kernel serves each open file. That choice is what binds programs that know nothing of mmapfs. */
+import { ASKS_BEFORE_MAPPING } from "../../shm/protocol/messages.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { isVisible } from "../../sys/process/proc.ts";
+import { barsWriting } from "../../vm/rules/policy.ts";
+import type { Reason } from "../../vm/rules/rule.ts";
+import { type Caller, IO_MODE, type IoMode, type Opened } from "../state/requests.ts";
+import type { Handle } from "../state/handles.ts";
+import type { MapWatch } from "../guards/map_watch.ts";
+import type { Node } from "../state/node.ts";
+import type { Volume } from "../state/volume.ts";
+
+const HIDES_MAPPINGS: Reason = {
+  name: "freeze",
+  errno: "EPERM",
+  manual: "mmapfs",
+  when: "O_NOATIME would hide a first mapping; open without it",
+};
+const CANNOT_BIND: Reason = {
+  name: "qshrmemctl",
+  errno: "EBUSY",
+  manual: "mmapfs",
+  when: "a reader has it open in passthrough, so a writer could not be kept from mapping it",
+};
+
+export class OpenFiles {
+  readonly #volume: Volume;
+  readonly #watch: MapWatch;
+  /** The file that a mapping of a node maps at the same offsets. Some pools have none. */
+  readonly #mappableAs: (node: Node) => Node | undefined;
+
+  constructor(volume: Volume, watch: MapWatch, mappableAs: (node: Node) => Node | undefined) {
+    this.#volume = volume;
+    this.#watch = watch;
+    this.#mappableAs = mappableAs;
+  }
+
+  /** Counts an open file that an earlier server granted. */
+  restore(node: Node, handle: Handle): void {
+    this.#count(node, handle, 1);
+    node.mayBeCached = true;
+  }
+
+  #count(node: Node, handle: Handle, step: 1 | -1): void {
+    const { options } = this.#volume;
+    // fuse-native names no caller, and says so at start-up.
+    if (step === 1 && handle.mode === IO_MODE.CACHED && options.driver === "native" && this.#watch.cares(node)) {
+      handle.isUnseen = !isVisible(handle.pid);
+    }
+    if (handle.isUnseen) node.unseenOpens += step;
+    if (handle.mode === IO_MODE.CACHED && handle.writable) node.cachedWriters += step;
+    node.opens += step;
+    if (handle.isPassthrough) node.passthroughOpens += step;
+    if (handle.mode === IO_MODE.CACHED) node.cachedOpens += step;
+  }
+
+  /** Whether the libraries are handed backing files, for want of passthrough. */
+  get mapsDirectly(): boolean {
+    return this.#volume.config.mayMapDirectly && this.#volume.kernel.noPassthrough !== undefined;
+  }
+
+  isMappedDirectly(node: Node): boolean {
+    return this.mapsDirectly && node.exposed && this.#volume.descriptors.isReferenced(node);
+  }
+
+  get #barsWriters(): boolean {
+    return barsWriting({ sharesFile: true, writable: true, qshrmemctl: this.#volume.options.qshrmemctl });
+  }
+
+  /** The kernel lets a file be open in passthrough or through its cache, never both. */
+  #choose(node: Node, flags: number, caller: Caller): IoMode {
+    const { kernel, descriptors, options } = this.#volume;
+    const writes = (flags & O.ACCMODE) !== O.RDONLY;
+    const backing = this.#mappableAs(node);
+    const passthrough = writes || backing !== node || this.#watch.awaitsFirstMap(node)
+      ? IO_MODE.PASSTHROUGH
+      : IO_MODE.PASSTHROUGH_READS;
+    if (node.passthroughOpens > 0) {
+      if (writes && this.#barsWriters) this.#admitUnboundWriter(node, caller);
+      return passthrough;
+    }
+    if (!backing || (writes && this.#barsWriters)) return IO_MODE.UNCACHED;
+    if (node.cachedOpens > 0) return IO_MODE.CACHED;
+    if (this.mapsDirectly && (flags & ASKS_BEFORE_MAPPING || this.isMappedDirectly(node))) return IO_MODE.UNCACHED;
+    // While writers are barred, a reader takes passthrough only to see what others store in the backing file.
+    const wantsPassthrough = !this.#barsWriters || options.ro || descriptors.isReferenced(backing);
+    if (kernel.noPassthrough === undefined && wantsPassthrough) return passthrough;
+    return backing === node ? IO_MODE.CACHED : IO_MODE.UNCACHED;
+  }
+
+  /** Only an object that `set` has named may be opened beyond the rule's reach. */
+  #admitUnboundWriter(node: Node, caller: Caller): void {
+    const { events } = this.#volume;
+    const name = this.#volume.nameOf(node);
+    if (!this.unbound().includes(node)) throw events.refuse(caller, name, "open", CANNOT_BIND);
+    events.note(
+      caller,
+      name,
+      "open",
+      "qshrmemctl",
+      "not enforced without the library: it has been open since before the change",
+    );
+  }
+
+  /** The objects on which a program without the library can still make a writable mapping, although it is barred. */
+  unbound(): Node[] {
+    if (!this.#barsWriters) return [];
+    const loose = (handle: Handle) =>
+      handle.isPassthrough
+        ? handle.writable || handle.qshrmemctl === 1
+        : handle.mode === IO_MODE.CACHED && handle.writable;
+    const { handles, tree } = this.#volume;
+    return [...new Set(handles.all().filter(loose).flatMap((handle) => tree.find(handle.node) ?? []))];
+  }
+
+  /** Refuses O_NOATIME on a file that is yet to be made, so that the refusal leaves nothing. */
+  checkNoAtime(name: string, caller: Caller): void {
+    const { options, kernel, events } = this.#volume;
+    const isWatched = options.freeze !== "off" && kernel.noPassthrough === undefined && !this.#barsWriters;
+    if (isWatched) throw events.refuse(caller, name, "open", HIDES_MAPPINGS);
+  }
+
+  open(node: Node, flags: number, caller: Caller): Opened {
+    const { descriptors, events, handles, kernel, options } = this.#volume;
+    descriptors.of(node);
+    const mode = this.#choose(node, flags, caller);
+    const keepsCache = node.cachedOpens > 0;
+    node.mayBeCached &&= keepsCache;
+    if (mode === IO_MODE.PASSTHROUGH || mode === IO_MODE.PASSTHROUGH_READS) {
+      if (flags & O.NOATIME && this.#watch.awaitsFirstMap(node)) {
+        throw events.refuse(caller, this.#volume.nameOf(node), "open", HIDES_MAPPINGS);
+      }
+      if (this.#watch.cares(node)) this.#watch.begin(node);
+      if (node.backingId === 0) {
+        const backing = this.#mappableAs(node)!;
+        backing.expose();
+        node.backingId = kernel.registerBacking(descriptors.of(backing));
+      }
+    }
+    const handle = handles.add(node.id, mode, flags, caller, options.qshrmemctl);
+    this.#count(node, handle, 1);
+    return { handle: handle.id, mode, backingId: handle.isPassthrough ? node.backingId : 0, keepsCache };
+  }
+
+  release(node: Node, handle: Handle): void {
+    const volume = this.#volume;
+    volume.handles.remove(handle);
+    this.#count(node, handle, -1);
+    if (handle.isPassthrough && node.passthroughOpens === 0) attempt(() => this.#watch.stop(node), "ESTALE");
+    volume.collectSoon(node);
+  }
+}

@@ -1,0 +1,119 @@
+/**
+ * Who keeps which pool pages from being allocated.
+ *
+ * A hold is an open file. The client maps one page of it and closes it, so the kernel keeps it exactly as long as that
+ * mapping: across fork, until munmap, exec or any kind of exit. Its release then frees the pages. No pid is trusted.
+ */
+import { Table } from "../../shm/store/session.ts";
+import { fieldsOf } from "../../shm/store/session_layout.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { randomToken } from "../../sys/process/identity.ts";
+import { processOfThread } from "../../sys/process/proc.ts";
+import { Allocator, holdsPages } from "../../vm/pools/allocator.ts";
+import type { Span } from "../../vm/ranges/range_tree.ts";
+import { subtract } from "../../vm/ranges/spans.ts";
+import type { Caller } from "../state/requests.ts";
+import { Postpone } from "../state/waiting.ts";
+import type { Handle } from "../state/handles.ts";
+import type { PoolFiles } from "./pool_files.ts";
+import type { Volume } from "../state/volume.ts";
+
+const FIELD = fieldsOf("holds");
+
+interface Row extends Span {
+  readonly row: number;
+}
+
+export class Holds {
+  readonly allocator = new Allocator();
+  readonly #volume: Volume;
+  readonly #files: PoolFiles;
+  readonly #table: Table;
+  /** In order of address, which is the order they are mapped in. */
+  readonly #spans = new Map<Handle, Row[]>();
+  readonly #zeroed = new WeakSet<Handle>();
+
+  constructor(volume: Volume, files: PoolFiles) {
+    this.#volume = volume;
+    this.#files = files;
+    this.#table = new Table(volume.session, "holds", "runs of pool pages");
+    const field = (row: number, index: number) => volume.session.get(row + index);
+    for (const row of this.#table.load().sort((a, b) => field(a, FIELD.start) - field(b, FIELD.start))) {
+      this.#enter(volume.handles.get(field(row, FIELD.handle)), {
+        row,
+        start: field(row, FIELD.start),
+        end: field(row, FIELD.end),
+      });
+    }
+  }
+
+  #enter(hold: Handle, span: Row): void {
+    if (!this.#spans.has(hold)) this.#spans.set(hold, []);
+    this.#spans.get(hold)!.push(span);
+    if (holdsPages(hold.tflag)) this.allocator.hold(span);
+  }
+
+  spansOf(hold: Handle): readonly Span[] {
+    return this.#spans.get(hold) ?? [];
+  }
+
+  /** The holds that keep pages from being allocated. */
+  all(): [Handle, readonly Span[]][] {
+    return [...this.#spans].filter(([hold]) => holdsPages(hold.tflag));
+  }
+
+  /** Gives a hold these spans in place of its own. If the table is full, it keeps its own. */
+  assign(hold: Handle, spans: readonly Span[]): void {
+    const rows: Row[] = [];
+    try {
+      for (const { start, end } of spans) rows.push({ row: this.#table.add(hold.id, start, end), start, end });
+    } catch (error) {
+      for (const { row } of rows) this.#table.remove(row);
+      throw error;
+    }
+    this.release(hold);
+    for (const row of rows) this.#enter(hold, row);
+  }
+
+  release(hold: Handle): void {
+    for (const span of this.#spans.get(hold) ?? []) {
+      if (holdsPages(hold.tflag)) this.allocator.release(span);
+      this.#table.remove(span.row);
+    }
+    this.#spans.delete(hold);
+    this.#zeroed.delete(hold);
+  }
+
+  /** Makes an open file a hold: an empty one, or a copy of `original`. */
+  begin(handle: Handle, original: Handle | undefined, caller: Caller): void {
+    if (handle.secret !== 0) throw new SystemError("EINVAL", "it is a hold already");
+    handle.secret = randomToken() + 1;
+    handle.pid = processOfThread(caller.pid);
+    if (!original) return;
+    handle.tflag = original.tflag;
+    this.assign(handle, this.spansOf(original));
+  }
+
+  /** The hold that a client names. Only one that it was told the secret of will do. */
+  named(id: number, secret: number): Handle | undefined {
+    const hold = this.#volume.handles.find(id);
+    return secret !== 0 && hold?.secret === secret ? hold : undefined;
+  }
+
+  drop(hold: Handle, cut: Span): void {
+    this.assign(hold, subtract(this.spansOf(hold), cut));
+  }
+
+  /** Zeroes a new allocation. What the kernel caches of it must go first, and the request waits for that. */
+  zero(hold: Handle): void {
+    if (this.#zeroed.has(hold)) return;
+    const pieces = this.#files.pieces(this.spansOf(hold));
+    const flushed = this.#files.flush(pieces);
+    if (!flushed) return this.#files.zero(pieces);
+    throw new Postpone(flushed.then(() => {
+      // A client that gave the hold up meanwhile may have let the pages go to another.
+      if (attempt(() => (this.#files.zero(this.#files.pieces(this.spansOf(hold))), true))) this.#zeroed.add(hold);
+      return this.#files.flush(pieces);
+    }));
+  }
+}

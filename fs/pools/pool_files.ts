@@ -1,0 +1,172 @@
+/**
+ * The files of typed-memory pools. Each outermost pool is one file of the store, allocated in full. A nested pool or
+ * an expression is a window on those, with an empty file of its own for its size, owner and mode.
+ */
+import { typedName } from "../../shm/protocol/layout.ts";
+import { formatSize } from "../../shm/protocol/units.ts";
+import { chmod } from "../../sys/files/attributes.ts";
+import { NAME_MAX, O } from "../../sys/runtime/constants.ts";
+import { explained, SystemError } from "../../sys/base/errno.ts";
+import { fallocate, ftruncate, openAt, pread, pwrite, withFd } from "../../sys/files/io.ts";
+import { pageSize, totalMemory } from "../../sys/process/memory.ts";
+import { fstat, type Stat } from "../../sys/files/stat.ts";
+import { type Pool, Pools } from "../../vm/pools/pools.ts";
+import type { Span } from "../../vm/ranges/range_tree.ts";
+import { intersect, pagesIn, slice } from "../../vm/ranges/spans.ts";
+import type { Caller } from "../state/requests.ts";
+import { finish, Postpone } from "../state/waiting.ts";
+import { LIMITS } from "../options/limits.ts";
+import type { Node } from "../state/node.ts";
+import type { Volume } from "../state/volume.ts";
+
+const DEFAULT_MODE = 0o666;
+
+/** A run of bytes in an outermost pool. */
+export interface Piece {
+  readonly node: Node;
+  /** Which outermost pool. */
+  readonly index: number;
+  readonly offset: number;
+  readonly length: number;
+  readonly physical: number;
+}
+
+export class PoolFiles {
+  readonly pools: Pools;
+  readonly #volume: Volume;
+  readonly #outermost: Node[];
+  #zeroes: Uint8Array | undefined;
+
+  constructor(volume: Volume) {
+    this.#volume = volume;
+    this.pools = new Pools(volume.options.pools, pageSize());
+    if (volume.isNew) this.#makeAll();
+    finish(volume.tree.scan(volume.poolDirectory));
+    for (const [name, node] of volume.poolDirectory.children!) node.pool = this.pools.resolve(typedName(name));
+    this.#outermost = this.pools.all.filter(({ name }) => !name.includes("/")).map((pool) => this.nodeOf(pool.name));
+  }
+
+  #makeAll(): void {
+    const { options, server } = this.#volume;
+    for (const { name, size, mode = DEFAULT_MODE, uid = server.uid, gid = server.gid } of options.pools) {
+      explained(`reserve ${formatSize(size)} for pool ${name}`, () => {
+        if (this.pools.end * pageSize() >= totalMemory()) throw new SystemError("ENOSPC");
+        const node = this.#makeFile(this.pools.resolve(name)!, !name.includes("/"));
+        this.#volume.setOwner(node, { uid, gid });
+        this.#volume.tree.holding(node, (fd) => chmod(fd, mode));
+      }, {
+        ENOSPC: "there is not that much memory; make the pool smaller",
+        EPERM: "only root can give it away; leave out uid and gid",
+      });
+    }
+  }
+
+  #makeFile(pool: Pool, holdsMemory: boolean): Node {
+    const { tree, poolDirectory } = this.#volume;
+    const [name, size] = [typedName(pool.name), pagesIn(pool.spans) * pageSize()];
+    return withFd(openAt(poolDirectory.fd, name, O.RDWR | O.CREAT, 0o600), (fd) => {
+      // Whatever umask the last caller had.
+      chmod(fd, 0o600);
+      ftruncate(fd, size);
+      if (holdsMemory) fallocate(fd, 0, 0, size);
+      const node = tree.adopt(poolDirectory, name, fstat(fd));
+      node.pool = pool;
+      return node;
+    });
+  }
+
+  nodeOf(name: string): Node {
+    return this.#volume.poolDirectory.children!.get(typedName(name))!;
+  }
+
+  #access(node: Node): Pick<Stat, "mode" | "uid" | "gid"> {
+    const stat = this.#volume.tree.stat(node);
+    return this.#volume.recordsOwners ? { mode: stat.mode, ...node.owner } : stat;
+  }
+
+  /** Looks up what `typedName` wrote, or `#N` for an outermost pool. */
+  lookup(name: string): Node | undefined {
+    if (/^#\d+$/.test(name)) return this.#outermost[Number(name.slice(1))];
+    const pool = this.pools.resolve(typedName(name));
+    if (!pool || pool.parts.length === 1) return pool && this.nodeOf(pool.name);
+    const { poolDirectory, tree } = this.#volume;
+    if (pool.name.length > NAME_MAX) throw new SystemError("ENAMETOOLONG");
+    let node = poolDirectory.children!.get(typedName(pool.name));
+    if (!node && poolDirectory.children!.size >= this.pools.all.length + LIMITS.poolExpressions) {
+      throw new SystemError("ENFILE");
+    }
+    if (!node || tree.stat(node).size === 0) node = this.#makeFile(pool, false);
+    // An expression allows no more than each of its parts does. The kernel checks those again when they are mapped.
+    const [first, ...others] = pool.parts.map((part) => this.#access(this.nodeOf(part)));
+    const everyone = (mode: number) => (mode & mode >> 3 & mode >> 6 & 7) * 0o111;
+    const allowed = ({ mode, uid, gid }: typeof others[number]) =>
+      uid === first!.uid && gid === first!.gid ? mode : everyone(mode);
+    this.#volume.setOwner(node, first!);
+    tree.holding(node, (fd) => chmod(fd, others.reduce((mode, other) => mode & allowed(other), first!.mode & 0o777)));
+    return node;
+  }
+
+  /**
+   * The file that a mapping of `node` maps at the same offsets. A nested pool has one if it starts where its outermost
+   * pool does, and if mapping past its end would give nobody more than they have.
+   */
+  mappableAs(node: Node): Node | undefined {
+    if (!node.pool || this.#outermost.includes(node)) return node;
+    const [piece, ...others] = this.pieces(node.pool.spans);
+    if (others.length > 0 || piece!.offset !== 0) return undefined;
+    const [inner, outer] = [this.#access(node), this.#access(piece!.node)];
+    return inner.uid === outer.uid && inner.gid === outer.gid && !(inner.mode & ~outer.mode) ? piece!.node : undefined;
+  }
+
+  pieces(spans: readonly Span[]): Piece[] {
+    const page = pageSize();
+    const pieces: Piece[] = [];
+    for (const span of spans) {
+      this.#outermost.forEach((node, index) => {
+        const whole = node.pool!.spans;
+        for (const { start, end } of intersect([span], whole)) {
+          const offset = (start - whole[0]!.start) * page;
+          pieces.push({ node, index, offset, length: (end - start) * page, physical: start * page });
+        }
+      });
+    }
+    return pieces;
+  }
+
+  /** Has the kernel write back and drop what it caches of these pieces. Undefined if it can have nothing. */
+  flush(pieces: readonly Piece[]): Promise<unknown> | undefined {
+    const cached = pieces.filter(({ node }) => node.cachedOpens > 0);
+    if (cached.length === 0) return undefined;
+    return Promise.all(
+      cached.map(({ node, offset, length }) => this.#volume.kernel.expireData(node.id, offset, length)),
+    );
+  }
+
+  zero(pieces: readonly Piece[]): void {
+    const zeroes = this.#zeroes ??= new Uint8Array(LIMITS.transfer);
+    for (const { node, offset, length } of pieces) {
+      const fd = this.#volume.descriptors.of(node);
+      for (let done = 0; done < length;) done += pwrite(fd, zeroes.subarray(0, length - done), offset + done);
+    }
+  }
+
+  isWindow(node: Node): boolean {
+    return node.pool !== undefined && !this.#outermost.includes(node);
+  }
+
+  /** Reads or writes a window, through the pools that hold its memory. */
+  transfer(node: Node, bytes: Uint8Array, offset: number, writes: boolean, caller: Caller): number {
+    let skip = offset % pageSize();
+    const pages = Math.ceil((skip + bytes.length) / pageSize());
+    const pieces = this.pieces(slice(node.pool!.spans, Math.floor(offset / pageSize()), pages));
+    const flushed = caller.resumed ? undefined : this.flush(pieces);
+    if (flushed) throw new Postpone(flushed);
+    let done = 0;
+    for (const piece of pieces) {
+      const part = bytes.subarray(done, done + piece.length - skip);
+      done += (writes ? pwrite : pread)(this.#volume.descriptors.of(piece.node), part, piece.offset + skip);
+      skip = 0;
+    }
+    return done;
+  }
+}

@@ -1,0 +1,165 @@
+import type { Mark } from "../../shm/store/metadata.ts";
+import type { Session } from "../../shm/store/session.ts";
+import { fieldsOf, LAYOUT } from "../../shm/store/session_layout.ts";
+import { S } from "../../sys/runtime/constants.ts";
+import type { Owner } from "../../sys/process/identity.ts";
+import type { Time } from "../../sys/files/stat.ts";
+import type { Pool } from "../../vm/pools/pools.ts";
+import { type NodeId, ROOT_ID } from "./requests.ts";
+
+const NODE = fieldsOf("nodes");
+const EXTRA = fieldsOf("nodeExtras");
+const EXTRAS = LAYOUT.nodeExtras.fields.length;
+
+const MARKS: readonly Mark[] = ["unmapped", "watched", "mapped"];
+
+export interface Link {
+  readonly parent: Node;
+  readonly name: string;
+}
+
+/** A file of the store. Every one has a node, whether the kernel knows of it or not. */
+export class Node {
+  readonly id: NodeId;
+  readonly row: number;
+  readonly #session: Session;
+  /** Its names. It has none if it was removed behind the mount's back, or is a removed directory. */
+  links: readonly Link[] = [];
+  readonly children: Map<string, Node> | undefined;
+  /** An open descriptor, or -1. */
+  fd = -1;
+  /** Its open files: all of them, and those of two modes. */
+  opens = 0;
+  passthroughOpens = 0;
+  cachedOpens = 0;
+  /** Of its cached opens, those that can store, and those by processes whose mappings /proc does not show. */
+  cachedWriters = 0;
+  unseenOpens = 0;
+  /** The kernel may have some of its pages. */
+  mayBeCached = false;
+  /** The pages of capacity that it is charged for. */
+  pages = 0;
+  pool: Pool | undefined = undefined;
+
+  constructor(session: Session, row: number, id: NodeId) {
+    this.#session = session;
+    this.row = row;
+    this.id = id;
+    this.children = this.type === S.IFDIR ? new Map() : undefined;
+  }
+
+  #get(field: number): number {
+    return this.#session.get(this.row + field);
+  }
+
+  #extraCell(field: number): number {
+    return this.#session.start("nodeExtras") + (this.id - ROOT_ID) * EXTRAS + field;
+  }
+
+  /** Call on a new node, whose row may have been another's. A cell that was never used stays without memory. */
+  clearExtras(): void {
+    for (let cell = this.#extraCell(0), end = cell + EXTRAS; cell < end; cell++) {
+      if (this.#session.get(cell) !== 0) this.#session.set(cell, 0);
+    }
+  }
+
+  /** The size that it was last refused, or 0 if a resize has succeeded since. */
+  get refusedSize(): number {
+    return this.#session.get(this.#extraCell(EXTRA.refusedSize));
+  }
+
+  set refusedSize(size: number) {
+    if (size !== this.refusedSize) this.#session.set(this.#extraCell(EXTRA.refusedSize), size);
+  }
+
+  /** What its extended attributes are charged. */
+  get attributeBytes(): number {
+    return this.#session.get(this.#extraCell(EXTRA.attributeBytes));
+  }
+
+  set attributeBytes(bytes: number) {
+    this.#session.set(this.#extraCell(EXTRA.attributeBytes), bytes);
+  }
+
+  /** For facts that follow the store, which is not rolled back either. */
+  #record(field: number, value: number): void {
+    this.#session.cells[this.row + field] = value;
+  }
+
+  get ino(): number {
+    return this.#get(NODE.ino);
+  }
+
+  get birth(): number {
+    return this.#get(NODE.birth);
+  }
+
+  /** Its inode number has gone to another file. */
+  retire(): void {
+    this.#record(NODE.ino, 0);
+  }
+
+  get type(): number {
+    return this.#get(NODE.type);
+  }
+
+  /** A program can still have it open, but the server can no longer reach it. */
+  get isRemovedDirectory(): boolean {
+    return this.children !== undefined && this.links.length === 0 && this.fd < 0;
+  }
+
+  /** How many references the kernel holds. */
+  get lookups(): number {
+    return this.#get(NODE.lookups);
+  }
+
+  set lookups(count: number) {
+    this.#session.set(this.row + NODE.lookups, count);
+  }
+
+  /** What the kernel calls its backing file while it is open in passthrough. */
+  get backingId(): number {
+    return this.#get(NODE.backingId);
+  }
+
+  set backingId(id: number) {
+    this.#session.set(this.row + NODE.backingId, id);
+  }
+
+  get mark(): Mark {
+    return MARKS[this.#get(NODE.mark)]!;
+  }
+
+  set mark(mark: Mark) {
+    this.#record(NODE.mark, MARKS.indexOf(mark));
+  }
+
+  /** Programs have been let at the backing file, so they may map it with nothing open on the mount. */
+  get exposed(): boolean {
+    return this.#get(NODE.exposed) === 1;
+  }
+
+  expose(): void {
+    this.#record(NODE.exposed, 1);
+  }
+
+  /** Its access time while it is watched. */
+  get atime(): Time {
+    return { sec: this.#get(NODE.atimeSec), nsec: this.#get(NODE.atimeNsec) };
+  }
+
+  set atime({ sec, nsec }: Time) {
+    this.#record(NODE.atimeSec, sec);
+    this.#record(NODE.atimeNsec, nsec);
+  }
+
+  /** Its owner, where the server may not give files away. */
+  get owner(): Owner {
+    return { uid: this.#get(NODE.uid), gid: this.#get(NODE.gid) };
+  }
+
+  set owner({ uid, gid }: Owner) {
+    this.#record(NODE.uid, uid);
+    this.#record(NODE.gid, gid);
+  }
+}

@@ -1,0 +1,155 @@
+/** What the filesystem and a driver know of each other. */
+import type { StoreKind } from "../../shm/store/store.ts";
+import type { Owner } from "../../sys/process/identity.ts";
+import type { Stat, Time } from "../../sys/files/stat.ts";
+import type { Options } from "../options/options.ts";
+
+export type NodeId = number & { readonly brand?: "node" };
+export type HandleId = number & { readonly brand?: "handle" };
+
+export const ROOT_ID: NodeId = 1;
+
+/** What the supervisor tells a server. */
+export interface ServerConfig {
+  readonly directory: string;
+  readonly options: Options;
+  readonly store: StoreKind;
+  readonly supervisor: number;
+  /** The libraries may be handed the backing files, as under `run` without passthrough. */
+  readonly mayMapDirectly: boolean;
+  readonly reports: boolean;
+  /** The mount's device number, if the supervisor knows it. */
+  readonly device?: number;
+  /** `SERVER_FD.closes` is open. */
+  readonly watchesCloses?: boolean;
+}
+
+/** The descriptors that a server starts with. */
+export const SERVER_FD = { store: 3, metadata: 4, session: 5, status: 6, report: 7, fuse: 8, closes: 9 } as const;
+
+/** Who makes a request. */
+export interface Caller extends Owner {
+  /** The thread, or 0 if it is not known. */
+  readonly pid: number;
+  /** For a request that makes a file. A default ACL takes its place. */
+  readonly umask: number;
+  /** A server died while it was carrying out this request, so the store may already show its effect. */
+  readonly replayed: boolean;
+  /** The request has been put off once. */
+  readonly resumed: boolean;
+}
+
+/** Work that a driver may do after its reply, but must do before the next request. */
+export type Remainder = () => void;
+
+export interface Entry {
+  readonly id: NodeId;
+  readonly stat: Stat;
+  /** How many seconds the kernel may keep the name. */
+  readonly nameLife: number;
+  readonly statLife: number;
+}
+
+/** How the kernel is to serve an open file. */
+export const IO_MODE = {
+  /** Reads and mappings go to the backing file. */
+  PASSTHROUGH_READS: 0,
+  /** Mappings go to the backing file; reads and writes come here. */
+  PASSTHROUGH: 1,
+  /** Through the kernel's cache of the mount. Writes come here at once, and stores later. */
+  CACHED: 2,
+  /** Reads and writes come here. It cannot be mapped shared. */
+  UNCACHED: 3,
+} as const;
+export type IoMode = typeof IO_MODE[keyof typeof IO_MODE];
+
+export interface Opened {
+  readonly handle: HandleId;
+  readonly mode: IoMode;
+  readonly backingId: number;
+  /** Other opens rely on what the kernel has cached. */
+  readonly keepsCache: boolean;
+}
+
+export interface AttributeChanges {
+  mode?: number;
+  uid?: number;
+  gid?: number;
+  size?: number;
+  atime?: Time;
+  mtime?: Time;
+  /** The caller may not keep set-id bits. */
+  dropsSetId?: boolean;
+}
+
+export interface ExtendedAttributeChange {
+  readonly name: string;
+  /** Undefined removes it. */
+  readonly value: Uint8Array | undefined;
+  /** XATTR_CREATE or XATTR_REPLACE. */
+  readonly flags: number;
+  /** It is an ACL, and the caller is not in the file's group. */
+  readonly dropsSetGid?: boolean;
+}
+
+export interface LockRequest {
+  readonly handle: HandleId;
+  readonly type: "shared" | "exclusive" | "unlock";
+  readonly waits: boolean;
+  /** The caller's process, or 0 if it is not known. */
+  readonly pid: number;
+}
+
+export interface Transfer {
+  readonly handle: HandleId;
+  readonly offset: number;
+  /** The kernel is filling or cleaning its cache; no program is calling read or write just now. */
+  readonly forCache: boolean;
+  /** The reader has O_NOATIME. */
+  readonly keepsAccessTime?: boolean;
+  /** The writer may not keep set-id bits. */
+  readonly dropsSetId?: boolean;
+}
+
+/** copy_file_range. */
+export interface Copy {
+  readonly from: Transfer;
+  readonly to: Transfer;
+  readonly length: number;
+}
+
+export interface DirectoryEntry {
+  readonly name: string;
+  readonly ino: number;
+  readonly type: number;
+  /** Where to go on after it. */
+  readonly cookie: number;
+}
+
+export interface Usage {
+  readonly pageSize: number;
+  readonly pages: number;
+  readonly freePages: number;
+  readonly inodes: number;
+  readonly freeInodes: number;
+}
+
+/** What the filesystem can ask of the kernel. */
+export interface Kernel {
+  /** The mount's device number. */
+  device(): number;
+  /** Why there is no passthrough, or undefined if there is. */
+  readonly noPassthrough: string | undefined;
+  registerBacking(fd: number): number;
+  unregisterBacking(id: number): void;
+  /** Writes back and drops cached pages. It finishes only while requests are being served. */
+  expireData(node: NodeId, offset: number, length: number): Promise<unknown>;
+  /** Has the kernel ask for a node's status again. It waits for nothing. */
+  expireStatus(node: NodeId): void;
+  /** Has the kernel forget a node, if no program holds it in any way. `names` are those that it may know it by. */
+  dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<unknown>;
+  /** Whether a request is waiting to be read. */
+  hasRequests(): boolean;
+  /** A timer that the driver keeps running. */
+  pause(milliseconds: number): Promise<unknown>;
+}

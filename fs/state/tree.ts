@@ -1,0 +1,329 @@
+import { CONTROL } from "../../shm/protocol/layout.ts";
+import { type Session, Table } from "../../shm/store/session.ts";
+import { asPermitted } from "../../sys/files/attributes.ts";
+import { AT, O, S } from "../../sys/runtime/constants.ts";
+import { attempt, hasCode, SystemError } from "../../sys/base/errno.ts";
+import { close, duplicate, openAt, withFd } from "../../sys/files/io.ts";
+import { namesAt, touchDirectory } from "../../sys/files/names.ts";
+import { fstat, type Stat, statAt } from "../../sys/files/stat.ts";
+import { type NodeId, ROOT_ID } from "./requests.ts";
+import { Node } from "./node.ts";
+import type { Steps } from "./waiting.ts";
+
+export interface TreeEvents {
+  /** A node is new to this session. */
+  found(node: Node): void;
+  /** A fresh status of a node has been read. */
+  seen(node: Node, stat: Stat): void;
+  /** A node has lost its last name. */
+  orphaned(node: Node): void;
+}
+
+/** Within the descriptors that the server keeps for itself. */
+const MAX_REMOVED = 32;
+
+export const stale = (): SystemError => new SystemError("ESTALE", "it was moved or removed in the backing directory");
+export const isSame = (node: Node, stat: Stat): boolean => stat.ino === node.ino && stat.birth === node.birth;
+
+/**
+ * Which file of the store has which name. A name is reached from an anchor one component at a time, with no symlink
+ * followed and each inode checked, so nothing done to a backing directory can lead outside it.
+ */
+export class Tree {
+  readonly root: Node;
+  /** How many names there are, anchors aside. */
+  names = 0;
+  readonly #session: Session;
+  readonly #table: Table;
+  readonly #events: TreeEvents;
+  /** Others may change the store. */
+  readonly #foreign: boolean;
+  readonly #device: number;
+  readonly #byId: (Node | undefined)[] = [];
+  readonly #byIno = new Map<number, Node>();
+  /** Files whose inode number a later file has too. A filesystem with 32-bit numbers gives them out again. */
+  readonly #twins = new Set<Node>();
+  /** Removed directories that are kept open, since a program may still look at one. */
+  readonly #removed = new Set<Node>();
+  readonly #anchors = new Set<Node>();
+  #recentNode: Node | undefined;
+  #recentStat: Stat | undefined;
+  #rootStat: Stat | undefined;
+  #rootChanged = false;
+
+  constructor(session: Session, rootFd: number, foreign: boolean, events: TreeEvents) {
+    this.#session = session;
+    this.#table = new Table(session, "nodes", "files");
+    this.#events = events;
+    this.#foreign = foreign;
+    this.#device = fstat(rootFd).dev;
+    for (const row of this.#table.load()) this.#register(row);
+    this.root = this.anchor(rootFd);
+  }
+
+  #register(row: number): Node {
+    const node = new Node(this.#session, row, ROOT_ID + this.#table.indexOf(row));
+    this.#byId[node.id] = node;
+    const twin = node.ino === 0 ? undefined : this.#byIno.get(node.ino);
+    if (twin) this.#twins.add(twin);
+    this.#byIno.set(node.ino, node);
+    return node;
+  }
+
+  /** The node of a directory that stays open, and that names are reached from. */
+  anchor(fd: number): Node {
+    const stat = fstat(fd);
+    const node = this.#known(stat) ?? this.#add(stat);
+    node.fd = fd;
+    this.#anchors.add(node);
+    return node;
+  }
+
+  isAnchor(node: Node): boolean {
+    return this.#anchors.has(node);
+  }
+
+  #known(stat: Stat): Node | undefined {
+    const node = this.#byIno.get(stat.ino);
+    const isThat = (known: Node) => isSame(known, stat) && known.type === (stat.mode & S.IFMT);
+    if (node && isThat(node)) return node;
+    const twin = this.#twins.size === 0 ? undefined : [...this.#twins].find(isThat);
+    if (twin || !node) return twin;
+    // Only others can remove a file unnoticed, and so free its number.
+    if (!this.#foreign || attempt(() => this.stat(node))) return undefined;
+    this.#byIno.delete(stat.ino);
+    node.retire();
+    for (const { parent, name } of node.links) this.detach(parent, name);
+    return undefined;
+  }
+
+  #add(stat: Stat): Node {
+    const node = this.#register(this.#table.add(stat.ino, stat.birth, stat.mode & S.IFMT));
+    node.owner = stat;
+    node.clearExtras();
+    return node;
+  }
+
+  find(id: NodeId): Node | undefined {
+    return this.#byId[id];
+  }
+
+  get(id: NodeId): Node {
+    const node = this.#byId[id];
+    if (!node) throw stale();
+    return node;
+  }
+
+  withIno(ino: number): Node | undefined {
+    return this.#byIno.get(ino);
+  }
+
+  has(node: Node): boolean {
+    return this.#byId[node.id] === node;
+  }
+
+  all(): Node[] {
+    return this.#byId.filter((node) => node !== undefined);
+  }
+
+  /** The same, for a caller between whose steps nodes come and go. */
+  *each(): Generator<Node> {
+    for (const node of this.#byId) if (node) yield node;
+  }
+
+  /** Records that `name` in `parent` is the file with this status. */
+  adopt(parent: Node, name: string, stat: Stat): Node {
+    const known = this.#known(stat);
+    const node = known ?? this.#add(stat);
+    if (parent.children!.get(name) !== node) {
+      const former = node.children ? node.links[0] : undefined;
+      this.attach(parent, name, node);
+      if (former) this.detach(former.parent, former.name);
+    }
+    if (!known) this.#events.found(node);
+    this.#saw(node, stat);
+    return node;
+  }
+
+  /** Gives `node` a name, in place of whatever had it. */
+  attach(parent: Node, name: string, node: Node): void {
+    this.detach(parent, name);
+    parent.children!.set(name, node);
+    node.links = node.links.length === 0 ? [{ parent, name }] : node.links.concat({ parent, name });
+    this.names++;
+    this.#rootChanged ||= parent === this.root;
+  }
+
+  detach(parent: Node, name: string): void {
+    const node = parent.children!.get(name);
+    if (!node) return;
+    parent.children!.delete(name);
+    node.links = node.links.filter((link) => link.parent !== parent || link.name !== name);
+    this.names--;
+    this.#rootChanged ||= parent === this.root;
+    if (node.links.length === 0) this.#events.orphaned(node);
+  }
+
+  /** Runs `remove`, which takes the name of `node` away. A directory is kept open, as far as there is room. */
+  removing(node: Node | undefined, remove: () => void): void {
+    const keeps = node?.children && node.fd < 0 && this.#removed.size < MAX_REMOVED;
+    const fd = keeps ? attempt(() => this.within(node, duplicate)) : undefined;
+    if (fd === undefined) return remove();
+    withFd(fd, () => {
+      remove();
+      node!.fd = duplicate(fd);
+      this.#removed.add(node!);
+    });
+  }
+
+  /** Forgets a node that has no name, and that nothing refers to. */
+  drop(node: Node): void {
+    if (!this.has(node)) return;
+    this.#byId[node.id] = undefined;
+    if (this.#byIno.get(node.ino) === node) this.#byIno.delete(node.ino);
+    this.#twins.delete(node);
+    if (this.#removed.delete(node)) close(node.fd);
+    this.#table.remove(node.row);
+    for (const name of [...node.children?.keys() ?? []]) this.detach(node, name);
+  }
+
+  /** A program can work below a directory that it has closed, so in a store of its own the server must too. */
+  #entering<T>(directory: number, action: (fd: number) => T): T {
+    return this.#foreign ? action(directory) : asPermitted(directory, () => action(directory));
+  }
+
+  /** Gives `action` a descriptor of a directory. */
+  within<T>(directory: Node, action: (fd: number) => T): T {
+    if (directory.fd >= 0) return this.#entering(directory.fd, action);
+    if (!directory.children) throw new SystemError("ENOTDIR");
+    const chain: Node[] = [];
+    let top = directory;
+    for (; top.fd < 0; top = top.links[0]!.parent) {
+      if (top.links.length === 0) throw stale();
+      chain.push(top);
+    }
+    let fd = top.fd;
+    try {
+      for (const node of chain.reverse()) {
+        const next = this.#entering(fd, (at) => this.openChecked(at, node.links[0]!.name, node, O.PATH | O.DIRECTORY));
+        if (next === undefined) throw stale();
+        if (fd !== top.fd) close(fd);
+        fd = next;
+      }
+      return this.#entering(fd, action);
+    } finally {
+      if (fd !== top.fd) close(fd);
+    }
+  }
+
+  /** Opens a name if it is still `node`'s. */
+  openChecked(directory: number, name: string, node: Node, flags: number): number | undefined {
+    const fd = attempt(() => openAt(directory, name, flags | O.NOFOLLOW), "ENOENT", "ENOTDIR", "ELOOP");
+    if (fd === undefined || !this.#foreign || isSame(node, fstat(fd))) return fd;
+    close(fd);
+    return undefined;
+  }
+
+  /** Tries `action` on each name of a node, until one gives a result. */
+  throughName<T>(node: Node, action: (directory: number, name: string) => T | undefined): T {
+    for (const { parent, name } of node.links) {
+      const result = attempt(() => this.within(parent, (fd) => action(fd, name)), "ESTALE");
+      if (result !== undefined) return result;
+    }
+    throw stale();
+  }
+
+  /** Gives `action` a descriptor of any node, good for attributes but perhaps not for data. */
+  holding<T>(node: Node, action: (fd: number) => T): T {
+    if (node.fd >= 0) return action(node.fd);
+    return withFd(this.throughName(node, (directory, name) => this.openChecked(directory, name, node, O.PATH)), action);
+  }
+
+  stat(node: Node): Stat {
+    const stat = node.fd >= 0 ? fstat(node.fd) : this.throughName(node, (directory, name) => {
+      const found = statAt(directory, name);
+      return found && isSame(node, found) ? found : undefined;
+    });
+    this.#saw(node, stat);
+    return stat;
+  }
+
+  #saw(node: Node, stat: Stat): void {
+    if (node === this.root) this.#rootStat = undefined;
+    else [this.#recentNode, this.#recentStat] = [node, stat];
+    this.#events.seen(node, stat);
+  }
+
+  /** A status that has the right size, and is as new as the last one read. It saves a system call. */
+  recentStat(node: Node): Stat {
+    return node === this.#recentNode && !this.#foreign ? this.#recentStat! : this.stat(node);
+  }
+
+  /** After each change to the root the kernel asks for its status, so that is read while the caller is waking up. */
+  readRootAhead(): void {
+    if (this.#rootChanged && !this.#foreign) this.#rootStat = fstat(this.root.fd);
+    this.#rootChanged = false;
+  }
+
+  /** What was read ahead, once. */
+  takeRootStat(): Stat | undefined {
+    const stat = this.#rootChanged ? undefined : this.#rootStat;
+    this.#rootStat = undefined;
+    return stat;
+  }
+
+  #reconcile(parent: Node, fd: number, name: string): Node | undefined {
+    // A mount below the store is left out, and never asked anything.
+    const stat = statAt(fd, name, AT.STATX_DONT_SYNC);
+    if (stat && (stat.dev === this.#device || (stat.mode & S.IFMT) !== S.IFDIR)) return this.adopt(parent, name, stat);
+    this.detach(parent, name);
+    return undefined;
+  }
+
+  child(parent: Node, name: string): Node | undefined {
+    if (!parent.children) throw new SystemError("ENOTDIR");
+    return this.#foreign ? this.within(parent, (fd) => this.#reconcile(parent, fd, name)) : parent.children.get(name);
+  }
+
+  /** Moves a directory's access time, as listing it on the store would. */
+  noteListed(directory: Node): void {
+    attempt(() => this.within(directory, touchDirectory));
+    if (directory === this.root) this.#rootStat = undefined;
+  }
+
+  /** Reads one directory of the store again. Requests may change it between the steps. */
+  *scan(directory: Node): Steps {
+    const listed = new Set<string>();
+    const reconcile = (names: string[]) =>
+      this.within(directory, (fd) => names.forEach((name) => this.#reconcile(directory, fd, name)));
+    for (const names of this.within(directory, namesAt)) {
+      if (!this.has(directory)) return;
+      for (const name of names) listed.add(name);
+      yield reconcile(names.filter((name) => directory !== this.root || name !== CONTROL));
+    }
+    for (const name of directory.children!.keys()) yield listed.has(name) ? undefined : reconcile([name]);
+  }
+
+  /** Reads everything below a directory again. One that this user may not read is left as it was. */
+  *scanAll(top: Node): Steps {
+    const queue = [top];
+    for (const directory of queue) {
+      try {
+        yield* this.scan(directory);
+      } catch (error) {
+        if (!hasCode(error, "EACCES", "ESTALE")) throw error;
+      }
+      for (const node of directory.children!.values()) yield void (node.children && queue.push(node));
+    }
+  }
+
+  /** A path from the root, for messages. Undefined if it has no name there. */
+  pathOf(node: Node): string | undefined {
+    let path = "";
+    for (let at = node; at !== this.root; at = at.links[0]!.parent) {
+      if (at.links.length === 0) return undefined;
+      path = `/${at.links[0]!.name}${path}`;
+    }
+    return path || "/";
+  }
+}

@@ -1,0 +1,81 @@
+/** How a request waits, and how long work gives way to requests. */
+import { attempt } from "../../sys/base/errno.ts";
+
+/** Something to wait for that the server itself brings about, so that waiting needs no event loop. */
+export class Gate {
+  /** A signal to the caller ends the wait, with EINTR. */
+  readonly isInterruptible: boolean;
+  readonly #waiters = new Set<() => void>();
+
+  constructor(isInterruptible = false) {
+    this.isInterruptible = isInterruptible;
+  }
+
+  /** Gives the function that ends the wait. That says whether it was still waiting. */
+  wait(waiter: () => void): () => boolean {
+    this.#waiters.add(waiter);
+    return () => this.#waiters.delete(waiter);
+  }
+
+  /** Lets through those that are waiting now. */
+  open(): void {
+    for (const waiter of this.#waiters) waiter();
+    this.#waiters.clear();
+  }
+}
+
+/** Thrown to put a request off. The driver makes it again: for a promise, in a direct reaction to it. */
+export class Postpone {
+  readonly until: Promise<unknown> | Gate;
+
+  constructor(until: Promise<unknown> | Gate) {
+    this.until = until;
+  }
+}
+
+/** Work that yields after each small step. */
+export type Steps<Result = void> = Generator<void, Result, void>;
+
+/** Does all the steps now. */
+export function finish<Result>(steps: Steps<Result>): Result {
+  for (;;) {
+    const step = steps.next();
+    if (step.done) return step.value;
+  }
+}
+
+/** The longest that a request waits behind chores. */
+const SLICE_MILLISECONDS = 1;
+
+/** Long work, done a slice at a time between requests. */
+export class Chores {
+  readonly #queue: { steps: Steps<unknown>; done: Gate }[] = [];
+
+  get isEmpty(): boolean {
+    return this.#queue.length === 0;
+  }
+
+  /** Gives the gate that opens when the work has ended, also by failing. */
+  add(steps: Steps<unknown>): Gate {
+    const done = new Gate();
+    this.#queue.push({ steps, done });
+    return done;
+  }
+
+  /** One slice of the chore whose turn it is. */
+  work(): void {
+    const chore = this.#queue.shift();
+    if (!chore) return;
+    let isOver = true;
+    try {
+      const deadline = performance.now() + SLICE_MILLISECONDS;
+      isOver = attempt(() => {
+        while (performance.now() < deadline) if (chore.steps.next().done) return true;
+        return false;
+      }) ?? true;
+    } finally {
+      if (isOver) chore.done.open();
+      else this.#queue.push(chore);
+    }
+  }
+}

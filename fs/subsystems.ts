@@ -1,0 +1,80 @@
+import type { Session } from "../shm/store/session.ts";
+import { CacheGuard } from "./guards/cache_guard.ts";
+import { Content } from "./operations/content.ts";
+import { type Caller, type Kernel, SERVER_FD, type ServerConfig } from "./state/requests.ts";
+import { Counters } from "./state/counters.ts";
+import { ExtendedAttributes } from "./operations/extended_attributes.ts";
+import { Flocks } from "./guards/flocks.ts";
+import { Holds } from "./pools/holds.ts";
+import { MapWatch } from "./guards/map_watch.ts";
+import { Namespace } from "./operations/namespace.ts";
+import type { Node } from "./state/node.ts";
+import { OpenFiles } from "./operations/open_files.ts";
+import { LiveOptions } from "./options/live_options.ts";
+import { PoolFiles } from "./pools/pool_files.ts";
+import { Reaper } from "./guards/reaper.ts";
+import { Report } from "./state/report.ts";
+import { Space } from "./state/space.ts";
+import { Volume } from "./state/volume.ts";
+
+/** The parts of a filesystem, wired together, with whatever state an earlier server left in the session. */
+export class Parts {
+  readonly counters: Counters;
+  readonly liveOptions: LiveOptions;
+  readonly volume: Volume;
+  readonly report: Report | undefined;
+  readonly space: Space;
+  readonly watch: MapWatch;
+  readonly pools: PoolFiles;
+  readonly cacheGuard: CacheGuard;
+  readonly holds: Holds;
+  readonly openFiles: OpenFiles;
+  readonly content: Content;
+  readonly namespace: Namespace;
+  readonly extendedAttributes: ExtendedAttributes;
+  readonly flocks: Flocks;
+  readonly reaper: Reaper;
+
+  constructor(config: ServerConfig, session: Session, kernel: Kernel) {
+    this.counters = new Counters(session);
+    this.counters.count("starts");
+    this.liveOptions = new LiveOptions(session, config.options, (options) => this.reaper.check(options));
+    const volume = this.volume = new Volume(config, session, kernel);
+    this.report = config.reports ? new Report(SERVER_FD.report) : undefined;
+    this.space = new Space(volume);
+    this.watch = new MapWatch(volume);
+    this.pools = new PoolFiles(volume);
+    this.cacheGuard = new CacheGuard(volume, this.watch, this.pools);
+    this.holds = new Holds(volume, this.pools);
+    this.openFiles = new OpenFiles(volume, this.watch, (node) => this.pools.mappableAs(node));
+    this.content = new Content(volume, this.space, this.watch, this.report);
+    this.namespace = new Namespace(volume, this.space);
+    this.extendedAttributes = new ExtendedAttributes(volume, this.space);
+    this.flocks = new Flocks(volume);
+    this.reaper = new Reaper(volume, this.counters);
+    if (volume.isNew) this.reaper.check(config.options);
+    for (const handle of volume.handles.all()) {
+      const node = volume.tree.find(handle.node);
+      if (node) this.openFiles.restore(node, handle);
+    }
+    volume.finishLoading();
+  }
+
+  /** Root, or the user who mounted. */
+  isPrivileged(caller: Caller): boolean {
+    return caller.uid === 0 || caller.uid === this.volume.server.uid;
+  }
+
+  /** Whether `caller` could surely find `node` by listing directories. Groups are not known, and count for nothing. */
+  isListable(node: Node, caller: Caller): boolean {
+    if (this.isPrivileged(caller)) return true;
+    const { tree, recordsOwners } = this.volume;
+    for (let at = node.links[0]?.parent; at; at = at.links[0]?.parent) {
+      const stat = tree.stat(at);
+      const isOwner = (recordsOwners ? at.owner : stat).uid === caller.uid;
+      const needed = isOwner ? 0o500 : 0o055;
+      if ((stat.mode & needed) !== needed) return false;
+    }
+    return true;
+  }
+}
