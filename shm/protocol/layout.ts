@@ -1,4 +1,4 @@
-/** The names below a mount that clients rely on. preload/library/protocol.h has the same. */
+/** The names below a mount that clients rely on. preload/library/base/protocol.h has the same. */
 
 /** The control directory of a mount, and the metadata directory of a store. */
 export const CONTROL = ".mmapfs";

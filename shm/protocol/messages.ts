@@ -1,6 +1,6 @@
 /**
  * How the libraries ask the server: one ioctl on a file of the mount, with a fixed-size message of 64-bit words that
- * the answer overwrites. The kernel so vouches for the caller and the descriptor. preload/library/protocol.h is the C side.
+ * the answer overwrites. The kernel so vouches for the caller and the descriptor. preload/library/base/protocol.h is the C side.
  */
 import { O } from "../../sys/runtime/constants.ts";
 import { SystemError } from "../../sys/base/errno.ts";

@@ -1,5 +1,5 @@
 /* shm_open and shm_unlink. Before 2.34, glibc's own pass over a /dev/shm that is not a tmpfs, and use /dev or /run. */
-#include "library.h"
+#include "../base/base.h"
 
 #include <limits.h>
 

@@ -1,5 +1,5 @@
 /* Work that needs descriptors of its own. */
-#include "library.h"
+#include "base.h"
 
 #include <linux/futex.h>
 #include <sched.h>

@@ -1,5 +1,5 @@
 /* Tells whether this process may have forked, by any means: a raw system call runs no handler. */
-#include "library.h"
+#include "base.h"
 
 #include <sys/resource.h>
 

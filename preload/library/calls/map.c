@@ -1,5 +1,5 @@
 /* mmap. */
-#include "library.h"
+#include "../base/base.h"
 
 #ifndef MADV_POPULATE_WRITE
 #define MADV_POPULATE_WRITE 23

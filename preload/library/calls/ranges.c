@@ -1,5 +1,5 @@
 /* munmap, mprotect, msync and mremap. */
-#include "library.h"
+#include "../base/base.h"
 
 #include <stdarg.h>
 

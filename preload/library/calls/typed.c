@@ -1,5 +1,5 @@
 /* POSIX typed memory, and QNX's mem_offset. */
-#include "library.h"
+#include "../base/base.h"
 
 #include <limits.h>
 

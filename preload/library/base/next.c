@@ -3,7 +3,7 @@
  * them, so that a sanitizer knows of it. Until start-up has found them, the kernel is called, because dlsym may
  * allocate, and an allocator may map.
  */
-#include "library.h"
+#include "base.h"
 
 #define EACH_NEXT(X) X(mmap) X(munmap) X(mprotect) X(msync) X(mremap)
 DEFINE_NEXT(EACH_NEXT)

@@ -1,5 +1,5 @@
 /* Getting the descriptor that the server says to map. This runs apart, since it opens and closes files. */
-#include "library.h"
+#include "../base/base.h"
 
 #include <sys/socket.h>
 #include <sys/stat.h>

@@ -5,7 +5,7 @@
  *
  * Making a hold takes a thread and two round trips. So one that no fork has shared is emptied and kept as a spare.
  */
-#include "library.h"
+#include "../base/base.h"
 
 enum { MAX_ANCHORS = 65536, MAX_SPARES = 1024 };
 

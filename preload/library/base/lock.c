@@ -1,5 +1,5 @@
 /* The one lock. It is held across fork, so that a child finds every table whole. */
-#include "library.h"
+#include "base.h"
 
 #include <pthread.h>
 #include <signal.h>

@@ -1,5 +1,5 @@
 /* This process's mappings of the mount, in order of address. A fork copies the table with the mappings. */
-#include "library.h"
+#include "../base/base.h"
 
 #include <sched.h>
 

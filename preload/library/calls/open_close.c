@@ -4,7 +4,7 @@
  * Asking the kernel where a file lives adds a third to an mmap, so "not on the mount" is remembered. It is forgotten
  * both when the number is closed and when it is given out again, so that one raw system call cannot make it wrong.
  */
-#include "library.h"
+#include "../base/base.h"
 
 #include <stdarg.h>
 #include <stdio.h>

@@ -1,5 +1,5 @@
 /* Finding the mount, and asking its server. */
-#include "library.h"
+#include "../base/base.h"
 
 #include <limits.h>
 #include <stdlib.h>

@@ -1,5 +1,5 @@
 /* What lies at the addresses that a call names, from /proc. Only a few rules need to know. */
-#include "library.h"
+#include "../base/base.h"
 
 struct progress {
   uintptr_t start, end;
