@@ -1,8 +1,8 @@
 /** The docs' commands and code, and the JSDoc examples, run as they are written. */
 import * as fs from "node:fs";
-import { mountTest, test } from "./support/harness.js";
-import { DENO, MMAPFS, output, ROOT, run, scratch } from "./support/processes.js";
-import { terminalFor } from "./support/terminal.js";
+import { mountTest, test } from "../support/harness.js";
+import { DENO, MMAPFS, output, ROOT, run, scratch } from "../support/processes.js";
+import { terminalFor } from "../support/terminal.js";
 
 const read = (path) => fs.readFileSync(`${ROOT}/${path}`, "utf8");
 const below = (folder, ending) =>
@@ -79,14 +79,14 @@ test("every link leads somewhere, and every option is documented", async (t) => 
     );
     t.same(links.filter((path) => !fs.existsSync(path)), [], page);
   }
-  const { OPTION_KEYS } = await import("../dist/fs/options/options.js");
+  const { OPTION_KEYS } = await import("../../dist/fs/options/options.js");
   t.same(OPTION_KEYS.filter((key) => !read("docs/options.md").includes(`\`${key}\``)), []);
 });
 
 test("the checks of imports and of the rules page can fail", async (t) => {
   const tree = scratch();
   for (const folder of ["vm", "sys", "shm", "fs", "cli"]) fs.mkdirSync(`${tree}/${folder}`);
-  fs.writeFileSync(`${tree}/vm/a.ts`, 'import { x } from "../sys/x.ts";\nimport "node:fs";\nDeno.exit();\n');
+  fs.writeFileSync(`${tree}/vm/a.ts`, 'import { x } from "../../sys/x.ts";\nimport "node:fs";\nDeno.exit();\n');
   const script = (...args) => [DENO, "run", "--no-config", "--allow-read", `${ROOT}/scripts/${args.shift()}`, ...args];
   t.match(await run(script("check_imports.ts", tree)), { code: 1, stderr: /sys\/x.ts\n.*node:fs\n.*may not use Deno/ });
   fs.writeFileSync(`${tree}/rules.md`, read("docs/rules.md").replace("ENXIO", "EINVAL"));

@@ -1,12 +1,12 @@
 /** Seeded random calls, after each of which the invariants are worked out afresh. */
 import assert from "node:assert/strict";
-import { Vm } from "../dist/mod.js";
-import { Pools } from "../dist/vm/pools/pools.js";
-import { Range, RangeTree } from "../dist/vm/ranges/range_tree.js";
-import { test } from "./support/harness.js";
-import { PAGE, SPOT, SYSTEMS } from "./support/model.js";
-import { outcome } from "./support/processes.js";
-import { seeded } from "./support/random.js";
+import { Vm } from "../../dist/mod.js";
+import { Pools } from "../../dist/vm/pools/pools.js";
+import { Range, RangeTree } from "../../dist/vm/ranges/range_tree.js";
+import { test } from "../support/harness.js";
+import { PAGE, SPOT, SYSTEMS } from "../support/model.js";
+import { outcome } from "../support/processes.js";
+import { seeded } from "../support/random.js";
 
 const POOL_PAGES = 48;
 const MEMORY = 300 * PAGE;

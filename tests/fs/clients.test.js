@@ -1,7 +1,7 @@
 /** Unchanged programs on real mounts. */
-import { mountTest } from "./support/harness.js";
-import { asDevShm, inNamespace, MODES, mountFor } from "./support/mounts.js";
-import { ALICE, compile, MMAPFS, output, PYTHON, python, scratch, start, until } from "./support/processes.js";
+import { mountTest } from "../support/harness.js";
+import { asDevShm, inNamespace, MODES, mountFor } from "../support/mounts.js";
+import { ALICE, compile, MMAPFS, output, PYTHON, python, scratch, start, until } from "../support/processes.js";
 
 const SHARED_MEMORY = `
 import mmap, multiprocessing, os

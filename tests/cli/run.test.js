@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
-import { ALL_CONSTANTS } from "../dist/vm/rules/constants.js";
-import { mountTest, test } from "./support/harness.js";
-import { ANON, FIXED, MiB, NONE, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED, verdict } from "./support/probe.js";
+import { ALL_CONSTANTS } from "../../dist/vm/rules/constants.js";
+import { mountTest, test } from "../support/harness.js";
+import { ANON, FIXED, MiB, NONE, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED, verdict } from "../support/probe.js";
 import {
   ALICE,
   BOB,
@@ -16,8 +16,8 @@ import {
   scratch,
   start,
   until,
-} from "./support/processes.js";
-import { terminalFor } from "./support/terminal.js";
+} from "../support/processes.js";
+import { terminalFor } from "../support/terminal.js";
 
 const SPOT = 0x200000000000;
 const under = (t, options, extra) => probeFor(t, { run: ["-o", options], ...extra });

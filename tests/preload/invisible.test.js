@@ -1,9 +1,9 @@
 /** `run` and the C library change nothing for a program, or for the tools that it is tested with. */
 import * as fs from "node:fs";
-import { machineBits } from "../dist/fs/questions/facts.js";
-import { mountTest, test } from "./support/harness.js";
-import { O, PAGE, probeFor } from "./support/probe.js";
-import { ALICE, compile, isRunning, MMAPFS, output, ROOT, run, scratch, until } from "./support/processes.js";
+import { machineBits } from "../../dist/fs/questions/facts.js";
+import { mountTest, test } from "../support/harness.js";
+import { O, PAGE, probeFor } from "../support/probe.js";
+import { ALICE, compile, isRunning, MMAPFS, output, ROOT, run, scratch, until } from "../support/processes.js";
 
 const POOLS = ["--pool", "ram=16M", "--pool", "ram/first=2M", "--pool", "ram/second=2M"];
 const checked = (kind, ...flags) => compile("tests/programs/checked.c", kind, ["-g", ...flags]);

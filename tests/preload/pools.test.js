@@ -1,7 +1,7 @@
 /** The contract of docs/typed-memory.md, through the C library. */
 import * as fs from "node:fs";
-import { mountTest } from "./support/harness.js";
-import { MODES, mountFor } from "./support/mounts.js";
+import { mountTest } from "../support/harness.js";
+import { MODES, mountFor } from "../support/mounts.js";
 import {
   ALLOCATABLE,
   ALLOCATE,
@@ -17,8 +17,8 @@ import {
   RW,
   SHARED,
   verdict,
-} from "./support/probe.js";
-import { ALICE, BOB, compile, MMAPFS, outcome, output, run, scratch } from "./support/processes.js";
+} from "../support/probe.js";
+import { ALICE, BOB, compile, MMAPFS, outcome, output, run, scratch } from "../support/processes.js";
 
 const POOLS = [
   "--pool",

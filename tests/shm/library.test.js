@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
-import { mountTest, test } from "./support/harness.js";
-import { isMounted, MODES, mountFor } from "./support/mounts.js";
-import { ALICE, compile, DENO, MMAPFS, output, PYTHON, ROOT, run, scratch, until } from "./support/processes.js";
+import { mountTest, test } from "../support/harness.js";
+import { isMounted, MODES, mountFor } from "../support/mounts.js";
+import { ALICE, compile, DENO, MMAPFS, output, PYTHON, ROOT, run, scratch, until } from "../support/processes.js";
 
 const SPEC = `${ROOT}/tests/programs/library_spec.js`;
 const node = (name) => [`${ROOT}/.tools/node-${name}`, "--expose-gc", SPEC, `${ROOT}/dist/mod.js`];

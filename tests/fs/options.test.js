@@ -1,10 +1,10 @@
 import { totalmem } from "node:os";
-import { optionLines, splitOptionLines, splitOptionList } from "../dist/fs/options/option_text.js";
-import { formatOptions, OPTION_KEYS, resolveOptions } from "../dist/fs/options/options.js";
-import { SystemError } from "../dist/mod.js";
-import { test } from "./support/harness.js";
-import { outcome } from "./support/processes.js";
-import { seeded } from "./support/random.js";
+import { optionLines, splitOptionLines, splitOptionList } from "../../dist/fs/options/option_text.js";
+import { formatOptions, OPTION_KEYS, resolveOptions } from "../../dist/fs/options/options.js";
+import { SystemError } from "../../dist/mod.js";
+import { test } from "../support/harness.js";
+import { outcome } from "../support/processes.js";
+import { seeded } from "../support/random.js";
 
 const parse = (text) => resolveOptions(splitOptionList(text));
 

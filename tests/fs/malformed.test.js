@@ -1,14 +1,21 @@
 /** Seeded malformed input gets an error, and the server lives. */
 import * as fs from "node:fs";
-import { Reply } from "../dist/fs/drivers/native/reply.js";
-import { CALL_IOCTL, decodeAnswer, decodeQuestion, encodeQuestion, OP, STATUS } from "../dist/shm/protocol/messages.js";
-import { attempt } from "../dist/sys/base/errno.js";
-import { ioctl } from "../dist/sys/files/io.js";
-import { decode, encode } from "../dist/sys/base/text.js";
-import { mountTest, test } from "./support/harness.js";
-import { mountFor } from "./support/mounts.js";
-import { outcome, ROOT, run, scratch } from "./support/processes.js";
-import { seeded } from "./support/random.js";
+import { Reply } from "../../dist/fs/drivers/native/reply.js";
+import {
+  CALL_IOCTL,
+  decodeAnswer,
+  decodeQuestion,
+  encodeQuestion,
+  OP,
+  STATUS,
+} from "../../dist/shm/protocol/messages.js";
+import { attempt } from "../../dist/sys/base/errno.js";
+import { ioctl } from "../../dist/sys/files/io.js";
+import { decode, encode } from "../../dist/sys/base/text.js";
+import { mountTest, test } from "../support/harness.js";
+import { mountFor } from "../support/mounts.js";
+import { outcome, ROOT, run, scratch } from "../support/processes.js";
+import { seeded } from "../support/random.js";
 
 test("the FUSE decoder answers every malformed request once, without a fault", async (t) => {
   const outer = scratch();

@@ -1,8 +1,8 @@
 /** Where a guarantee is hard to keep, it holds, or the mount is refused, or the start-up line says what is weaker. */
 import * as fs from "node:fs";
-import { mountTest } from "./support/harness.js";
-import { inNamespace, isMounted, MODES, mountFor } from "./support/mounts.js";
-import { ALLOCATE, MiB, O, PAGE, probeFor, RW } from "./support/probe.js";
+import { mountTest } from "../support/harness.js";
+import { inNamespace, isMounted, MODES, mountFor } from "../support/mounts.js";
+import { ALLOCATE, MiB, O, PAGE, probeFor, RW } from "../support/probe.js";
 import {
   ALICE,
   compile,
@@ -18,7 +18,7 @@ import {
   sleep,
   start,
   until,
-} from "./support/processes.js";
+} from "../support/processes.js";
 
 const O_PATH = 0o10000000;
 
@@ -238,7 +238,7 @@ for (const options of ["size=4M", "size=4M,reserve=off"]) {
     t.type(await p.map(other, 8 * MiB), "number", "mapping ahead of a growth is allowed");
     t.equal(await p.fallocate(fd, 0, 0, 8 * MiB), "ENOSPC");
     t.same([await p.map(fd, 8 * MiB), await p.mremap(addr, PAGE, 8 * MiB, 1)], ["ENOMEM", "ENOMEM"]);
-    const { SharedMemory } = await import("../dist/mod.js");
+    const { SharedMemory } = await import("../../dist/mod.js");
     const shm = SharedMemory.open("a", { root });
     t.equal(outcome(() => shm.map({ length: 8 * MiB })), "ENOMEM");
     t.type(await p.map(fd, PAGE, RW), "number");

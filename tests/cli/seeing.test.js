@@ -1,10 +1,10 @@
 /** ls, top, events, metrics, --debug, doctor and explain. */
 import * as fs from "node:fs";
-import { mountTest, test } from "./support/harness.js";
-import { MODES, mountFor, readControl } from "./support/mounts.js";
-import { CONTIG, MiB, O, PAGE, PRIVATE, probeFor, READ } from "./support/probe.js";
-import { ALICE, MMAPFS, output, run, start, until } from "./support/processes.js";
-import { terminalFor } from "./support/terminal.js";
+import { mountTest, test } from "../support/harness.js";
+import { MODES, mountFor, readControl } from "../support/mounts.js";
+import { CONTIG, MiB, O, PAGE, PRIVATE, probeFor, READ } from "../support/probe.js";
+import { ALICE, MMAPFS, output, run, start, until } from "../support/processes.js";
+import { terminalFor } from "../support/terminal.js";
 
 const ESCAPE = "\x1b";
 

@@ -1,8 +1,8 @@
 /** The npm package, installed outside the checkout. MMAPFS_PACKAGE names a built one, such as dnt's, to test instead. */
 import * as fs from "node:fs";
-import { mountTest } from "./support/harness.js";
-import { mountFor } from "./support/mounts.js";
-import { compile, output, ROOT, run, scratch } from "./support/processes.js";
+import { mountTest } from "../support/harness.js";
+import { mountFor } from "../support/mounts.js";
+import { compile, output, ROOT, run, scratch } from "../support/processes.js";
 
 const CONSUMER = `import { deriveProfile, mount, type Mapping, PROFILES, SharedMemory, TypedMemory, Vm } from "mmapfs";
 await using mounted = await mount("/mnt", { freeze: "first-map", pools: { ram: "1M" } });

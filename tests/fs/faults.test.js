@@ -1,9 +1,9 @@
 import * as fs from "node:fs";
-import { mountTest } from "./support/harness.js";
-import { killUnderLoad } from "./support/kills.js";
-import { isMounted, MODES, mountFor, readControl } from "./support/mounts.js";
-import { ALLOCATE, MiB, O, PAGE, probeFor, READ, verdict } from "./support/probe.js";
-import { isRunning, MMAPFS, outcome, output, python, run, scratch, sleep, until } from "./support/processes.js";
+import { mountTest } from "../support/harness.js";
+import { killUnderLoad } from "../support/kills.js";
+import { isMounted, MODES, mountFor, readControl } from "../support/mounts.js";
+import { ALLOCATE, MiB, O, PAGE, probeFor, READ, verdict } from "../support/probe.js";
+import { isRunning, MMAPFS, outcome, output, python, run, scratch, sleep, until } from "../support/processes.js";
 
 for (const mode of ["passthrough", "no root", "on Node"]) {
   mountTest(`after SIGKILL of the server everything is as it was: ${mode}`, async (t) => {

@@ -1,9 +1,9 @@
 /** One test for each behaviour that a profile lists, and the manuals' worked examples. */
 import assert from "node:assert/strict";
-import { deriveProfile, PROFILES, Vm } from "../dist/mod.js";
-import { test } from "./support/harness.js";
-import { PAGE, scene, SPOT, SYSTEMS, text } from "./support/model.js";
-import { outcome } from "./support/processes.js";
+import { deriveProfile, PROFILES, Vm } from "../../dist/mod.js";
+import { test } from "../support/harness.js";
+import { PAGE, scene, SPOT, SYSTEMS, text } from "../support/model.js";
+import { outcome } from "../support/processes.js";
 
 const { equal, notEqual, deepEqual, ok } = assert;
 const P = 4096n;

@@ -1,5 +1,5 @@
-import { compareWithKernel } from "./support/differential.js";
-import { test } from "./support/harness.js";
+import { compareWithKernel } from "../support/differential.js";
+import { test } from "../support/harness.js";
 
 test("the linux profile and the kernel agree on errno, bytes and faults", async (t) => {
   const seen = new Set();

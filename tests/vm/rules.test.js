@@ -1,9 +1,9 @@
 /** One case for each rule of each profile, with the errno that its manual gives. */
-import { refuseRemap } from "../dist/vm/rules/decide.js";
-import { deriveProfile, MAP, PROFILES, Refusal, Vm } from "../dist/mod.js";
-import { test } from "./support/harness.js";
-import { PAGE, scene, SPOT, SYSTEMS } from "./support/model.js";
-import { outcome } from "./support/processes.js";
+import { refuseRemap } from "../../dist/vm/rules/decide.js";
+import { deriveProfile, MAP, PROFILES, Refusal, Vm } from "../../dist/mod.js";
+import { test } from "../support/harness.js";
+import { PAGE, scene, SPOT, SYSTEMS } from "../support/model.js";
+import { outcome } from "../support/processes.js";
 
 const fixed = (addr) => ({ addr, flags: "shared|fixed" });
 const mapping = (changes, setup) => (system) => scene(system, setup).map(changes);

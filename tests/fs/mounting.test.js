@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
-import { mountTest } from "./support/harness.js";
-import { inNamespace, isMounted, MODES, mountFor } from "./support/mounts.js";
-import { MiB, O, PAGE, probeFor, READ } from "./support/probe.js";
+import { mountTest } from "../support/harness.js";
+import { inNamespace, isMounted, MODES, mountFor } from "../support/mounts.js";
+import { MiB, O, PAGE, probeFor, READ } from "../support/probe.js";
 import {
   ALICE,
   isRunning,
@@ -14,7 +14,7 @@ import {
   scratch,
   sleep,
   until,
-} from "./support/processes.js";
+} from "../support/processes.js";
 
 /** Runs a command with a /dev/shm of its own, so that other tests' stores are not in it. */
 const alone = (script, ...args) =>

@@ -1,9 +1,9 @@
 /** Tries every cell of the table in docs/enforcement.md. */
 import * as fs from "node:fs";
-import { mountTest } from "./support/harness.js";
-import { MODES, mountFor } from "./support/mounts.js";
-import { MiB, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED } from "./support/probe.js";
-import { ALICE, ROOT } from "./support/processes.js";
+import { mountTest } from "../support/harness.js";
+import { MODES, mountFor } from "../support/mounts.js";
+import { MiB, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED } from "../support/probe.js";
+import { ALICE, ROOT } from "../support/processes.js";
 
 const [HEAD, , ...ROWS] = fs.readFileSync(`${ROOT}/docs/enforcement.md`, "utf8").split("\n").filter((line) =>
   line.startsWith("|")

@@ -1,10 +1,10 @@
 /** A shared mount, with two real users. */
 import * as fs from "node:fs";
-import { CALL_IOCTL, encodeQuestion, OP } from "../dist/shm/protocol/messages.js";
-import { mountTest } from "./support/harness.js";
-import { mountFor } from "./support/mounts.js";
-import { ALLOCATE, MiB, O, PAGE, probeFor, verdict } from "./support/probe.js";
-import { ALICE, BOB, MMAPFS, outcome, output, python, run, scratch, until } from "./support/processes.js";
+import { CALL_IOCTL, encodeQuestion, OP } from "../../dist/shm/protocol/messages.js";
+import { mountTest } from "../support/harness.js";
+import { mountFor } from "../support/mounts.js";
+import { ALLOCATE, MiB, O, PAGE, probeFor, verdict } from "../support/probe.js";
+import { ALICE, BOB, MMAPFS, outcome, output, python, run, scratch, until } from "../support/processes.js";
 
 const ESTALE = 116;
 

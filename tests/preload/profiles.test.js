@@ -1,10 +1,10 @@
 /** A C program under `run` gets, from every profile, the answers that the model gives. */
-import { PROFILES, Vm } from "../dist/mod.js";
-import { ALL_CONSTANTS } from "../dist/vm/rules/constants.js";
-import { mountTest } from "./support/harness.js";
-import { ANON, FIXED, O, PAGE, PRIVATE, probeFor, RW, verdict } from "./support/probe.js";
-import { outcome } from "./support/processes.js";
-import { seeded } from "./support/random.js";
+import { PROFILES, Vm } from "../../dist/mod.js";
+import { ALL_CONSTANTS } from "../../dist/vm/rules/constants.js";
+import { mountTest } from "../support/harness.js";
+import { ANON, FIXED, O, PAGE, PRIVATE, probeFor, RW, verdict } from "../support/probe.js";
+import { outcome } from "../support/processes.js";
+import { seeded } from "../support/random.js";
 
 const SIZE = 2 * PAGE;
 const TRIALS = 300;

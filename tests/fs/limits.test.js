@@ -1,8 +1,8 @@
 import * as fs from "node:fs";
-import { mountTest } from "./support/harness.js";
-import { mountFor } from "./support/mounts.js";
-import { O, PAGE, probeFor } from "./support/probe.js";
-import { compile, MMAPFS, outcome, output, preloadPath, python, until } from "./support/processes.js";
+import { mountTest } from "../support/harness.js";
+import { mountFor } from "../support/mounts.js";
+import { O, PAGE, probeFor } from "../support/probe.js";
+import { compile, MMAPFS, outcome, output, preloadPath, python, until } from "../support/processes.js";
 
 const FEW_DESCRIPTORS = { command: ["prlimit", "--nofile=1024:1024", MMAPFS] };
 

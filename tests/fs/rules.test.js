@@ -1,9 +1,9 @@
 /** freeze, qshrmemctl and size, on programs that know nothing of mmapfs. */
 import * as fs from "node:fs";
-import { mountTest } from "./support/harness.js";
-import { MODES, mountFor, readControl } from "./support/mounts.js";
-import { MiB, O, PAGE, probeFor, READ, RW, verdict } from "./support/probe.js";
-import { compile, MMAPFS, outcome, output, run, scratch, until } from "./support/processes.js";
+import { mountTest } from "../support/harness.js";
+import { MODES, mountFor, readControl } from "../support/mounts.js";
+import { MiB, O, PAGE, probeFor, READ, RW, verdict } from "../support/probe.js";
+import { compile, MMAPFS, outcome, output, run, scratch, until } from "../support/processes.js";
 
 const KEEP_SIZE = 1;
 

@@ -1,7 +1,7 @@
 /** Every way to read an object shows what every way to write it has put there. */
-import { mountTest, test } from "./support/harness.js";
-import { MODES, mountFor } from "./support/mounts.js";
-import { ALICE, MMAPFS, output, PYTHON, python, ROOT, scratch } from "./support/processes.js";
+import { mountTest, test } from "../support/harness.js";
+import { MODES, mountFor } from "../support/mounts.js";
+import { ALICE, MMAPFS, output, PYTHON, python, ROOT, scratch } from "../support/processes.js";
 
 const PROGRAM = [PYTHON, `${ROOT}/tests/programs/coherence.py`];
 const READS = ["copy_file_range", "load", "pread", "private", "read", "sendfile", "splice"];

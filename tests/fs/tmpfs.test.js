@@ -1,8 +1,8 @@
 /** One set of checks runs on tmpfs and in each mode. Only the differences in the table of docs/tmpfs.md may show. */
 import * as fs from "node:fs";
-import { mountTest, test } from "./support/harness.js";
-import { MODES, mountFor } from "./support/mounts.js";
-import { ALICE, MMAPFS, output, PYTHON, ROOT } from "./support/processes.js";
+import { mountTest, test } from "../support/harness.js";
+import { MODES, mountFor } from "../support/mounts.js";
+import { ALICE, MMAPFS, output, PYTHON, ROOT } from "../support/processes.js";
 
 const LISTED = fs.readFileSync(`${ROOT}/docs/tmpfs.md`, "utf8").split("\n").filter((line) => line.startsWith("|"))
   .slice(2).map((line) => line.split("|").slice(1, -1).map((cell) => cell.trim()))
