@@ -1,13 +1,13 @@
 /** Builds preload/ with the user's compiler, once for each version of its sources. */
-import { chmod } from "../../sys/files/attributes.ts";
-import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { randomToken, self } from "../../sys/process/identity.ts";
+import { chmod } from "../../sys/files/attributes.ts";
 import { open, readAll, withFd, writeFile } from "../../sys/files/io.ts";
 import { listAt, mkdirAt, realPath, removeTreeAt, renameAt, symlinkAt } from "../../sys/files/names.ts";
-import { capture, findProgram, searchPath } from "../../sys/process/processes.ts";
-import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
 import { lstat } from "../../sys/files/stat.ts";
+import { randomToken, self } from "../../sys/process/identity.ts";
+import { capture, findProgram, searchPath } from "../../sys/process/processes.ts";
+import { AT, O, S } from "../../sys/runtime/constants.ts";
+import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
 
 export const LIBRARY = "libmmapfs.so";
 /**
@@ -126,7 +126,8 @@ function isPublic(path: string): boolean {
 /** Gives the directory that holds the library, the launcher and include/. */
 export function builtLibrary(): string {
   const source = packageFile("preload");
-  const files = listAt(AT.FDCWD, `${source}/library`).sort().map((name) => `${source}/library/${name}`);
+  const below = (directory: string) => listAt(AT.FDCWD, directory).sort().map((name) => `${directory}/${name}`);
+  const files = below(`${source}/library`).flatMap(below);
   const version = `${runtime.arch}-${
     fingerprint([...files, ...["launcher.c", ...HEADERS].map((name) => `${source}/${name}`)])
   }`;

@@ -15,8 +15,8 @@ export class Area {
   start = 0;
   /** Where futex calls go. */
   futexStart = 0;
-  /** The one-page mapping that holds pool pages. */
-  anchor = 0;
+  /** The one-page mapping of the hold that keeps its pool pages. */
+  hold = 0;
 
   constructor(length: number, sharing: Sharing) {
     this.length = length;
@@ -55,7 +55,7 @@ export class Area {
     if (this.start !== 0 && mayBeViewed) mapAnonymous(this.start, this.length, PROT.READ | PROT.WRITE);
     else if (this.start !== 0) munmap(this.start, this.length);
     if (this.futexStart !== 0 && this.futexStart !== this.start) munmap(this.futexStart, this.length);
-    if (this.anchor !== 0) munmap(this.anchor, 1);
+    if (this.hold !== 0) munmap(this.hold, 1);
   }
 
   /** Runs `build`, and releases what it has mapped if it fails. */

@@ -1,6 +1,6 @@
-/** Checks of the library's arguments. Each throws the cause alone, for `explained` to put the action before. */
-import { NAME_MAX } from "../../sys/runtime/constants.ts";
+/** Checks of the JavaScript library's arguments. Each throws the cause alone, for `explained` to put the action before. */
 import { SystemError } from "../../sys/base/errno.ts";
+import { NAME_MAX } from "../../sys/runtime/constants.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import { CONTROL } from "../protocol/layout.ts";
 

@@ -1,17 +1,17 @@
-import { O } from "../../sys/runtime/constants.ts";
 import { explained, SystemError } from "../../sys/base/errno.ts";
 import { open, withFd } from "../../sys/files/io.ts";
-import { getenv } from "../../sys/runtime/libc.ts";
-import { MAP, mmap, pageSize, PROT } from "../../sys/process/memory.ts";
 import { fstat } from "../../sys/files/stat.ts";
+import { MAP, mmap, pageSize, PROT } from "../../sys/process/memory.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { getenv } from "../../sys/runtime/libc.ts";
 import { TYPED } from "../../vm/rules/constants.ts";
+import { CALL_FILE, CONTROL, DEFAULT_ROOT, ROOT_VARIABLE, TYPED_DIRECTORY, typedName } from "../protocol/layout.ts";
+import { ASKS_BEFORE_MAPPING, type Extent, OP } from "../protocol/messages.ts";
 import { Area } from "./area.ts";
 import { byteCount, viewLength } from "./checks.ts";
-import { ask, withRoute } from "./questions.ts";
-import { CALL_FILE, CONTROL, DEFAULT_ROOT, ROOT_VARIABLE, TYPED_DIRECTORY, typedName } from "../protocol/layout.ts";
 import { Mapping } from "./mapping.ts";
-import { ASKS_BEFORE_MAPPING, type Extent, OP } from "../protocol/messages.ts";
 import { OwnedFd } from "./owned_fd.ts";
+import { ask, withRoute } from "./questions.ts";
 
 /** One contiguous run of a block. */
 export interface PoolExtent {
@@ -138,7 +138,7 @@ export class TypedMemory {
     ask(fd, { op: OP.TYPED_OPEN, flags: tflag });
     return area.building(() => {
       const { hold, secret } = withFd(open(`${this.#control}/${CALL_FILE}`, O.RDONLY), (holdFd) => {
-        area.anchor = mmap(0, 1, PROT.NONE, MAP.PRIVATE, holdFd, 0);
+        area.hold = mmap(0, 1, PROT.NONE, MAP.PRIVATE, holdFd, 0);
         return ask(holdFd, { op: OP.HOLD });
       });
       const { extents, total } = ask(fd, {

@@ -1,5 +1,5 @@
 /* mmap. */
-#include "../base/base.h"
+#include "../state/state.h"
 
 #ifndef MADV_POPULATE_WRITE
 #define MADV_POPULATE_WRITE 23
@@ -7,7 +7,7 @@
 
 /* One call in progress. */
 struct mapping {
-  int fd, anchor;
+  int fd, hold;
   /* It may open files. */
   bool is_apart;
   struct question question;
@@ -127,11 +127,11 @@ static void record(const struct mapping *mapping, uintptr_t start) {
       .rights = answer->rights,
       .fd = mapping->fd,
       .fd_use = note_mapped(mapping->fd, answer->ino, answer->rights),
-      .anchor = mapping->anchor,
+      .hold = mapping->hold,
   };
-  if (mapping->anchor == 0) {
+  if (mapping->hold == 0) {
     /* The mapping is of another open, so this one's locks would end at close. */
-    if (answer->via != VIA_SELF) region.anchor = anchor_descriptor(mapping->fd);
+    if (answer->via != VIA_SELF) region.hold = hold_descriptor(mapping->fd);
     add_region(&region);
   }
   struct answer batch;
@@ -139,7 +139,7 @@ static void record(const struct mapping *mapping, uintptr_t start) {
     const struct extent *extent = next_extent(mapping, &batch, index);
     if (extent == NULL) {
       /* Its pages are mapped and cannot be told apart, so they stay held for the life of the process. */
-      retain_anchor(mapping->anchor);
+      retain_hold(mapping->hold);
       return;
     }
     region.end = region.start + extent->length;
@@ -153,8 +153,8 @@ static long carry_out(struct mapping *mapping) {
   const struct answer *answer = &mapping->answer;
   long start = reserve_regions(answer->total + 2);
   if (start < 0) return start;
-  mapping->is_apart = mapping->anchor != 0 && !needs_no_open(mapping);
-  if (mapping->anchor != 0) start = mapping->is_apart ? apart(map_pool, mapping, mapping->fd) : map_pool(mapping);
+  mapping->is_apart = mapping->hold != 0 && !needs_no_open(mapping);
+  if (mapping->hold != 0) start = mapping->is_apart ? apart(map_pool, mapping, mapping->fd) : map_pool(mapping);
   else if (answer->via != VIA_SELF) start = apart(map_object, mapping, mapping->fd);
   else start = map_piece(answer, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
   if (start < 0) return start;
@@ -173,18 +173,18 @@ static long map_by_rules(uintptr_t addr, size_t length, int prot, int flags, int
     mapping.question.position = SYS(lseek, fd, 0L, SEEK_CUR);
     mapping.question.facts = has_other_device(fd) ? FACT_OTHER_DEVICE : 0;
   }
-  int spare = asked_fd >= 0 ? spare_anchor(&mapping.question) : 0;
+  int spare = asked_fd >= 0 ? spare_hold(&mapping.question) : 0;
   long result = consult(asked_fd, &mapping.question, &mapping.answer);
   if (spare != 0 && result >= 0 && mapping.answer.status == STATUS_GRANTED) {
-    if (mapping.answer.rights & RIGHT_POOL) mapping.anchor = spare;
+    if (mapping.answer.rights & RIGHT_POOL) mapping.hold = spare;
     else return_spare(spare);
-  } else discard_anchor(spare);
-  if (result >= 0 && mapping.answer.status == STATUS_NEEDS_HOLD && (result = new_anchor(&mapping.question)) >= 0) {
-    mapping.anchor = result;
+  } else discard_hold(spare);
+  if (result >= 0 && mapping.answer.status == STATUS_NEEDS_HOLD && (result = new_hold(&mapping.question)) >= 0) {
+    mapping.hold = result;
     result = consult(asked_fd, &mapping.question, &mapping.answer);
   }
   if (result >= 0) result = carry_out(&mapping);
-  discard_anchor(mapping.anchor);
+  discard_hold(mapping.hold);
   return result;
 }
 

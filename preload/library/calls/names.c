@@ -1,5 +1,5 @@
 /* shm_open and shm_unlink. Before 2.34, glibc's own pass over a /dev/shm that is not a tmpfs, and use /dev or /run. */
-#include "../base/base.h"
+#include "../state/state.h"
 
 #include <limits.h>
 
@@ -30,7 +30,7 @@ EXPORT int shm_open(const char *name, int flags, mode_t mode) {
     return fd;
   }
   int fd = NEXT(shm_open) == NULL ? refuse_name() : NEXT(shm_open)(name, flags, mode);
-  note_opened(fd);
+  renumber(fd);
   return fd;
 }
 

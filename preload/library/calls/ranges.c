@@ -1,5 +1,5 @@
 /* munmap, mprotect, msync and mremap. */
-#include "../base/base.h"
+#include "../state/state.h"
 
 #include <stdarg.h>
 
@@ -20,16 +20,6 @@ static long ask_about(const struct region *region, struct question question, str
   if (result != -ENOTTY) return result;
   *answer = (struct answer){.addr = question.addr, .length = question.length, .prot = question.prot};
   return 0;
-}
-
-/* Puts private zeroes in place of the regions in a range: all of them, or those made through fd. */
-void zero_regions(uintptr_t start, uintptr_t end, int fd) {
-  for (const struct region *region; start < end && (region = region_from(start, end)) != NULL;) {
-    uintptr_t from = region->start > start ? region->start : start;
-    start = region->end < end ? region->end : end;
-    if (fd >= 0 && region->fd != fd) continue;
-    if (PASS(mmap, from, start - from, PROT_READ | PROT_WRITE, ZEROES | MAP_FIXED, -1, 0) >= 0) forget_regions(from, start);
-  }
 }
 
 static long unmap(uintptr_t addr, size_t length) {

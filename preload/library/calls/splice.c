@@ -2,7 +2,7 @@
  * sendfile and splice. The server refuses them with EINVAL where the kernel would keep a copy of a mapped object
  * (fs/guards/cache_guard.ts). With O_DIRECT the kernel keeps none, and that flag changes nothing else for such a descriptor.
  */
-#include "../base/base.h"
+#include "../state/state.h"
 
 #include <sys/sendfile.h>
 

@@ -1,5 +1,5 @@
 /* POSIX typed memory, and QNX's mem_offset. */
-#include "../base/base.h"
+#include "../state/state.h"
 
 #include <limits.h>
 
@@ -14,7 +14,7 @@ static long open_typed(const char *name, int oflag, int tflag) {
   int marker = opens_directly(DEFAULT_ROOT "/") ? O_ASYNC : 0;
   long fd = open_in_mount(TYPED_DIRECTORY, component, (oflag & (O_ACCMODE | O_CLOEXEC)) | marker);
   if (fd < 0) return fd;
-  note_opened(fd);
+  renumber(fd);
   struct answer answer;
   long result = ask(fd, &(struct question){.op = OP_TYPED_OPEN, .flags = tflag}, &answer);
   if (result < 0) SYS(close, fd);

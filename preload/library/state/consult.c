@@ -1,5 +1,5 @@
-/* What lies at the addresses that a call names, from /proc. Only a few rules need to know. */
-#include "../base/base.h"
+/* Questions that may need a survey: what lies at the addresses that a call names, from /proc. Few rules need that. */
+#include "state.h"
 
 struct progress {
   uintptr_t start, end;
@@ -24,7 +24,7 @@ static void consider(struct progress *progress, const char *line) {
   if (start <= progress->data_end && (is_ours || is_shared || permissions[1] == 'w')) progress->data_end = end;
 }
 
-long survey(void *argument) {
+static long survey(void *argument) {
   struct question *question = argument;
   uintptr_t start = question->addr;
   struct progress progress = {start, end_of(start, question->length), start, FACT_SURVEYED};
@@ -43,4 +43,27 @@ long survey(void *argument) {
   SYS(close, fd);
   question->facts |= progress.facts | (progress.data_end >= progress.end ? FACT_DATA_SPACE : 0);
   return count;
+}
+
+struct exchange {
+  const struct question *question;
+  struct answer *answer;
+};
+
+static long ask_call_file(void *argument) {
+  struct exchange *exchange = argument;
+  long fd = open_in_mount(CALL_FILE, "", O_RDONLY | O_CLOEXEC);
+  if (fd < 0) return -ENOTTY;
+  long result = ask(fd, exchange->question, exchange->answer);
+  SYS(close, fd);
+  return result;
+}
+
+long consult(int fd, struct question *question, struct answer *answer) {
+  question->regions = region_count();
+  for (;;) {
+    long result = fd >= 0 ? ask(fd, question, answer) : apart(ask_call_file, &(struct exchange){question, answer}, -1);
+    if (result < 0 || answer->status != STATUS_NEEDS_SURVEY) return result;
+    if ((result = apart(survey, question, -1)) < 0) return result;
+  }
 }

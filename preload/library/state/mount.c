@@ -1,5 +1,5 @@
 /* Finding the mount, and asking its server. */
-#include "../base/base.h"
+#include "state.h"
 
 #include <limits.h>
 #include <stdlib.h>
@@ -87,27 +87,4 @@ long ask(int fd, const struct question *question, struct answer *answer) {
   if (result < 0) return result;
   *answer = message.answer;
   return answer->status == STATUS_REFUSED ? -answer->error : 0;
-}
-
-struct exchange {
-  const struct question *question;
-  struct answer *answer;
-};
-
-static long ask_call_file(void *argument) {
-  struct exchange *exchange = argument;
-  long fd = open_in_mount(CALL_FILE, "", O_RDONLY | O_CLOEXEC);
-  if (fd < 0) return -ENOTTY;
-  long result = ask(fd, exchange->question, exchange->answer);
-  SYS(close, fd);
-  return result;
-}
-
-long consult(int fd, struct question *question, struct answer *answer) {
-  question->regions = region_count();
-  for (;;) {
-    long result = fd >= 0 ? ask(fd, question, answer) : apart(ask_call_file, &(struct exchange){question, answer}, -1);
-    if (result < 0 || answer->status != STATUS_NEEDS_SURVEY) return result;
-    if ((result = apart(survey, question, -1)) < 0) return result;
-  }
 }

@@ -1,5 +1,5 @@
 /* This process's mappings of the mount, in order of address. A fork copies the table with the mappings. */
-#include "../base/base.h"
+#include "state.h"
 
 #include <sched.h>
 
@@ -59,7 +59,7 @@ static void splice_regions(size_t index, size_t removed, const struct region *en
 
 void add_region(const struct region *region) {
   splice_regions(index_from(region->start, count), 0, region, 1);
-  retain_anchor(region->anchor);
+  retain_hold(region->hold);
 }
 
 /* Makes addr a boundary, and gives the index of the first region from there. */
@@ -71,15 +71,15 @@ static size_t cut_at(uintptr_t addr) {
   halves[1].physical += addr - halves[0].start;
   halves[0].end = halves[1].start = addr;
   splice_regions(index, 1, halves, 2);
-  retain_anchor(halves[1].anchor);
+  retain_hold(halves[1].hold);
   return index + 1;
 }
 
 void forget_regions(uintptr_t start, uintptr_t end) {
   if (start >= end || region_from(start, end) == NULL) return;
   size_t first = cut_at(start), last = cut_at(end);
-  for (size_t i = first; i < last; i++) release_anchor(regions[i].anchor);
-  for (size_t i = first; i < last; i++) trim_anchor(&regions[i]);
+  for (size_t i = first; i < last; i++) release_hold(regions[i].hold);
+  for (size_t i = first; i < last; i++) trim_hold(&regions[i]);
   splice_regions(first, last - first, NULL, 0);
 }
 
@@ -95,5 +95,14 @@ void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length
     moved.end = at == from + length ? to + new_length : at + (to - from);
     if (!keeps_original) splice_regions(index, 1, NULL, 0);
     splice_regions(index_from(moved.start, count), 0, &moved, 1);
+  }
+}
+
+void zero_regions(uintptr_t start, uintptr_t end, int fd) {
+  for (const struct region *region; start < end && (region = region_from(start, end)) != NULL;) {
+    uintptr_t from = region->start > start ? region->start : start;
+    start = region->end < end ? region->end : end;
+    if (fd >= 0 && region->fd != fd) continue;
+    if (PASS(mmap, from, start - from, PROT_READ | PROT_WRITE, ZEROES | MAP_FIXED, -1, 0) >= 0) forget_regions(from, start);
   }
 }

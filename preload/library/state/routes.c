@@ -1,5 +1,5 @@
 /* Getting the descriptor that the server says to map. This runs apart, since it opens and closes files. */
-#include "../base/base.h"
+#include "state.h"
 
 #include <sys/socket.h>
 #include <sys/stat.h>

@@ -2,7 +2,7 @@
  * A nested pool is mapped through a descriptor of its outermost pool, which takes a thread to open. So the first time,
  * all of that pool is mapped with no access, and mremap then copies any part of this template without a descriptor.
  */
-#include "../base/base.h"
+#include "state.h"
 
 #include <sys/stat.h>
 

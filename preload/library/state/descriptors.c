@@ -1,0 +1,61 @@
+/*
+ * What is known of each descriptor.
+ *
+ * Asking the kernel where a file lives adds a third to an mmap, so "not on the mount" is remembered. It is forgotten
+ * both when the number is closed and when it is given out again, so that one raw system call cannot make it wrong.
+ */
+#include "state.h"
+
+#include <sys/stat.h>
+
+enum { MAX_KNOWN = 1 << 20 };
+/* The low bits of an entry. The rest counts the times that the number has been closed. */
+enum { KIND_MASK = 7 };
+
+static _Atomic unsigned entries[MAX_KNOWN];
+/* No entry from here on is in use. */
+static _Atomic int high_water;
+static _Atomic int open_devices;
+static int64_t device_ino;
+
+static unsigned entry_of(int fd) { return fd >= 0 && fd < high_water ? entries[fd] : UNKNOWN; }
+
+static void set_kind(int fd, unsigned kind) {
+  if (fd < 0 || fd >= MAX_KNOWN) return;
+  for (int seen = high_water; seen <= fd && !atomic_compare_exchange_weak(&high_water, &seen, fd + 1);) continue;
+  entries[fd] = (entries[fd] & ~KIND_MASK) | kind;
+}
+
+bool is_known_foreign(int fd) { return (entry_of(fd) & KIND_MASK) == FOREIGN; }
+
+void note_foreign(int fd) {
+  forget_descriptor(fd);
+  set_kind(fd, FOREIGN);
+}
+
+unsigned note_mapped(int fd, int64_t ino, unsigned rights) {
+  bool overlays = rights & RIGHT_OVERLAYS;
+  if (overlays && fd < MAX_KNOWN && (entry_of(fd) & KIND_MASK) != DEVICE) open_devices++;
+  if (overlays) device_ino = ino;
+  set_kind(fd, overlays ? DEVICE : rights & RIGHT_POOL ? POOL : MAPPED);
+  return entry_of(fd);
+}
+
+bool seems_open(int fd, unsigned use) { return use != UNKNOWN && entry_of(fd) == use; }
+
+bool is_still_open(int fd, unsigned use) { return entry_of(fd) == use && SYS(fcntl, fd, F_GETFD) >= 0; }
+
+bool has_other_device(int fd) {
+  struct stat status;
+  return open_devices > 0 && SYS(fstat, fd, &status) == 0 && (int64_t)status.st_ino != device_ino;
+}
+
+int descriptors_known(void) { return high_water; }
+
+enum descriptor_kind forget_descriptor(int fd) {
+  unsigned kind = entry_of(fd) & KIND_MASK;
+  if (kind == UNKNOWN || (kind != FOREIGN && is_vfork_child())) return UNKNOWN;
+  entries[fd] = (entries[fd] | KIND_MASK) + 1;
+  if (kind == DEVICE) open_devices--;
+  return kind;
+}
