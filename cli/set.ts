@@ -6,7 +6,7 @@ import { escapeControls, print } from "./support/output.ts";
 export const help = `Usage: mmapfs set DIR KEY=VALUE...
 
 Changes live options: qshrmemctl, orphans and grace. Earlier mappings keep their rights.
-After qshrmemctl=0 it names the objects that are already open, on which only the library can bind a program.`;
+After qshrmemctl=0 it names the objects that are already open, on which only a client library can bind a program.`;
 
 export function run(given: string[]): number {
   const args = new Arguments("set", given);
@@ -18,7 +18,7 @@ export function run(given: string[]): number {
   for (const note of control.stats().weaker ?? []) if (!before.includes(note)) print(`From now on, ${note}.`);
   if (unbound.length === 0) return 0;
   print(
-    "These objects are already open, so until they are closed a program without the library can still map them writable:",
+    "These objects are already open, so until they are closed a program without a client library can still map them writable:",
   );
   print(unbound.map((name) => `  ${escapeControls(name)}`).join("\n"));
   return 0;

@@ -1,11 +1,13 @@
 import { CONTROL } from "../shm/protocol/layout.ts";
-import { NAME_MAX, O, S } from "../sys/runtime/constants.ts";
 import { SystemError } from "../sys/base/errno.ts";
 import { fsync } from "../sys/files/io.ts";
 import { mkdirAt, mknodAt, readlinkAt, symlinkAt } from "../sys/files/names.ts";
 import type { Stat } from "../sys/files/stat.ts";
-import { changeAttributes, entryOf } from "./operations/attributes.ts";
-import { answerCall } from "./questions/answers.ts";
+import { NAME_MAX, O, S } from "../sys/runtime/constants.ts";
+import { ControlFiles, isControl } from "./control/control_files.ts";
+import { Listings } from "./operations/listing.ts";
+import { answerQuestion } from "./questions/answers.ts";
+import { Node } from "./state/node.ts";
 import {
   type AttributeChanges,
   type Caller,
@@ -22,11 +24,8 @@ import {
   type Transfer,
   type Usage,
 } from "./state/requests.ts";
-import { ControlFiles, isControl } from "./control/control_files.ts";
-import { Listings } from "./operations/listing.ts";
-import { Node } from "./state/node.ts";
-import type { Parts } from "./subsystems.ts";
 import { finish } from "./state/waiting.ts";
+import type { Subsystems } from "./subsystems.ts";
 
 /** A name in a directory. */
 export interface Place {
@@ -44,39 +43,39 @@ function checkName(name: string): void {
  * to be made again later. Each Entry that it gives is a reference, until `forget`.
  */
 export class Filesystem {
-  readonly parts: Parts;
+  readonly subsystems: Subsystems;
   readonly control: ControlFiles;
   readonly #listings = new Listings();
 
-  constructor(parts: Parts) {
-    this.parts = parts;
-    this.control = new ControlFiles(parts);
+  constructor(subsystems: Subsystems) {
+    this.subsystems = subsystems;
+    this.control = new ControlFiles(subsystems);
   }
 
   /** Ends a request. */
   settle(): void {
-    this.parts.volume.settle();
-    this.parts.namespace.settle();
+    this.subsystems.volume.settle();
+    this.subsystems.namespace.settle();
   }
 
   /** Whether `work` should be called again without a pause. */
   get hasChores(): boolean {
-    return !this.parts.volume.chores.isEmpty;
+    return !this.subsystems.volume.chores.isEmpty;
   }
 
   /** The milliseconds until `work` has something to do. */
   untilDue(): number {
-    return this.parts.reaper.untilDue();
+    return this.subsystems.reaper.untilDue();
   }
 
   /** A descriptor that becomes readable when `work` has something to do, or -1. */
   get alsoWakesOn(): number {
-    return this.parts.flocks.wakesOn;
+    return this.subsystems.flocks.wakesOn;
   }
 
   /** Does a little of what no request asks for. */
   work(): void {
-    const { reaper, flocks, volume } = this.parts;
+    const { reaper, flocks, volume } = this.subsystems;
     if (reaper.untilDue() === 0) reaper.start();
     flocks.work();
     volume.chores.work();
@@ -85,7 +84,7 @@ export class Filesystem {
 
   #node(id: NodeId): Node {
     if (isControl(id)) throw new SystemError("EPERM");
-    return this.parts.volume.tree.get(id);
+    return this.subsystems.volume.tree.get(id);
   }
 
   /** The directory in which a name may be made or removed. */
@@ -96,7 +95,7 @@ export class Filesystem {
   }
 
   #reference(node: Node, stat?: Stat): Entry {
-    const entry = entryOf(this.parts, node, stat);
+    const entry = this.subsystems.attributes.entryOf(node, stat);
     node.lookups++;
     return entry;
   }
@@ -107,41 +106,44 @@ export class Filesystem {
     const directory = isControl(parent) ? this.control.get(parent) : undefined;
     const found = directory
       ? directory.children?.get(name) ?? directory.find?.(name)
-      : this.parts.volume.tree.child(this.#node(parent), name);
+      : this.subsystems.volume.tree.child(this.#node(parent), name);
     return found && (found instanceof Node ? this.#reference(found) : this.control.entry(found));
   }
 
   forget(id: NodeId, count: number): void {
-    const node = this.parts.volume.tree.find(id);
+    const node = this.subsystems.volume.tree.find(id);
     if (!node) return;
     node.lookups = Math.max(0, node.lookups - count);
     if (node.lookups === 0) {
-      this.parts.flocks.forgotten(node);
-      this.parts.reaper.forgotten(node);
+      this.subsystems.flocks.forgotten(node);
+      this.subsystems.reaper.forgotten(node);
     }
-    this.parts.volume.collectSoon(node);
+    this.subsystems.volume.collectSoon(node);
   }
 
   getAttributes(id: NodeId): Entry {
     if (isControl(id)) return this.control.entry(this.control.get(id));
-    return entryOf(this.parts, this.#node(id), id === ROOT_ID ? this.parts.volume.tree.takeRootStat() : undefined);
+    return this.subsystems.attributes.entryOf(
+      this.#node(id),
+      id === ROOT_ID ? this.subsystems.volume.tree.takeRootStat() : undefined,
+    );
   }
 
   setAttributes(id: NodeId, changes: AttributeChanges, caller: Caller): Entry {
     if (isControl(id)) return this.control.setAttributes(this.control.get(id), changes);
-    return changeAttributes(this.parts, this.#node(id), changes, caller);
+    return this.subsystems.attributes.change(this.#node(id), changes, caller);
   }
 
   readLink(id: NodeId): string {
     const target = isControl(id)
       ? this.control.get(id).target
-      : this.parts.volume.tree.holding(this.#node(id), (fd) => readlinkAt(fd, ""));
+      : this.subsystems.volume.tree.holding(this.#node(id), (fd) => readlinkAt(fd, ""));
     if (target === undefined) throw new SystemError("EINVAL");
     return target;
   }
 
   #make(place: Place, caller: Caller, make: (directory: number) => void): Entry {
-    return this.#reference(this.parts.namespace.make(this.#changing(place), place.name, caller, make));
+    return this.#reference(this.subsystems.namespace.make(this.#changing(place), place.name, caller, make));
   }
 
   makeDirectory(place: Place, mode: number, caller: Caller): Entry {
@@ -159,21 +161,21 @@ export class Filesystem {
   link(id: NodeId, place: Place, caller: Caller): Entry {
     const node = this.#node(id);
     if (node.pool || node.children) throw new SystemError("EPERM");
-    this.parts.namespace.link(node, this.#changing(place), place.name, caller);
+    this.subsystems.namespace.link(node, this.#changing(place), place.name, caller);
     return this.#reference(node);
   }
 
   remove(place: Place, isDirectory: boolean, caller: Caller): Remainder | undefined {
-    return this.parts.namespace.remove(this.#changing(place), place.name, isDirectory, caller);
+    return this.subsystems.namespace.remove(this.#changing(place), place.name, isDirectory, caller);
   }
 
   rename(from: Place, to: Place, flags: number, caller: Caller): void {
-    this.parts.namespace.rename(this.#changing(from), from.name, this.#changing(to), to.name, flags, caller);
+    this.subsystems.namespace.rename(this.#changing(from), from.name, this.#changing(to), to.name, flags, caller);
   }
 
   /** Without a name, the file is as O_TMPFILE makes it. */
   create(parent: NodeId, name: string | undefined, flags: number, mode: number, caller: Caller): [Entry, Opened] {
-    const { namespace, openFiles, volume } = this.parts;
+    const { namespace, openFiles, volume } = this.subsystems;
     if (flags & O.NOATIME) openFiles.checkNoAtime(name ?? "", caller);
     let node: Node;
     try {
@@ -195,50 +197,50 @@ export class Filesystem {
 
   open(id: NodeId, flags: number, caller: Caller): Opened {
     if (isControl(id)) return this.control.open(this.control.get(id), flags, caller);
-    this.parts.reaper.used(this.#node(id));
-    return this.parts.openFiles.open(this.#node(id), flags, caller);
+    this.subsystems.reaper.used(this.#node(id));
+    return this.subsystems.openFiles.open(this.#node(id), flags, caller);
   }
 
   release(id: HandleId): void {
-    const handle = this.parts.volume.handles.get(id);
-    this.parts.flocks.released(handle);
+    const handle = this.subsystems.volume.handles.get(id);
+    this.subsystems.flocks.released(handle);
     if (isControl(handle.node)) return this.control.release(handle);
     const node = this.#node(handle.node);
-    this.parts.cacheGuard.released(node, handle);
-    this.parts.openFiles.release(node, handle);
+    this.subsystems.cacheGuard.released(node, handle);
+    this.subsystems.openFiles.release(node, handle);
   }
 
   flock(request: LockRequest, caller: Caller): void {
-    this.parts.flocks.change(this.parts.volume.handles.get(request.handle), request, caller);
+    this.subsystems.flocks.change(this.subsystems.volume.handles.get(request.handle), request, caller);
   }
 
   /** Undefined if the node has no such attribute. */
   getAttribute(id: NodeId, name: string): Uint8Array | undefined {
-    return isControl(id) ? undefined : this.parts.extendedAttributes.get(this.#node(id), name);
+    return isControl(id) ? undefined : this.subsystems.extendedAttributes.get(this.#node(id), name);
   }
 
   listAttributes(id: NodeId, caller: Caller): string[] {
-    return isControl(id) ? [] : this.parts.extendedAttributes.list(this.#node(id), caller);
+    return isControl(id) ? [] : this.subsystems.extendedAttributes.list(this.#node(id), caller);
   }
 
   changeAttribute(id: NodeId, change: ExtendedAttributeChange, caller: Caller): void {
-    this.parts.extendedAttributes.change(this.#node(id), change, caller);
+    this.subsystems.extendedAttributes.change(this.#node(id), change, caller);
   }
 
   read(transfer: Transfer, into: Uint8Array, caller: Caller): number {
-    const { volume, pools, content } = this.parts;
+    const { volume, pools, content } = this.subsystems;
     const { offset, forCache } = transfer;
     const handle = volume.handles.get(transfer.handle);
     if (isControl(handle.node)) return this.control.read(handle, into, offset, offset === 0 && !forCache, caller);
     const node = this.#node(handle.node);
-    if (forCache) this.parts.cacheGuard.admit(node, handle, caller);
+    if (forCache) this.subsystems.cacheGuard.admit(node, handle, caller);
     return pools.isWindow(node)
       ? pools.transfer(node, into, offset, false, caller)
       : content.read(node, into, transfer, caller);
   }
 
   write(transfer: Transfer, bytes: Uint8Array, caller: Caller): number {
-    const { volume, pools, content } = this.parts;
+    const { volume, pools, content } = this.subsystems;
     const handle = volume.handles.get(transfer.handle);
     if (isControl(handle.node)) return this.control.write(handle, bytes, caller);
     const node = this.#node(handle.node);
@@ -250,7 +252,7 @@ export class Filesystem {
 
   /** On ENOTSUP the kernel copies through its cache, which is the right way for files that are served from there. */
   copy(copy: Copy, caller: Caller): number {
-    const { volume, pools, content } = this.parts;
+    const { volume, pools, content } = this.subsystems;
     const nodeOf = ({ handle }: Transfer) => {
       const id = volume.handles.get(handle).node;
       const node = isControl(id) ? undefined : this.#node(id);
@@ -261,27 +263,27 @@ export class Filesystem {
   }
 
   allocate(id: NodeId, mode: number, offset: number, length: number, caller: Caller): void {
-    this.parts.content.allocate(this.#node(id), mode, offset, length, caller);
+    this.subsystems.content.allocate(this.#node(id), mode, offset, length, caller);
   }
 
   seek(id: NodeId, offset: number, whence: number): number {
     if (isControl(id)) throw new SystemError("ENXIO");
-    return this.parts.content.seek(this.#node(id), offset, whence);
+    return this.subsystems.content.seek(this.#node(id), offset, whence);
   }
 
   sync(id: NodeId, caller: Caller): void {
-    const { store, descriptors } = this.parts.volume;
+    const { store, backingFiles } = this.subsystems.volume;
     if (isControl(id)) this.control.sync(caller);
-    else if (store === "backing") fsync(descriptors.of(this.#node(id)));
+    else if (store === "backing") fsync(backingFiles.of(this.#node(id)));
   }
 
   usage(): Usage {
-    return this.parts.space.usage();
+    return this.subsystems.space.usage();
   }
 
   /** The control directory is not listed, so that a mount starts as empty as /dev/shm does. */
   *list(id: NodeId, cookie: number): Generator<DirectoryEntry> {
-    const { tree, store } = this.parts.volume;
+    const { tree, store } = this.subsystems.volume;
     const directory = isControl(id) ? this.control.get(id) : this.#node(id);
     if (!directory.children) throw new SystemError("ENOTDIR");
     const parent = directory instanceof Node ? directory.links[0]?.parent : undefined;
@@ -294,9 +296,9 @@ export class Filesystem {
 
   /** A message from the C or JavaScript library. */
   call(id: HandleId, message: Uint8Array, caller: Caller): Uint8Array {
-    const handle = this.parts.volume.handles.get(id);
-    return answerCall(
-      this.parts,
+    const handle = this.subsystems.volume.handles.get(id);
+    return answerQuestion(
+      this.subsystems,
       handle,
       isControl(handle.node) ? undefined : this.#node(handle.node),
       caller,

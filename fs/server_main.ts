@@ -1,14 +1,14 @@
 /** The serving process. The supervisor starts it with its configuration as one argument, and with SERVER_FD open. */
 import { Session } from "../shm/store/session.ts";
-import { SIGNAL } from "../sys/runtime/constants.ts";
 import { setUmask } from "../sys/process/identity.ts";
 import { dieWithParent, ignoreSignal } from "../sys/process/processes.ts";
+import { SIGNAL } from "../sys/runtime/constants.ts";
 import { runtime } from "../sys/runtime/runtime.ts";
-import { SERVER_FD, type ServerConfig } from "./state/requests.ts";
-import { reportStart } from "./mounting/status.ts";
 import { NativeDriver } from "./drivers/native/driver.ts";
-import { defaultOptions } from "./options/options.ts";
 import { startupLine } from "./mounting/startup_line.ts";
+import { reportStart } from "./mounting/status.ts";
+import { defaultOptions } from "./options/options.ts";
+import { SERVER_FD, type ServerConfig } from "./state/server_config.ts";
 
 async function start(given: ServerConfig) {
   // The supervisor may be of an earlier release, which had fewer options.
@@ -25,6 +25,6 @@ async function start(given: ServerConfig) {
   return driver;
 }
 
-reportStart(SERVER_FD.status, () => start(JSON.parse(runtime.args()[0]!)), ({ fs }) => startupLine(fs.parts))
+reportStart(SERVER_FD.status, () => start(JSON.parse(runtime.args()[0]!)), ({ fs }) => startupLine(fs.subsystems))
   .then((driver) => driver.run())
   .then(() => runtime.exit(0));

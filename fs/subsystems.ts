@@ -1,24 +1,27 @@
 import type { Session } from "../shm/store/session.ts";
 import { CacheGuard } from "./guards/cache_guard.ts";
-import { Content } from "./operations/content.ts";
-import { type Caller, type Kernel, SERVER_FD, type ServerConfig } from "./state/requests.ts";
-import { Counters } from "./state/counters.ts";
-import { ExtendedAttributes } from "./operations/extended_attributes.ts";
 import { Flocks } from "./guards/flocks.ts";
-import { Holds } from "./pools/holds.ts";
 import { MapWatch } from "./guards/map_watch.ts";
+import { Reaper } from "./guards/reaper.ts";
+import { Attributes } from "./operations/attributes.ts";
+import { Content } from "./operations/content.ts";
+import { ExtendedAttributes } from "./operations/extended_attributes.ts";
 import { Namespace } from "./operations/namespace.ts";
-import type { Node } from "./state/node.ts";
 import { OpenFiles } from "./operations/open_files.ts";
 import { LiveOptions } from "./options/live_options.ts";
+import { Holds } from "./pools/holds.ts";
 import { PoolFiles } from "./pools/pool_files.ts";
-import { Reaper } from "./guards/reaper.ts";
+import { Counters } from "./state/counters.ts";
+import type { Kernel } from "./state/kernel.ts";
+import type { Node } from "./state/node.ts";
 import { Report } from "./state/report.ts";
+import type { Caller } from "./state/requests.ts";
+import { SERVER_FD, type ServerConfig } from "./state/server_config.ts";
 import { Space } from "./state/space.ts";
 import { Volume } from "./state/volume.ts";
 
-/** The parts of a filesystem, wired together, with whatever state an earlier server left in the session. */
-export class Parts {
+/** The subsystems of a filesystem, wired together, with whatever state an earlier server left in the session. */
+export class Subsystems {
   readonly counters: Counters;
   readonly liveOptions: LiveOptions;
   readonly volume: Volume;
@@ -30,6 +33,7 @@ export class Parts {
   readonly holds: Holds;
   readonly openFiles: OpenFiles;
   readonly content: Content;
+  readonly attributes: Attributes;
   readonly namespace: Namespace;
   readonly extendedAttributes: ExtendedAttributes;
   readonly flocks: Flocks;
@@ -48,6 +52,7 @@ export class Parts {
     this.holds = new Holds(volume, this.pools);
     this.openFiles = new OpenFiles(volume, this.watch, (node) => this.pools.mappableAs(node));
     this.content = new Content(volume, this.space, this.watch, this.report);
+    this.attributes = new Attributes(volume, this.content, this.watch);
     this.namespace = new Namespace(volume, this.space);
     this.extendedAttributes = new ExtendedAttributes(volume, this.space);
     this.flocks = new Flocks(volume);

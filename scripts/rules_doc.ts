@@ -9,7 +9,8 @@ import {
 } from "../vm/rules/policy.ts";
 import type { Profile } from "../vm/rules/profile.ts";
 import { PROFILES } from "../vm/profiles/all.ts";
-import { POSIX, type Reason } from "../vm/rules/rule.ts";
+import { POSIX } from "../vm/rules/rule.ts";
+import type { Reason } from "../vm/rules/errors.ts";
 
 type Row = readonly [call: string, reason: Reason];
 

@@ -1,14 +1,14 @@
 /** A mount's control files, from outside. */
 import { CONTROL } from "../../shm/protocol/layout.ts";
-import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { explained } from "../../sys/base/errno.ts";
 import { open, readText, withFd, writeAll } from "../../sys/files/io.ts";
 import { listAt } from "../../sys/files/names.ts";
 import { lstat } from "../../sys/files/stat.ts";
-import type { MountEvent } from "../state/events.ts";
+import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { changedOptions } from "../options/live_options.ts";
 import { splitOptionLines } from "../options/option_text.ts";
 import { formatOptions, LIVE_KEYS, normalKey, type Options, resolveOptions, type Setting } from "../options/options.ts";
+import type { MountEvent } from "../state/events.ts";
 import type { MountStats, PoolInfo } from "./documents.ts";
 
 export class ControlClient {
@@ -62,7 +62,7 @@ export class ControlClient {
     return paths.flatMap((path) => [JSON.parse(this.#read(`${path}/info`)), ...this.pools(path)]);
   }
 
-  /** Changes live options, all or none. Gives the objects on which programs without the library are not yet bound. */
+  /** Changes live options, all or none. Gives the objects on which programs without a client library are not yet bound. */
   set(settings: readonly Setting[]): string[] {
     const named = LIVE_KEYS.filter((key) => settings.some(([typed]) => normalKey(typed) === key)) as string[];
     const lines = formatOptions(changedOptions(this.options(), settings)).filter(([key]) => named.includes(key));

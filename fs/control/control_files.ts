@@ -1,7 +1,9 @@
-import { O, S } from "../../sys/runtime/constants.ts";
 import { SystemError } from "../../sys/base/errno.ts";
-import type { Stat } from "../../sys/files/stat.ts";
 import { decode, encode } from "../../sys/base/text.ts";
+import type { Stat } from "../../sys/files/stat.ts";
+import { O, S } from "../../sys/runtime/constants.ts";
+import { LIMITS } from "../options/limits.ts";
+import type { Handle } from "../state/handles.ts";
 import {
   type AttributeChanges,
   type Caller,
@@ -11,9 +13,7 @@ import {
   type Opened,
 } from "../state/requests.ts";
 import { Postpone } from "../state/waiting.ts";
-import type { Handle } from "../state/handles.ts";
-import { LIMITS } from "../options/limits.ts";
-import type { Parts } from "../subsystems.ts";
+import type { Subsystems } from "../subsystems.ts";
 import { buildControlTree, type ControlNode, FIRST_CONTROL_ID } from "./control_tree.ts";
 
 export const isControl = (id: NodeId): boolean => id >= FIRST_CONTROL_ID;
@@ -24,15 +24,15 @@ const LIFE_SECONDS = 86400;
 
 /** The operations on the control files. A reader sees a file as it was when it read offset 0. */
 export class ControlFiles {
-  readonly #parts: Parts;
+  readonly #subsystems: Subsystems;
   readonly #nodes: ControlNode[];
   readonly #snapshots = new Map<Handle, Uint8Array>();
   #snapshotBytes = 0;
   readonly #born = { sec: Math.floor(Date.now() / 1000), nsec: 0 };
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
-    this.#nodes = buildControlTree(parts);
+  constructor(subsystems: Subsystems) {
+    this.#subsystems = subsystems;
+    this.#nodes = buildControlTree(subsystems);
   }
 
   get root(): ControlNode {
@@ -48,7 +48,7 @@ export class ControlFiles {
   entry({ id, type, permissions, target }: ControlNode): Entry {
     const time = this.#born;
     const stat: Stat = {
-      ...this.#parts.volume.server,
+      ...this.#subsystems.volume.server,
       dev: 0,
       ino: id,
       mode: type | permissions,
@@ -73,7 +73,7 @@ export class ControlFiles {
   open(node: ControlNode, flags: number, caller: Caller): Opened {
     if (node.type !== S.IFREG) throw new SystemError("EISDIR");
     if ((flags & O.ACCMODE) !== O.RDONLY && !node.write) throw new SystemError("EACCES");
-    const { handles, options } = this.#parts.volume;
+    const { handles, options } = this.#subsystems.volume;
     const handle = handles.add(node.id, IO_MODE.UNCACHED, flags, caller, options.qshrmemctl);
     return { handle: handle.id, mode: IO_MODE.UNCACHED, backingId: 0, keepsCache: false };
   }
@@ -115,21 +115,21 @@ export class ControlFiles {
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;
       const reason = { name: "options", errno: error.code, manual: "mmapfs", when: error.message.slice(0, 500) };
-      throw this.#parts.volume.events.refuse(caller, "/.mmapfs/options", "write", reason);
+      throw this.#subsystems.volume.events.refuse(caller, "/.mmapfs/options", "write", reason);
     }
   }
 
   /** An fsync of a control file brings every store that is still in the kernel's cache to the store. */
   sync(caller: Caller): void {
-    if (caller.resumed || !this.#parts.isPrivileged(caller)) return;
-    const { tree, kernel } = this.#parts.volume;
+    if (caller.resumed || !this.#subsystems.isPrivileged(caller)) return;
+    const { tree, kernel } = this.#subsystems.volume;
     const cached = tree.all().filter((node) => node.cachedOpens > 0);
     if (cached.length > 0) throw new Postpone(Promise.all(cached.map((node) => kernel.expireData(node.id, 0, 0))));
   }
 
   release(handle: Handle): void {
     this.#forget(handle);
-    this.#parts.holds.release(handle);
-    this.#parts.volume.handles.remove(handle);
+    this.#subsystems.holds.release(handle);
+    this.#subsystems.volume.handles.remove(handle);
   }
 }

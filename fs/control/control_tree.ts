@@ -2,10 +2,10 @@
 import { CALL_FILE, TYPED_DIRECTORY } from "../../shm/protocol/layout.ts";
 import { S } from "../../sys/runtime/constants.ts";
 import { parentOf } from "../../vm/pools/pools.ts";
-import type { Caller, NodeId } from "../state/requests.ts";
-import type { Node } from "../state/node.ts";
 import { optionLines, splitOptionLines } from "../options/option_text.ts";
-import type { Parts } from "../subsystems.ts";
+import type { Node } from "../state/node.ts";
+import type { Caller, NodeId } from "../state/requests.ts";
+import type { Subsystems } from "../subsystems.ts";
 import * as documents from "./documents.ts";
 
 /** Above every node of the store, and within the 32 bits that fuse-native has for an inode number. */
@@ -30,7 +30,7 @@ export interface ControlNode extends Behaviour {
 const json = (value: unknown) => `${JSON.stringify(value)}\n`;
 
 /** The root is the first. */
-export function buildControlTree(parts: Parts): ControlNode[] {
+export function buildControlTree(subsystems: Subsystems): ControlNode[] {
   const nodes: ControlNode[] = [];
   const add = (parent: ControlNode | undefined, name: string, mode: number, behaviour: Behaviour) => {
     const id = FIRST_CONTROL_ID + nodes.length;
@@ -53,30 +53,30 @@ export function buildControlTree(parts: Parts): ControlNode[] {
   file(
     root,
     "options",
-    () => optionLines(parts.volume.options),
+    () => optionLines(subsystems.volume.options),
     0o644,
-    (text) => parts.liveOptions.change(splitOptionLines(text)),
+    (text) => subsystems.liveOptions.change(splitOptionLines(text)),
   );
-  file(root, "stats", () => json(documents.stats(parts)));
-  file(root, "metrics", () => documents.metrics(parts));
-  file(root, "events", (caller) => documents.events(parts, caller));
-  file(root, "last-event", () => json(parts.volume.events.latest));
-  file(root, "frozen", (caller) => json(documents.frozen(parts, caller)));
+  file(root, "stats", () => json(documents.stats(subsystems)));
+  file(root, "metrics", () => documents.metrics(subsystems));
+  file(root, "events", (caller) => documents.events(subsystems, caller));
+  file(root, "last-event", () => json(subsystems.volume.events.latest));
+  file(root, "frozen", (caller) => json(documents.frozen(subsystems, caller)));
   file(root, "unbound", (caller) => {
-    const nodes = parts.openFiles.unbound().filter((node) => parts.isListable(node, caller));
-    return json(nodes.map((node) => parts.volume.nameOf(node)));
+    const nodes = subsystems.openFiles.unbound().filter((node) => subsystems.isListable(node, caller));
+    return json(nodes.map((node) => subsystems.volume.nameOf(node)));
   });
   file(root, CALL_FILE, undefined);
-  directory(root, TYPED_DIRECTORY, (name) => parts.pools.lookup(name));
+  directory(root, TYPED_DIRECTORY, (name) => subsystems.pools.lookup(name));
   const pools = directory(root, "pools");
   const homes = new Map([["", pools]]);
-  for (const pool of parts.pools.pools.all) {
+  for (const pool of subsystems.pools.pools.all) {
     const home = directory(homes.get(parentOf(pool.name)), pool.name.split("/").at(-1)!);
     homes.set(pool.name, home);
-    home.children!.set("mem", parts.pools.nodeOf(pool.name));
-    file(home, "info", (caller) => json(documents.poolInfo(parts, pool, caller)));
+    home.children!.set("mem", subsystems.pools.nodeOf(pool.name));
+    file(home, "info", (caller) => json(documents.poolInfo(subsystems, pool, caller)));
   }
-  for (const { name, ports } of parts.volume.options.pools) {
+  for (const { name, ports } of subsystems.volume.options.pools) {
     for (const port of ports) add(pools, port, S.IFLNK | 0o777, { target: name });
   }
   return nodes;

@@ -1,15 +1,15 @@
 /** What the control files say. None tells a user more of others than /dev/shm and /proc would. */
-import { S } from "../../sys/runtime/constants.ts";
 import { attempt } from "../../sys/base/errno.ts";
+import { fstat } from "../../sys/files/stat.ts";
 import { processId } from "../../sys/process/identity.ts";
 import { pageSize } from "../../sys/process/memory.ts";
-import { fstat } from "../../sys/files/stat.ts";
+import { S } from "../../sys/runtime/constants.ts";
 import type { Pool } from "../../vm/pools/pools.ts";
 import { intersect, pagesIn, positionOf } from "../../vm/ranges/spans.ts";
-import type { Caller } from "../state/requests.ts";
 import { REQUEST_KINDS } from "../state/counters.ts";
-import { weaknesses } from "../mounting/startup_line.ts";
-import type { Parts } from "../subsystems.ts";
+import type { Caller } from "../state/requests.ts";
+import type { Subsystems } from "../subsystems.ts";
+import { weaknesses } from "./weaknesses.ts";
 
 /** How mappings are served: as the backing memory, through the page cache, or, under `run`, by either. */
 export type MountMode = "passthrough" | "page-cache" | "direct";
@@ -59,17 +59,17 @@ export interface PoolInfo {
   readonly allocations: (PoolRun & { allocated: boolean; uid?: number; pid?: number })[];
 }
 
-function modeOf({ volume, openFiles }: Parts): MountMode {
+function modeOf({ volume, openFiles }: Subsystems): MountMode {
   return volume.kernel.noPassthrough === undefined ? "passthrough" : openFiles.mapsDirectly ? "direct" : "page-cache";
 }
 
-export function stats(parts: Parts): MountStats {
-  const { volume, space, counters } = parts;
+export function stats(subsystems: Subsystems): MountStats {
+  const { volume, space, counters } = subsystems;
   const usage = space.usage();
   return {
     pid: processId(),
     supervisor: volume.config.supervisor,
-    mode: modeOf(parts),
+    mode: modeOf(subsystems),
     driver: volume.options.driver,
     devices: [volume.kernel.device(), fstat(volume.tree.root.fd).dev],
     size: usage.pages * usage.pageSize,
@@ -78,28 +78,28 @@ export function stats(parts: Parts): MountStats {
       : volume.usedPages * usage.pageSize,
     inodes: usage.inodes - usage.freeInodes,
     openFiles: volume.handles.size,
-    weaker: weaknesses(parts),
+    weaker: weaknesses(subsystems),
     counters: { ...counters.read(), refusals: volume.events.refusals },
   };
 }
 
-export function poolInfo(parts: Parts, pool: Pool, caller: Caller): PoolInfo {
+export function poolInfo(subsystems: Subsystems, pool: Pool, caller: Caller): PoolInfo {
   const page = pageSize();
   const runOf = ({ start, end }: { start: number; end: number }) => ({
     offset: positionOf(pool.spans, start) * page,
     length: (end - start) * page,
   });
-  const { free, largestRun, runs } = parts.holds.allocator.vacancy(pool);
-  const allocations = parts.holds.all().flatMap(([{ uid, pid, tflag }, spans]) =>
+  const { free, largestRun, runs } = subsystems.holds.allocator.vacancy(pool);
+  const allocations = subsystems.holds.all().flatMap(([{ uid, pid, tflag }, spans]) =>
     intersect(spans, pool.spans).map((span) => ({
       ...runOf(span),
       allocated: tflag !== 0,
-      ...(uid === caller.uid || parts.isPrivileged(caller) ? { uid, pid } : {}),
+      ...(uid === caller.uid || subsystems.isPrivileged(caller) ? { uid, pid } : {}),
     }))
   );
   return {
     name: pool.name,
-    ports: parts.volume.options.pools.find(({ name }) => name === pool.name)!.ports,
+    ports: subsystems.volume.options.pools.find(({ name }) => name === pool.name)!.ports,
     address: pool.spans[0]!.start * page,
     size: pagesIn(pool.spans) * page,
     free: free * page,
@@ -109,24 +109,24 @@ export function poolInfo(parts: Parts, pool: Pool, caller: Caller): PoolInfo {
   };
 }
 
-export function events(parts: Parts, caller: Caller): string {
-  const list = parts.volume.events.list(parts.isPrivileged(caller) ? undefined : caller.uid);
+export function events(subsystems: Subsystems, caller: Caller): string {
+  const list = subsystems.volume.events.list(subsystems.isPrivileged(caller) ? undefined : caller.uid);
   return list.map((event) => `${JSON.stringify(event)}\n`).join("");
 }
 
 /** The inode numbers of the objects that are known to be frozen. */
-export function frozen(parts: Parts, caller: Caller): number[] {
-  if (parts.volume.options.freeze === "off") return [];
-  const isFrozen = parts.volume.tree.all().filter((node) =>
-    node.type === S.IFREG && attempt(() => parts.watch.isKnownMapped(node) && parts.isListable(node, caller))
+export function frozen(subsystems: Subsystems, caller: Caller): number[] {
+  if (subsystems.volume.options.freeze === "off") return [];
+  const isFrozen = subsystems.volume.tree.all().filter((node) =>
+    node.type === S.IFREG && attempt(() => subsystems.watch.isKnownMapped(node) && subsystems.isListable(node, caller))
   );
   return isFrozen.map((node) => node.ino);
 }
 
 /** In Prometheus's text format. */
-export function metrics(parts: Parts): string {
-  const counters = { ...parts.counters.read(), refusals: parts.volume.events.refusals };
-  const { size, used, inodes, openFiles, mode } = stats(parts);
+export function metrics(subsystems: Subsystems): string {
+  const counters = { ...subsystems.counters.read(), refusals: subsystems.volume.events.refusals };
+  const { size, used, inodes, openFiles, mode } = stats(subsystems);
   const family = (name: string, help: string, samples: [labels: string, value: number][]) => {
     const head = `# HELP mmapfs_${name} ${help}\n# TYPE mmapfs_${name} ${
       name.endsWith("_total") ? "counter" : "gauge"
@@ -136,10 +136,13 @@ export function metrics(parts: Parts): string {
       : head + samples.map(([labels, value]) => `mmapfs_${name}${labels} ${value}\n`).join("");
   };
   const byPool = (pages: (pool: Pool) => number) =>
-    parts.pools.pools.all.map((pool): [string, number] => [`{pool="${pool.name}"}`, pages(pool) * pageSize()]);
-  const vacancy = (pool: Pool) => parts.holds.allocator.vacancy(pool);
+    subsystems.pools.pools.all.map((pool): [string, number] => [`{pool="${pool.name}"}`, pages(pool) * pageSize()]);
+  const vacancy = (pool: Pool) => subsystems.holds.allocator.vacancy(pool);
   return [
-    family("info", "The mount's mode and profile.", [[`{mode="${mode}",profile="${parts.volume.profile.name}"}`, 1]]),
+    family("info", "The mount's mode and profile.", [[
+      `{mode="${mode}",profile="${subsystems.volume.profile.name}"}`,
+      1,
+    ]]),
     family(
       "requests_total",
       "Requests from the kernel.",

@@ -1,9 +1,9 @@
 import { ERRNO, SystemError } from "../../sys/base/errno.ts";
 import { printError } from "../../sys/files/io.ts";
-import type { Parts } from "../subsystems.ts";
+import type { Subsystems } from "../subsystems.ts";
 
 /** Reports a bug. The mount goes on. */
-export function reportFault({ counters, volume }: Parts, what: string, error: unknown): void {
+export function reportFault({ counters, volume }: Subsystems, what: string, error: unknown): void {
   counters.count("faults");
   printError(`mmapfs: ${what} failed with EIO through a bug: ${error instanceof Error ? error.stack : error}`);
   volume.events.note(
@@ -16,9 +16,9 @@ export function reportFault({ counters, volume }: Parts, what: string, error: un
 }
 
 /** The errno that answers a request whose handler threw. */
-export function errnoFor(parts: Parts, request: string, error: unknown): number {
-  parts.counters.count("errors");
+export function errnoFor(subsystems: Subsystems, request: string, error: unknown): number {
+  subsystems.counters.count("errors");
   if (error instanceof SystemError) return ERRNO[error.code];
-  reportFault(parts, request, error);
+  reportFault(subsystems, request, error);
   return ERRNO.EIO;
 }

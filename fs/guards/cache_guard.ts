@@ -8,15 +8,15 @@
  */
 import { SystemError } from "../../sys/base/errno.ts";
 import { visibleProcessIds } from "../../sys/process/proc.ts";
-import type { Reason } from "../../vm/rules/rule.ts";
-import { type Caller, IO_MODE } from "../state/requests.ts";
-import { Postpone } from "../state/waiting.ts";
+import type { Reason } from "../../vm/rules/errors.ts";
+import type { PoolFiles } from "../pools/pool_files.ts";
 import type { Handle } from "../state/handles.ts";
+import type { Node } from "../state/node.ts";
+import { type Caller, IO_MODE } from "../state/requests.ts";
+import type { Volume } from "../state/volume.ts";
+import { Postpone } from "../state/waiting.ts";
 import type { MapWatch } from "./map_watch.ts";
 import { type Search, searchMappings, tracked } from "./mapping_search.ts";
-import type { Node } from "../state/node.ts";
-import type { PoolFiles } from "../pools/pool_files.ts";
-import type { Volume } from "../state/volume.ts";
 
 const WOULD_GO_STALE: Reason = {
   name: "stale-cache",
@@ -55,20 +55,20 @@ export class CacheGuard {
   /** The kernel is about to fill its cache through `handle`. */
   admit(node: Node, handle: Handle, caller: Caller): void {
     if (node.cachedOpens > 0) return;
-    const { config, descriptors, events } = this.#volume;
+    const { config, backingFiles, events } = this.#volume;
     if (!handle.isPassthrough) {
       const canBeBypassed = node.pool !== undefined || node.exposed || config.mayMapDirectly;
       if (!canBeBypassed || this.#isFault(node, handle, caller)) return;
     }
     const isMapped = node.pool !== undefined || node.mark === "mapped" ||
-      (handle.isPassthrough ? this.#isMappedInPassthrough(node, handle) : descriptors.isReferenced(node));
+      (handle.isPassthrough ? this.#isMappedInPassthrough(node, handle) : backingFiles.isReferenced(node));
     if (!isMapped) return this.#dropSoon(node);
     if (this.#refused.has(handle)) throw new SystemError("EINVAL");
     this.#refused.add(handle);
     throw events.refuse(caller, this.#volume.nameOf(node), "sendfile or splice", WOULD_GO_STALE);
   }
 
-  /** Has a library's mapping wait until the cache is empty. The node is marked as mapped, so it stays empty. */
+  /** Has a client library's mapping wait until the cache is empty. The node is marked as mapped, so it stays empty. */
   awaitEmpty(node: Node, isDirect: boolean): void {
     const drop = this.#drops.get(node);
     if (drop) throw new Postpone(drop.done);

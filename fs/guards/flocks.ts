@@ -1,16 +1,17 @@
 /** flock(2). The server keeps these only under passthrough, where the kernel's own would end at close. */
 import { Table } from "../../shm/store/session.ts";
 import { fieldsOf } from "../../shm/store/session_layout.ts";
-import { readCloses, watchCloses } from "../../sys/files/close_events.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { readCloses, watchCloses } from "../../sys/files/close_events.ts";
 import { processId } from "../../sys/process/identity.ts";
 import { processOfThread } from "../../sys/process/proc.ts";
-import { type Caller, type HandleId, type LockRequest, type NodeId, SERVER_FD } from "../state/requests.ts";
 import type { Handle } from "../state/handles.ts";
-import { MappedLock, Tally } from "./mapped_lock.ts";
 import type { Node } from "../state/node.ts";
+import type { Caller, HandleId, LockRequest, NodeId } from "../state/requests.ts";
+import { SERVER_FD } from "../state/server_config.ts";
 import type { Volume } from "../state/volume.ts";
 import { Gate, Postpone } from "../state/waiting.ts";
+import { MappedLock, Tally } from "./mapped_lock.ts";
 
 const FIELD = fieldsOf("flocks");
 const CLOSED: HandleId = 0;
@@ -69,7 +70,7 @@ export class Flocks {
   }
 
   #setWatch(node: Node, isWatched: boolean): boolean {
-    return attempt(() => (watchCloses(SERVER_FD.closes, this.#volume.descriptors.of(node), isWatched), true)) ?? false;
+    return attempt(() => (watchCloses(SERVER_FD.closes, this.#volume.backingFiles.of(node), isWatched), true)) ?? false;
   }
 
   #watch(id: NodeId, file: Locked): void {

@@ -5,17 +5,17 @@
  * Through the page cache, a mapping shows in /proc, and a store shows when it is written back.
  */
 import { type Mark, writeMark } from "../../shm/store/metadata.ts";
-import { asPermitted, setTimes, TIME_NOW, TIME_OMIT } from "../../sys/files/attributes.ts";
-import { O } from "../../sys/runtime/constants.ts";
-import { setStatusFlags } from "../../sys/files/io.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { visibleProcessIds } from "../../sys/process/proc.ts";
+import { asPermitted, setTimes, TIME_NOW, TIME_OMIT } from "../../sys/files/attributes.ts";
+import { setStatusFlags } from "../../sys/files/io.ts";
 import { compareTimes, type Time } from "../../sys/files/stat.ts";
+import { visibleProcessIds } from "../../sys/process/proc.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import type { Node } from "../state/node.ts";
 import type { Caller } from "../state/requests.ts";
+import type { Volume } from "../state/volume.ts";
 import { Postpone } from "../state/waiting.ts";
 import { type Outcome, type Search, searchMappings, tracked } from "./mapping_search.ts";
-import type { Node } from "../state/node.ts";
-import type { Volume } from "../state/volume.ts";
 
 const EPOCH: Time = { sec: 0, nsec: 0 };
 /** Under relatime, a read moves an access time that is older than this. */
@@ -46,9 +46,9 @@ export class MapWatch {
   }
 
   #set(node: Node, mark: Mark): void {
-    const { store, descriptors, options } = this.#volume;
+    const { store, backingFiles, options } = this.#volume;
     if (store === "backing" && options.freeze !== "off") {
-      const fd = descriptors.of(node);
+      const fd = backingFiles.of(node);
       // A file that this user may not write cannot be resized through the mount either.
       attempt(() => asPermitted(fd, () => writeMark(fd, mark)), "EACCES", "EPERM");
     }
@@ -62,7 +62,7 @@ export class MapWatch {
   /** Watches a node that is open in passthrough. The order of the steps keeps a crash from looking like a mapping. */
   begin(node: Node): void {
     if (node.mark !== "unmapped") return;
-    const fd = this.#volume.descriptors.of(node);
+    const fd = this.#volume.backingFiles.of(node);
     node.atime = this.#volume.tree.stat(node).atime;
     setTimes(fd, EPOCH, TIME_OMIT);
     this.#set(node, "watched");
@@ -72,7 +72,7 @@ export class MapWatch {
   stop(node: Node): void {
     if (node.mark !== "watched" || this.isKnownMapped(node)) return;
     this.#set(node, "unmapped");
-    setTimes(this.#volume.descriptors.of(node), node.atime, TIME_OMIT);
+    setTimes(this.#volume.backingFiles.of(node), node.atime, TIME_OMIT);
   }
 
   /** Takes a new access time for a watched node, and gives what to set on the backing file. */
@@ -84,8 +84,8 @@ export class MapWatch {
 
   /** Gives `read` the descriptor to read a node by. A watched one's access time moves here, not on the backing file. */
   reading<T>(node: Node, keepsAccessTime: boolean, read: (fd: number) => T): T {
-    const { descriptors, options, tree } = this.#volume;
-    const fd = descriptors.of(node);
+    const { backingFiles, options, tree } = this.#volume;
+    const fd = backingFiles.of(node);
     if (!keepsAccessTime && node.mark !== "watched") return read(fd);
     if (!keepsAccessTime && options.access_times !== "noatime") {
       const [{ mtime, ctime }, time] = [tree.stat(node), now()];

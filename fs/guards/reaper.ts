@@ -1,14 +1,14 @@
 import { PRIVATE_PREFIX } from "../../shm/store/store.ts";
-import { chmod } from "../../sys/files/attributes.ts";
-import { O, S } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { chmod } from "../../sys/files/attributes.ts";
 import { isSoleReference, openAt, withFd } from "../../sys/files/io.ts";
-import { MAP, mmap, munmap, PROT } from "../../sys/process/memory.ts";
 import { unlinkAt } from "../../sys/files/names.ts";
 import { isSameTime, type Time } from "../../sys/files/stat.ts";
+import { MAP, mmap, munmap, PROT } from "../../sys/process/memory.ts";
+import { O, S } from "../../sys/runtime/constants.ts";
+import type { Options } from "../options/options.ts";
 import type { Counters } from "../state/counters.ts";
 import type { Node } from "../state/node.ts";
-import type { Options } from "../options/options.ts";
 import type { Volume } from "../state/volume.ts";
 import type { Steps } from "../state/waiting.ts";
 
@@ -105,11 +105,11 @@ export class Reaper {
   }
 
   #isInUse(node: Node): boolean {
-    const { descriptors, store, config } = this.#volume;
+    const { backingFiles, store, config } = this.#volume;
     // Only in these two ways can a program have the file without the kernel knowing it by the mount.
     const isInUse = node.opens > 0 ||
-      ((store === "backing" || config.mayMapDirectly || node.lookups > 0) && descriptors.isReferenced(node));
-    descriptors.settle();
+      ((store === "backing" || config.mayMapDirectly || node.lookups > 0) && backingFiles.isReferenced(node));
+    backingFiles.settle();
     return isInUse;
   }
 

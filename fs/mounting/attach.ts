@@ -1,15 +1,15 @@
 /** Puts a FUSE mount in place and takes it away: by system call with privilege, and through fusermount3 without. */
-import { ACCESS, O, S } from "../../sys/runtime/constants.ts";
 import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
-import { CAPABILITY, hasCapability, self } from "../../sys/process/identity.ts";
 import { close, open, readText, withFd, writeFile } from "../../sys/files/io.ts";
 import { detachedMount, mount, MOUNT_ATTR, MS, type Parameters, unmount } from "../../sys/files/mounts.ts";
 import { canAccess } from "../../sys/files/names.ts";
-import { capture, findProgram } from "../../sys/process/processes.ts";
 import { receiveDescriptor, socketPair } from "../../sys/files/sockets.ts";
 import { deviceName } from "../../sys/files/stat.ts";
+import { CAPABILITY, hasCapability, self } from "../../sys/process/identity.ts";
+import { capture, findProgram } from "../../sys/process/processes.ts";
+import { ACCESS, O, S } from "../../sys/runtime/constants.ts";
+import { FILESYSTEM_TYPE } from "../drivers/mount_table.ts";
 import { CONTEXT_KEYS, type Options } from "../options/options.ts";
-import { FILESYSTEM_TYPE } from "./mount_point.ts";
 
 const DEVICE = "/dev/fuse";
 const DIRTY_LIMITS = "/sys/class/bdi";

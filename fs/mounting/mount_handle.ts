@@ -1,13 +1,13 @@
-import { SIGNAL } from "../../sys/runtime/constants.ts";
 import { close } from "../../sys/files/io.ts";
 import { kill, waitFor } from "../../sys/process/processes.ts";
+import { SIGNAL } from "../../sys/runtime/constants.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Freeze } from "../../vm/rules/calls.ts";
 import { ControlClient } from "../control/control_client.ts";
 import type { MountStats } from "../control/documents.ts";
+import { formatOptions, resolveOptions, type Setting } from "../options/options.ts";
 import { type Daemon, startDaemon } from "./daemon.ts";
 import { resolveMountPoint } from "./mount_point.ts";
-import { formatOptions, resolveOptions, type Setting } from "../options/options.ts";
 
 /** The options that can change while mounted. */
 export interface LiveMountOptions {
@@ -92,7 +92,7 @@ export class Mount {
     return Object.fromEntries(formatOptions({ ...this.#control.options(), pools: [] }));
   }
 
-  /** Changes live options. Gives the objects on which a program without the library can still map as before. */
+  /** Changes live options. Gives the objects on which a program without a client library can still map as before. */
   set(options: LiveMountOptions): string[] {
     return this.#control.set(settingsOf(options));
   }

@@ -1,17 +1,8 @@
-import { O } from "../../sys/runtime/constants.ts";
 import { attempt, explained } from "../../sys/base/errno.ts";
 import { open, withFd } from "../../sys/files/io.ts";
-import { type MountEntry, mountTable } from "../../sys/files/mounts.ts";
 import { realPath } from "../../sys/files/names.ts";
 import { fstatfs } from "../../sys/files/stat.ts";
-
-export const FILESYSTEM_TYPE = "fuse.mmapfs";
-
-/** The mmapfs mount that is uppermost at a real path: any, or the one with this device number. */
-export function mountAt(directory: string, device?: number): MountEntry | undefined {
-  const top = mountTable().findLast((entry) => entry.path === directory);
-  return top?.type === FILESYSTEM_TYPE && (device ?? top.device) === top.device ? top : undefined;
-}
+import { O } from "../../sys/runtime/constants.ts";
 
 /** Whether the mount at `directory` has lost its server. */
 export function isStale(directory: string): boolean {

@@ -1,11 +1,12 @@
-import { S } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { CAPABILITY, hasCapability } from "../../sys/process/identity.ts";
-import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
 import { lstat } from "../../sys/files/stat.ts";
+import { CAPABILITY, hasCapability } from "../../sys/process/identity.ts";
+import { S } from "../../sys/runtime/constants.ts";
+import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
+import { mountAt } from "../drivers/mount_table.ts";
 import type { Options } from "../options/options.ts";
 import { checkMayAttach, detach } from "./attach.ts";
-import { isStale, mountAt, resolveMountPoint } from "./mount_point.ts";
+import { isStale, resolveMountPoint } from "./mount_point.ts";
 
 const isInside = (path: string, directory: string) => path.startsWith(`${directory.replace(/\/$/, "")}/`);
 

@@ -1,17 +1,17 @@
 /** What a supervisor holds for its servers: the FUSE connection, the store and the session. */
 import { createSession } from "../../shm/store/session.ts";
 import { descriptorsOf, discardStore, openStore, type Store } from "../../shm/store/store.ts";
-import { openCloseEvents } from "../../sys/files/close_events.ts";
 import { attempt } from "../../sys/base/errno.ts";
-import { hasRealPrivilege } from "../../sys/process/identity.ts";
+import { openCloseEvents } from "../../sys/files/close_events.ts";
 import { close } from "../../sys/files/io.ts";
-import { memoryFile } from "../../sys/process/memory.ts";
 import { realPath } from "../../sys/files/names.ts";
 import { deviceOf } from "../../sys/files/stat.ts";
-import type { SERVER_FD, ServerConfig } from "../state/requests.ts";
+import { hasRealPrivilege } from "../../sys/process/identity.ts";
+import { memoryFile } from "../../sys/process/memory.ts";
+import { mountAt } from "../drivers/mount_table.ts";
 import type { Options } from "../options/options.ts";
+import type { SERVER_FD, ServerConfig } from "../state/server_config.ts";
 import { attach, attachNowhere, detach } from "./attach.ts";
-import { mountAt } from "./mount_point.ts";
 import { prepareMountPoint } from "./preparation.ts";
 import { serverCommand } from "./server_command.ts";
 

@@ -1,54 +1,14 @@
 import { formatSize } from "../../shm/protocol/units.ts";
-import { CAPABILITY, hasCapability } from "../../sys/process/identity.ts";
-import { seesEveryProcess } from "../../sys/process/proc.ts";
+import { weaknesses } from "../control/weaknesses.ts";
+import type { Subsystems } from "../subsystems.ts";
 import { mayLiftDirtyLimit } from "./attach.ts";
-import type { Parts } from "../subsystems.ts";
 
 const cacheCost = () =>
   `large mappings are slow to ${mayLiftDirtyLimit() ? "fill and unmap" : "write"}, and take memory twice`;
 
-/** Each way in which this mount holds a rule less firmly than its option says. */
-export function weaknesses({ volume: { options, kernel, store, config }, space }: Parts): string[] {
-  const mapsStore = kernel.noPassthrough === undefined || config.mayMapDirectly;
-  const reaps = options.orphans !== "keep";
-  const cached = kernel.noPassthrough !== undefined || (options.qshrmemctl === 0 && !options.ro);
-  const notes: [boolean, string][] = [
-    [cached && options.freeze !== "off", "freeze can miss a mapping that is gone again with nothing stored"],
-    [
-      cached && options.freeze !== "off" && !seesEveryProcess(),
-      "freeze cannot see mappings outside this pid namespace, so an object that is open there can grow, and not shrink",
-    ],
-    [space.takesPages && (mapsStore || store === "backing"), "MADV_REMOVE gives up the reservation of its range"],
-    [
-      reaps && store === "backing" && !hasCapability(CAPABILITY.LEASE) && !hasCapability(CAPABILITY.SETUID),
-      "other users' objects are never reaped, because their use cannot be seen",
-    ],
-    [reaps && store === "backing", "reaping cannot see an O_PATH descriptor of the backing directory's own file"],
-    [reaps && options.driver === "fuse-native", "reaping cannot see an O_PATH descriptor"],
-    [kernel.noPassthrough === undefined && !config.watchesCloses, "a flock ends at close, even if a mapping stands"],
-    [options.huge !== "never" && store !== "tmpfs", "huge has no effect, since the store is not a tmpfs of its own"],
-    [
-      (options.access_times !== "relatime" || options.nodiratime) && store !== "tmpfs",
-      "access times follow the filesystem that holds the store",
-    ],
-    [
-      options.access_times === "noatime" && options.freeze !== "off",
-      "access times still move, since freeze needs them",
-    ],
-    [cached && store === "backing", "mappings do not share pages with those of the backing directory"],
-    [
-      store === "backing" && !options.reserve,
-      "with reserve=off, size does not limit stores into a backing directory's holes",
-    ],
-    [options.profile !== "linux", `${options.profile}'s mmap rules bind only programs that use the library`],
-    [options.driver === "fuse-native", "a killed server is not replaced"],
-  ];
-  return notes.filter(([applies]) => applies).map(([, note]) => note);
-}
-
 /** Says which mode is in use, what that costs, and what is weaker for it. */
-export function startupLine(parts: Parts): string {
-  const { options, kernel, config } = parts.volume;
+export function startupLine(subsystems: Subsystems): string {
+  const { options, kernel, config } = subsystems.volume;
   const mode = kernel.noPassthrough !== undefined
     ? `page-cache mode (no passthrough: ${kernel.noPassthrough}): ${cacheCost()}`
     : options.qshrmemctl === 0 && !options.ro
@@ -57,5 +17,5 @@ export function startupLine(parts: Parts): string {
   const rules = `profile=${options.profile}, freeze=${options.freeze}, qshrmemctl=${options.qshrmemctl}, size=${
     formatSize(options.size)
   }`;
-  return [`mounted ${config.directory} (${rules}) in ${mode}`, ...weaknesses(parts)].join("; ");
+  return [`mounted ${config.directory} (${rules}) in ${mode}`, ...weaknesses(subsystems)].join("; ");
 }

@@ -1,14 +1,14 @@
 import { CALL_FILE, CONTROL } from "../../shm/protocol/layout.ts";
-import { O, SIGNAL } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { processId } from "../../sys/process/identity.ts";
 import { close, isHungUp, open, openAsync, pause, pipe, printError, withFd } from "../../sys/files/io.ts";
-import { callAsync } from "../../sys/runtime/libc.ts";
+import { processId } from "../../sys/process/identity.ts";
 import { kill, spawn, waitFor } from "../../sys/process/processes.ts";
+import { O, SIGNAL } from "../../sys/runtime/constants.ts";
+import { callAsync } from "../../sys/runtime/libc.ts";
 import { onStopSignal, runtime } from "../../sys/runtime/runtime.ts";
-import { SERVER_FD } from "../state/requests.ts";
+import { mountAt } from "../drivers/mount_table.ts";
+import { SERVER_FD } from "../state/server_config.ts";
 import { detach, liftDirtyLimit } from "./attach.ts";
-import { mountAt } from "./mount_point.ts";
 import { isAttached, release, type Resources } from "./resources.ts";
 import { awaitStart } from "./status.ts";
 

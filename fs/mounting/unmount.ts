@@ -1,8 +1,9 @@
 import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { waitUntilGone } from "../../sys/process/processes.ts";
 import { ControlClient } from "../control/control_client.ts";
+import { mountAt } from "../drivers/mount_table.ts";
 import { detach } from "./attach.ts";
-import { isStale, mountAt, resolveMountPoint } from "./mount_point.ts";
+import { isStale, resolveMountPoint } from "./mount_point.ts";
 
 const EXIT_MILLISECONDS = 2000;
 

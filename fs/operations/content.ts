@@ -1,17 +1,17 @@
 import { formatSize } from "../../shm/protocol/units.ts";
-import { FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { fallocate, ftruncate, pread, pwrite, seek } from "../../sys/files/io.ts";
 import type { Stat } from "../../sys/files/stat.ts";
+import { FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import { refuseResize } from "../../vm/rules/decide.ts";
-import type { Caller, Copy, Transfer } from "../state/requests.ts";
-import { LIMITS } from "../options/limits.ts";
 import type { MapWatch } from "../guards/map_watch.ts";
+import { LIMITS } from "../options/limits.ts";
 import type { Node } from "../state/node.ts";
 import type { Report } from "../state/report.ts";
-import { dropSetId } from "./set_id.ts";
+import type { Caller, Copy, Transfer } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
 import type { Volume } from "../state/volume.ts";
+import { dropSetId } from "./set_id.ts";
 
 /** The bytes and the size of regular files. Every way to change a size goes through `#admit`. */
 export class Content {
@@ -61,9 +61,9 @@ export class Content {
 
   /** Gives the descriptor to resize. */
   admitResize(node: Node, size: number, caller: Caller): number {
-    this.#volume.descriptors.of(node);
+    this.#volume.backingFiles.of(node);
     this.#growing(node, size, () => this.#admit(node, this.#volume.tree.recentStat(node), size, caller, "resize"));
-    return this.#volume.descriptors.of(node);
+    return this.#volume.backingFiles.of(node);
   }
 
   truncate(node: Node, size: number, caller: Caller): void {
@@ -88,7 +88,7 @@ export class Content {
   }
 
   write(node: Node, bytes: Uint8Array, offset: number): number {
-    const fd = this.#volume.descriptors.of(node);
+    const fd = this.#volume.backingFiles.of(node);
     const written = this.#growing(node, offset + bytes.length, () => pwrite(fd, bytes, offset));
     if (written < bytes.length) node.refusedSize = Math.max(node.refusedSize, offset + bytes.length);
     this.#volume.tree.stat(node);
@@ -127,7 +127,7 @@ export class Content {
   }
 
   #allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
-    const { descriptors, tree } = this.#volume;
+    const { backingFiles, tree } = this.#volume;
     const punches = mode === (FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE);
     // A hole may reach past the largest size that a file can have.
     const [stat, end] = [tree.stat(node), Math.min(offset + length, punches ? Number.MAX_SAFE_INTEGER : Infinity)];
@@ -139,17 +139,17 @@ export class Content {
       return;
     }
     if (!punches) this.#space.fill(node, stat, offset, end, caller, () => "fallocate");
-    if (end > offset) fallocate(descriptors.of(node), mode, offset, end - offset);
+    if (end > offset) fallocate(backingFiles.of(node), mode, offset, end - offset);
     // The size is still reserved, so where that takes pages, the hole gets fresh ones.
     if (punches && this.#space.takesPages && offset < stat.size) {
-      fallocate(descriptors.of(node), FALLOC.KEEP_SIZE, offset, Math.min(end, stat.size) - offset);
+      fallocate(backingFiles.of(node), FALLOC.KEEP_SIZE, offset, Math.min(end, stat.size) - offset);
     }
     tree.stat(node);
   }
 
   /** SEEK_DATA and SEEK_HOLE. While the kernel may hold stores that the file lacks, all of it counts as data. */
   seek(node: Node, offset: number, whence: number): number {
-    if (node.cachedOpens === 0 && !node.pool) return seek(this.#volume.descriptors.of(node), offset, whence);
+    if (node.cachedOpens === 0 && !node.pool) return seek(this.#volume.backingFiles.of(node), offset, whence);
     const { size } = this.#volume.tree.stat(node);
     if (offset < 0 || offset >= size) throw new SystemError("ENXIO");
     return whence === SEEK.DATA ? offset : size;

@@ -1,11 +1,11 @@
-import { AT, O, RENAME, S } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { type Owner, randomToken } from "../../sys/process/identity.ts";
 import { openAt, withFd } from "../../sys/files/io.ts";
 import { linkFd, renameAt, unlinkAt } from "../../sys/files/names.ts";
 import { fstat, statAt } from "../../sys/files/stat.ts";
-import type { Caller, Remainder } from "../state/requests.ts";
+import { type Owner, randomToken } from "../../sys/process/identity.ts";
+import { AT, O, RENAME, S } from "../../sys/runtime/constants.ts";
 import type { Node } from "../state/node.ts";
+import type { Caller, Remainder } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
 import { stale } from "../state/tree.ts";
 import type { Volume } from "../state/volume.ts";
@@ -38,7 +38,7 @@ export class Namespace {
         const stat = typeof fd === "number" ? fstat(fd) : statAt(directory, name);
         if (!stat) throw stale();
         const made = tree.adopt(parent, name, stat);
-        if (typeof fd === "number") volume.descriptors.keep(made, fd);
+        if (typeof fd === "number") volume.backingFiles.keep(made, fd);
         return made;
       });
     }

@@ -1,14 +1,14 @@
 /** Decides how the kernel serves each open file. That choice is what binds programs that know nothing of mmapfs. */
 import { ASKS_BEFORE_MAPPING } from "../../shm/protocol/messages.ts";
-import { O } from "../../sys/runtime/constants.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { isVisible } from "../../sys/process/proc.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import type { Reason } from "../../vm/rules/errors.ts";
 import { barsWriting } from "../../vm/rules/policy.ts";
-import type { Reason } from "../../vm/rules/rule.ts";
-import { type Caller, IO_MODE, type IoMode, type Opened } from "../state/requests.ts";
-import type { Handle } from "../state/handles.ts";
 import type { MapWatch } from "../guards/map_watch.ts";
+import type { Handle } from "../state/handles.ts";
 import type { Node } from "../state/node.ts";
+import { type Caller, IO_MODE, type IoMode, type Opened } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
 
 const HIDES_MAPPINGS: Reason = {
@@ -55,13 +55,13 @@ export class OpenFiles {
     if (handle.mode === IO_MODE.CACHED) node.cachedOpens += step;
   }
 
-  /** Whether the libraries are handed backing files, for want of passthrough. */
+  /** Whether the client libraries are handed backing files, for want of passthrough. */
   get mapsDirectly(): boolean {
     return this.#volume.config.mayMapDirectly && this.#volume.kernel.noPassthrough !== undefined;
   }
 
   isMappedDirectly(node: Node): boolean {
-    return this.mapsDirectly && node.exposed && this.#volume.descriptors.isReferenced(node);
+    return this.mapsDirectly && node.exposed && this.#volume.backingFiles.isReferenced(node);
   }
 
   get #barsWriters(): boolean {
@@ -70,7 +70,7 @@ export class OpenFiles {
 
   /** The kernel lets a file be open in passthrough or through its cache, never both. */
   #choose(node: Node, flags: number, caller: Caller): IoMode {
-    const { kernel, descriptors, options } = this.#volume;
+    const { kernel, backingFiles, options } = this.#volume;
     const writes = (flags & O.ACCMODE) !== O.RDONLY;
     const backing = this.#mappableAs(node);
     const passthrough = writes || backing !== node || this.#watch.awaitsFirstMap(node)
@@ -84,7 +84,7 @@ export class OpenFiles {
     if (node.cachedOpens > 0) return IO_MODE.CACHED;
     if (this.mapsDirectly && (flags & ASKS_BEFORE_MAPPING || this.isMappedDirectly(node))) return IO_MODE.UNCACHED;
     // While writers are barred, a reader takes passthrough only to see what others store in the backing file.
-    const wantsPassthrough = !this.#barsWriters || options.ro || descriptors.isReferenced(backing);
+    const wantsPassthrough = !this.#barsWriters || options.ro || backingFiles.isReferenced(backing);
     if (kernel.noPassthrough === undefined && wantsPassthrough) return passthrough;
     return backing === node ? IO_MODE.CACHED : IO_MODE.UNCACHED;
   }
@@ -99,11 +99,11 @@ export class OpenFiles {
       name,
       "open",
       "qshrmemctl",
-      "not enforced without the library: it has been open since before the change",
+      "not enforced without a client library: it has been open since before the change",
     );
   }
 
-  /** The objects on which a program without the library can still make a writable mapping, although it is barred. */
+  /** The objects on which a program without a client library can still make a writable mapping, although it is barred. */
   unbound(): Node[] {
     if (!this.#barsWriters) return [];
     const loose = (handle: Handle) =>
@@ -122,8 +122,8 @@ export class OpenFiles {
   }
 
   open(node: Node, flags: number, caller: Caller): Opened {
-    const { descriptors, events, handles, kernel, options } = this.#volume;
-    descriptors.of(node);
+    const { backingFiles, events, handles, kernel, options } = this.#volume;
+    backingFiles.of(node);
     const mode = this.#choose(node, flags, caller);
     const keepsCache = node.cachedOpens > 0;
     node.mayBeCached &&= keepsCache;
@@ -135,7 +135,7 @@ export class OpenFiles {
       if (node.backingId === 0) {
         const backing = this.#mappableAs(node)!;
         backing.expose();
-        node.backingId = kernel.registerBacking(descriptors.of(backing));
+        node.backingId = kernel.registerBacking(backingFiles.of(backing));
       }
     }
     const handle = handles.add(node.id, mode, flags, caller, options.qshrmemctl);

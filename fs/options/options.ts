@@ -113,9 +113,9 @@ function checkPools({ pools, size }: Options): void {
 function unsupportedByFuseNative(options: Options): string | undefined {
   if (options.qshrmemctl === 0) return "qshrmemctl=0: it cannot keep one open file from being mapped";
   if (options.profile !== "linux") {
-    return `profile=${options.profile}: it has no ioctl for the libraries to ask through`;
+    return `profile=${options.profile}: it has no ioctl for the client libraries to ask through`;
   }
-  if (options.pools.length > 0) return "pools: it has no ioctl for the libraries to ask through";
+  if (options.pools.length > 0) return "pools: it has no ioctl for the client libraries to ask through";
   if (options.allow_other) return "allow_other: it does not say who makes a request";
   if (options.uid !== undefined && options.uid !== self().uid) return "uid: only the user who mounts can use it";
   return undefined;

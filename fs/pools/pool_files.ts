@@ -4,20 +4,20 @@
  */
 import { typedName } from "../../shm/protocol/layout.ts";
 import { formatSize } from "../../shm/protocol/units.ts";
-import { chmod } from "../../sys/files/attributes.ts";
-import { NAME_MAX, O } from "../../sys/runtime/constants.ts";
 import { explained, SystemError } from "../../sys/base/errno.ts";
+import { chmod } from "../../sys/files/attributes.ts";
 import { fallocate, ftruncate, openAt, pread, pwrite, withFd } from "../../sys/files/io.ts";
-import { pageSize, totalMemory } from "../../sys/process/memory.ts";
 import { fstat, type Stat } from "../../sys/files/stat.ts";
+import { pageSize, totalMemory } from "../../sys/process/memory.ts";
+import { NAME_MAX, O } from "../../sys/runtime/constants.ts";
 import { type Pool, Pools } from "../../vm/pools/pools.ts";
 import type { Span } from "../../vm/ranges/range_tree.ts";
 import { intersect, pagesIn, slice } from "../../vm/ranges/spans.ts";
-import type { Caller } from "../state/requests.ts";
-import { finish, Postpone } from "../state/waiting.ts";
 import { LIMITS } from "../options/limits.ts";
 import type { Node } from "../state/node.ts";
+import type { Caller } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
+import { finish, Postpone } from "../state/waiting.ts";
 
 const DEFAULT_MODE = 0o666;
 
@@ -145,7 +145,7 @@ export class PoolFiles {
   zero(pieces: readonly Piece[]): void {
     const zeroes = this.#zeroes ??= new Uint8Array(LIMITS.transfer);
     for (const { node, offset, length } of pieces) {
-      const fd = this.#volume.descriptors.of(node);
+      const fd = this.#volume.backingFiles.of(node);
       for (let done = 0; done < length;) done += pwrite(fd, zeroes.subarray(0, length - done), offset + done);
     }
   }
@@ -164,7 +164,7 @@ export class PoolFiles {
     let done = 0;
     for (const piece of pieces) {
       const part = bytes.subarray(done, done + piece.length - skip);
-      done += (writes ? pwrite : pread)(this.#volume.descriptors.of(piece.node), part, piece.offset + skip);
+      done += (writes ? pwrite : pread)(this.#volume.backingFiles.of(piece.node), part, piece.offset + skip);
       skip = 0;
     }
     return done;

@@ -12,23 +12,23 @@ import {
   VIA,
 } from "../../shm/protocol/messages.ts";
 import { ERRNO, SystemError } from "../../sys/base/errno.ts";
-import { pageSize } from "../../sys/process/memory.ts";
 import { fstat } from "../../sys/files/stat.ts";
+import { pageSize } from "../../sys/process/memory.ts";
+import type { Pool } from "../../vm/pools/pools.ts";
+import type { Span } from "../../vm/ranges/range_tree.ts";
+import { pagesIn, positionOf } from "../../vm/ranges/spans.ts";
 import { formatBits } from "../../vm/rules/bits.ts";
 import type { MapCall, RemapCall } from "../../vm/rules/calls.ts";
 import { allocates } from "../../vm/rules/conditions.ts";
 import { MAP } from "../../vm/rules/constants.ts";
 import * as decide from "../../vm/rules/decide.ts";
+import type { Reason } from "../../vm/rules/errors.ts";
 import { countsOnRefusal } from "../../vm/rules/policy.ts";
-import type { Pool } from "../../vm/pools/pools.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
-import type { Span } from "../../vm/ranges/range_tree.ts";
-import type { Reason } from "../../vm/rules/rule.ts";
-import { pagesIn, positionOf } from "../../vm/ranges/spans.ts";
-import type { Caller } from "../state/requests.ts";
 import type { Handle } from "../state/handles.ts";
 import type { Node } from "../state/node.ts";
-import type { Parts } from "../subsystems.ts";
+import type { Caller } from "../state/requests.ts";
+import type { Subsystems } from "../subsystems.ts";
 import {
   hasFact,
   hostProtection,
@@ -46,16 +46,16 @@ function describeMap({ length, prot, flags, offset }: MapCall): string {
   return `mmap(length=${length}, ${formatBits("PROT_", prot)}, ${formatBits("MAP_", flags)}, offset=${offset})`;
 }
 
-/** One question from a library, asked on `handle`. `node` is undefined on the call file. */
-class Call {
-  readonly #parts: Parts;
+/** One question from a client library, asked on `handle`. `node` is undefined on the call file. */
+class Inquiry {
+  readonly #subsystems: Subsystems;
   readonly #handle: Handle;
   readonly #node: Node | undefined;
   readonly #caller: Caller;
   readonly #question: Question;
 
-  constructor(parts: Parts, handle: Handle, node: Node | undefined, caller: Caller, question: Question) {
-    this.#parts = parts;
+  constructor(subsystems: Subsystems, handle: Handle, node: Node | undefined, caller: Caller, question: Question) {
+    this.#subsystems = subsystems;
     this.#handle = handle;
     this.#node = node;
     this.#caller = caller;
@@ -63,7 +63,7 @@ class Call {
   }
 
   answer(): Reply {
-    const [question, handle, { holds }] = [this.#question, this.#handle, this.#parts];
+    const [question, handle, { holds }] = [this.#question, this.#handle, this.#subsystems];
     switch (Number(question.op)) {
       case OP.MAP:
         return this.#map();
@@ -103,7 +103,7 @@ class Call {
 
   /** Throws if the mount's profile refuses. The report hears what every system says. */
   #judge(describe: () => string, judge: (profile: Profile) => Reason | undefined): void {
-    const { volume, report } = this.#parts;
+    const { volume, report } = this.#subsystems;
     const reason = judge(volume.profile);
     if (!reason && !report) return;
     const [call, object] = [describe(), this.#node ? volume.nameOf(this.#node) : this.#mappedName()];
@@ -113,14 +113,14 @@ class Call {
 
   /** A question about a mapping names its object by inode number, in place of an offset. */
   #mappedName(): string {
-    const { volume } = this.#parts;
+    const { volume } = this.#subsystems;
     const node = volume.tree.withIno(Number(this.#question.offset));
     // Anyone can name any inode, so a name is given only to a caller who could list it.
-    return node && (node.pool || this.#parts.isListable(node, this.#caller)) ? volume.nameOf(node) : "(a mapping)";
+    return node && (node.pool || this.#subsystems.isListable(node, this.#caller)) ? volume.nameOf(node) : "(a mapping)";
   }
 
   #findHold(): Handle | undefined {
-    return this.#parts.holds.named(Number(this.#question.hold), Number(this.#question.secret));
+    return this.#subsystems.holds.named(Number(this.#question.hold), Number(this.#question.secret));
   }
 
   #namedHold(): Handle {
@@ -136,7 +136,7 @@ class Call {
 
   #choosePages(offset: bigint, length: bigint): Span[] | undefined {
     const pages = Math.ceil(Number(length) / pageSize());
-    return this.#parts.holds.allocator.choose(
+    return this.#subsystems.holds.allocator.choose(
       this.#pool(),
       this.#handle.tflag,
       Math.floor(Number(offset) / pageSize()),
@@ -170,7 +170,7 @@ class Call {
           position: question.position,
           refusedSize: BigInt(node.refusedSize),
         },
-      qshrmemctl: this.#parts.volume.options.qshrmemctl,
+      qshrmemctl: this.#subsystems.volume.options.qshrmemctl,
       regions: Number(question.regions),
       otherDevice: hasFact(question, FACT.OTHER_DEVICE),
       target: () => targetOf(question),
@@ -184,7 +184,7 @@ class Call {
   }
 
   #map(): Reply {
-    const [node, { volume, holds, watch, report }] = [this.#node, this.#parts];
+    const [node, { volume, holds, watch, report }] = [this.#node, this.#subsystems];
     const hold = node?.pool && this.#findHold();
     if (node?.pool && !hold) return { status: STATUS.NEEDS_HOLD };
     const hasPages = hold !== undefined && holds.spansOf(hold).length > 0;
@@ -209,13 +209,13 @@ class Call {
       holds.assign(hold, spans);
     }
     if (allocates(call.file!)) holds.zero(hold);
-    reply.via = this.#parts.pools.isWindow(node) ? undefined : this.#route(plan.shared, 0n).via;
+    reply.via = this.#subsystems.pools.isWindow(node) ? undefined : this.#route(plan.shared, 0n).via;
     return Object.assign(reply, this.#extents(hold, 0));
   }
 
   #extents(hold: Handle, first: number): Reply {
     const pool = this.#pool();
-    const pieces = this.#parts.pools.pieces(this.#parts.holds.spansOf(hold));
+    const pieces = this.#subsystems.pools.pieces(this.#subsystems.holds.spansOf(hold));
     const extents = pieces.slice(first, first + EXTENTS_PER_ANSWER).map((
       { node, index, offset, length, physical },
     ): Extent => ({
@@ -229,7 +229,7 @@ class Call {
   }
 
   #route(shared: boolean, socket = this.#question.socket): Reply {
-    const { volume, openFiles, pools, watch, cacheGuard } = this.#parts;
+    const { volume, openFiles, pools, watch, cacheGuard } = this.#subsystems;
     if (!this.#node || pools.isWindow(this.#node)) throw new SystemError("ENODEV", "it has no memory of its own");
     if (this.#handle.readable) watch.markMapped(this.#node);
     const reply = route(volume, openFiles, this.#node, this.#handle, shared, socket);
@@ -243,7 +243,7 @@ class Call {
   }
 
   #grantRange(): Reply {
-    const { addr, length } = this.#range(this.#parts.volume.profile);
+    const { addr, length } = this.#range(this.#subsystems.volume.profile);
     return { addr, length };
   }
 
@@ -251,7 +251,7 @@ class Call {
     const [prot, rights] = [protectionOf(this.#question), rightsOf(this.#question)];
     const judge = (profile: Profile) => decide.refuseProtect(profile, { ...this.#range(profile), prot, rights });
     this.#judge(() => `mprotect(length=${this.#question.length}, ${formatBits("PROT_", prot)})`, judge);
-    const { profile } = this.#parts.volume;
+    const { profile } = this.#subsystems.volume;
     return {
       ...this.#grantRange(),
       prot: hostProtection(profile, this.#question, decide.effectiveProtection(profile, prot)),
@@ -277,7 +277,7 @@ class Call {
 
   #remap(): Reply {
     const kind = int32(this.#question.rights) & RIGHT.POOL ? "typed" : "shm";
-    const { tree } = this.#parts.volume;
+    const { tree } = this.#subsystems.volume;
     const node = tree.withIno(Number(this.#question.offset));
     const sizes = node?.refusedSize
       ? { size: BigInt(tree.stat(node).size), refusedSize: BigInt(node.refusedSize) }
@@ -297,15 +297,15 @@ class Call {
     if (!this.#node || !this.#handle.writable || size < 0) {
       throw new SystemError("EINVAL", "it cannot be given that size");
     }
-    return { device: fstat(this.#parts.content.admitResize(this.#node, size, this.#caller)).dev };
+    return { device: fstat(this.#subsystems.content.admitResize(this.#node, size, this.#caller)).dev };
   }
 
   #openTyped(): Reply {
-    const { volume } = this.#parts;
+    const { volume } = this.#subsystems;
     const [pool, tflag] = [this.#pool(), int32(this.#question.flags)];
     const reason = decide.refuseTypedOpen(volume.profile, {
       tflag,
-      privileged: this.#parts.isPrivileged(this.#caller),
+      privileged: this.#subsystems.isPrivileged(this.#caller),
     });
     if (reason) {
       throw volume.events.refuse(this.#caller, `pool ${pool.name}`, `posix_typed_mem_open(tflag=${tflag})`, reason);
@@ -315,7 +315,7 @@ class Call {
   }
 
   #typedInfo(): Reply {
-    const [pool, { allocator }] = [this.#pool(), this.#parts.holds];
+    const [pool, { allocator }] = [this.#pool(), this.#subsystems.holds];
     const { free, largestRun } = allocator.vacancy(pool);
     return {
       length: allocator.available(pool, this.#handle.tflag) * pageSize(),
@@ -325,9 +325,9 @@ class Call {
   }
 }
 
-/** Answers a library's message. A refusal is an answer too; only a malformed message throws. */
-export function answerCall(
-  parts: Parts,
+/** Answers a client library's message. A refusal is an answer too; only a malformed message throws. */
+export function answerQuestion(
+  subsystems: Subsystems,
   handle: Handle,
   node: Node | undefined,
   caller: Caller,
@@ -335,7 +335,7 @@ export function answerCall(
 ): Uint8Array {
   const question = decodeQuestion(message);
   try {
-    return encodeAnswer(new Call(parts, handle, node, caller, question).answer());
+    return encodeAnswer(new Inquiry(subsystems, handle, node, caller, question).answer());
   } catch (error) {
     if (error instanceof NeedsSurvey) return encodeAnswer({ status: STATUS.NEEDS_SURVEY });
     if (!(error instanceof SystemError)) throw error;

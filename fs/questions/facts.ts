@@ -1,12 +1,12 @@
-/** Turns a library's question into the facts that rules ask for, and a plan into an answer. */
+/** Turns a client library's question into the facts that rules ask for, and a plan into an answer. */
 import { FACT, type Question, type Reply, RIGHT } from "../../shm/protocol/messages.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
+import { PROFILES } from "../../vm/profiles/all.ts";
 import type { Limits, RangeCall, Rights, Target } from "../../vm/rules/calls.ts";
 import { MAP } from "../../vm/rules/constants.ts";
 import type { MapPlan } from "../../vm/rules/decide.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
-import { PROFILES } from "../../vm/profiles/all.ts";
 
 /** Thrown by a rule's question about the caller's address space, which the caller has yet to look at. */
 export class NeedsSurvey {}

@@ -1,20 +1,20 @@
 import { type Reply, socketName, VIA } from "../../shm/protocol/messages.ts";
-import { O } from "../../sys/runtime/constants.ts";
 import { SystemError } from "../../sys/base/errno.ts";
 import { withFd } from "../../sys/files/io.ts";
 import { datagramSocket, sendDescriptor } from "../../sys/files/sockets.ts";
+import { O } from "../../sys/runtime/constants.ts";
 import { barsWriting } from "../../vm/rules/policy.ts";
-import { IO_MODE } from "../state/requests.ts";
+import type { OpenFiles } from "../operations/open_files.ts";
 import type { Handle } from "../state/handles.ts";
 import type { Node } from "../state/node.ts";
-import type { OpenFiles } from "../operations/open_files.ts";
+import { IO_MODE } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
 
-/** A smaller object is quick enough through the page cache, where programs without the library can map it too. */
+/** A smaller object is quick enough through the page cache, where programs without a client library can map it too. */
 export const DIRECT_FROM_BYTES = 2 ** 20;
 
 /**
- * Tells a library which descriptor to map, so that the kernel allows exactly what the rules do, and every mapping of
+ * Tells a client library which descriptor to map, so that the kernel allows exactly what the rules do, and every mapping of
  * an object shows the same pages. With a `socket` token, a backing file is sent there.
  */
 export function route(
@@ -32,7 +32,7 @@ export function route(
     if (!handle.readable) throw new SystemError("EACCES", "the descriptor is not open for reading");
     if (socket === 0n) return { via: VIA.NEEDS_SOCKET };
     node.expose();
-    withFd(volume.descriptors.separate(node, writes ? O.RDWR : O.RDONLY), (fd) => {
+    withFd(volume.backingFiles.separate(node, writes ? O.RDWR : O.RDONLY), (fd) => {
       withFd(datagramSocket(), (sender) => sendDescriptor(sender, socketName(socket), fd));
     });
     return { via: VIA.RECEIVE, device: stat.dev, ino: stat.ino };

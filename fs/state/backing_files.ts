@@ -1,9 +1,9 @@
-import { asPermitted } from "../../sys/files/attributes.ts";
-import { O, S } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { asOwner, descriptorLimit } from "../../sys/process/identity.ts";
+import { asPermitted } from "../../sys/files/attributes.ts";
 import { close, fdPath, isSoleReference, open, withFd } from "../../sys/files/io.ts";
 import { fstat } from "../../sys/files/stat.ts";
+import { asOwner, descriptorLimit } from "../../sys/process/identity.ts";
+import { O, S } from "../../sys/runtime/constants.ts";
 import type { Node } from "./node.ts";
 import type { Tree } from "./tree.ts";
 
@@ -17,7 +17,7 @@ function reopen(path: number): number {
 }
 
 /** Keeps regular files of the store open while programs have them open, as far as the descriptor limit allows. */
-export class Descriptors {
+export class BackingFiles {
   readonly #tree: Tree;
   readonly #foreign: boolean;
   readonly #limit = Math.max(8, descriptorLimit() - RESERVED);

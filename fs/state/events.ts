@@ -1,9 +1,9 @@
 import type { Session } from "../../shm/store/session.ts";
 import { type ErrnoName, SystemError } from "../../sys/base/errno.ts";
 import { describeThread } from "../../sys/process/proc.ts";
-import type { Reason } from "../../vm/rules/rule.ts";
-import type { Caller } from "./requests.ts";
+import type { Reason } from "../../vm/rules/errors.ts";
 import { LIMITS } from "../options/limits.ts";
+import type { Caller } from "./requests.ts";
 
 export interface MountEvent {
   /** Counts from 1, over the life of the mount. */

@@ -1,10 +1,10 @@
 /** The porting check: the calls that each system would refuse. Lines live in a file that outlasts the server. */
-import { O } from "../../sys/runtime/constants.ts";
-import { fdPath, open, pwrite, readAll, withFd } from "../../sys/files/io.ts";
 import { decode, encode } from "../../sys/base/text.ts";
-import type { Profile } from "../../vm/rules/profile.ts";
+import { fdPath, open, pwrite, readAll, withFd } from "../../sys/files/io.ts";
+import { O } from "../../sys/runtime/constants.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
-import type { Reason } from "../../vm/rules/rule.ts";
+import type { Reason } from "../../vm/rules/errors.ts";
+import type { Profile } from "../../vm/rules/profile.ts";
 import { LIMITS } from "../options/limits.ts";
 
 export interface Finding {

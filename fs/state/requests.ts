@@ -1,31 +1,11 @@
-/** What the filesystem and a driver know of each other. */
-import type { StoreKind } from "../../shm/store/store.ts";
-import type { Owner } from "../../sys/process/identity.ts";
+/** The requests that a driver passes to the filesystem, and their answers, free of wire detail. */
 import type { Stat, Time } from "../../sys/files/stat.ts";
-import type { Options } from "../options/options.ts";
+import type { Owner } from "../../sys/process/identity.ts";
 
 export type NodeId = number & { readonly brand?: "node" };
 export type HandleId = number & { readonly brand?: "handle" };
 
 export const ROOT_ID: NodeId = 1;
-
-/** What the supervisor tells a server. */
-export interface ServerConfig {
-  readonly directory: string;
-  readonly options: Options;
-  readonly store: StoreKind;
-  readonly supervisor: number;
-  /** The libraries may be handed the backing files, as under `run` without passthrough. */
-  readonly mayMapDirectly: boolean;
-  readonly reports: boolean;
-  /** The mount's device number, if the supervisor knows it. */
-  readonly device?: number;
-  /** `SERVER_FD.closes` is open. */
-  readonly watchesCloses?: boolean;
-}
-
-/** The descriptors that a server starts with. */
-export const SERVER_FD = { store: 3, metadata: 4, session: 5, status: 6, report: 7, fuse: 8, closes: 9 } as const;
 
 /** Who makes a request. */
 export interface Caller extends Owner {
@@ -132,24 +112,4 @@ export interface Usage {
   readonly freePages: number;
   readonly inodes: number;
   readonly freeInodes: number;
-}
-
-/** What the filesystem can ask of the kernel. */
-export interface Kernel {
-  /** The mount's device number. */
-  device(): number;
-  /** Why there is no passthrough, or undefined if there is. */
-  readonly noPassthrough: string | undefined;
-  registerBacking(fd: number): number;
-  unregisterBacking(id: number): void;
-  /** Writes back and drops cached pages. It finishes only while requests are being served. */
-  expireData(node: NodeId, offset: number, length: number): Promise<unknown>;
-  /** Has the kernel ask for a node's status again. It waits for nothing. */
-  expireStatus(node: NodeId): void;
-  /** Has the kernel forget a node, if no program holds it in any way. `names` are those that it may know it by. */
-  dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<unknown>;
-  /** Whether a request is waiting to be read. */
-  hasRequests(): boolean;
-  /** A timer that the driver keeps running. */
-  pause(milliseconds: number): Promise<unknown>;
 }

@@ -1,11 +1,11 @@
-import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import { attempt, hasCode } from "../../sys/base/errno.ts";
 import { fallocate, seek } from "../../sys/files/io.ts";
-import { hasStrictOvercommit, pageSize } from "../../sys/process/memory.ts";
 import { fstatfs, type Stat } from "../../sys/files/stat.ts";
+import { hasStrictOvercommit, pageSize } from "../../sys/process/memory.ts";
+import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import { exceedsCapacity, NO_SPACE } from "../../vm/rules/policy.ts";
-import type { Caller, Usage } from "./requests.ts";
 import type { Node } from "./node.ts";
+import type { Caller, Usage } from "./requests.ts";
 import type { Volume } from "./volume.ts";
 import { finish } from "./waiting.ts";
 
@@ -57,7 +57,7 @@ export class Space {
   #reclaim(rescan: boolean): void {
     const volume = this.#volume;
     for (const node of [...volume.limbo.children!.values()]) {
-      if (node.opens === 0 && !volume.descriptors.isReferenced(node)) volume.charge(node, 0);
+      if (node.opens === 0 && !volume.backingFiles.isReferenced(node)) volume.charge(node, 0);
       volume.collect(node);
     }
     if (!rescan || volume.store !== "backing") return;
@@ -83,7 +83,7 @@ export class Space {
     const from = stat.blocks * BLOCK_SIZE < stat.size ? 0 : stat.size;
     if (!this.takesPages || from === size) return;
     try {
-      fallocate(volume.descriptors.of(node), FALLOC.KEEP_SIZE, from, size - from);
+      fallocate(volume.backingFiles.of(node), FALLOC.KEEP_SIZE, from, size - from);
     } catch (error) {
       throw hasCode(error, "ENOSPC", "ENOMEM")
         ? volume.events.refuse(caller, volume.nameOf(node), call(), STORE_FULL)
@@ -95,7 +95,7 @@ export class Space {
   fill(node: Node, stat: Stat, start: number, end: number, caller: Caller, call: () => string): void {
     const from = this.#volume.options.reserve ? Math.max(start, stat.size) : start;
     if (this.#storeCounts || from >= end) return;
-    const fd = this.#volume.descriptors.of(node);
+    const fd = this.#volume.backingFiles.of(node);
     const last = Math.ceil(end / pageSize());
     let missing = 0;
     for (let page = Math.floor(from / pageSize()); page < last;) {
@@ -115,9 +115,9 @@ export class Space {
   }
 
   #lacksInodes(wanted: number): boolean {
-    const { options, limbo, descriptors } = this.#volume;
+    const { options, limbo, backingFiles } = this.#volume;
     if (this.#inodes + wanted <= options.nr_inodes) return false;
-    const gone = [...limbo.children!.values()].filter((node) => node.opens === 0 && !descriptors.isReferenced(node));
+    const gone = [...limbo.children!.values()].filter((node) => node.opens === 0 && !backingFiles.isReferenced(node));
     const freed = gone.reduce((sum, node) => sum + 1 + node.attributeBytes / INODE_BYTES, 0);
     return this.#inodes + wanted - freed > options.nr_inodes;
   }

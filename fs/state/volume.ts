@@ -1,9 +1,11 @@
 import { readMark } from "../../shm/store/metadata.ts";
 import type { Session } from "../../shm/store/session.ts";
 import { RUN_DIRECTORY, type StoreKind } from "../../shm/store/store.ts";
-import { chmod, chown } from "../../sys/files/attributes.ts";
-import { BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
 import { attempt, explained } from "../../sys/base/errno.ts";
+import { chmod, chown } from "../../sys/files/attributes.ts";
+import { withFd } from "../../sys/files/io.ts";
+import { ensureDirectoryAt, linkAt, removeTreeAt, renameAt, unlinkAt } from "../../sys/files/names.ts";
+import type { Stat } from "../../sys/files/stat.ts";
 import {
   asOwner,
   CAPABILITY,
@@ -13,18 +15,18 @@ import {
   self,
   setUmask,
 } from "../../sys/process/identity.ts";
-import { withFd } from "../../sys/files/io.ts";
 import { pageSize } from "../../sys/process/memory.ts";
-import { ensureDirectoryAt, linkAt, removeTreeAt, renameAt, unlinkAt } from "../../sys/files/names.ts";
-import type { Stat } from "../../sys/files/stat.ts";
-import type { Profile } from "../../vm/rules/profile.ts";
+import { BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
-import { type Caller, type Kernel, SERVER_FD, type ServerConfig } from "./requests.ts";
-import { Descriptors } from "./backing_files.ts";
+import type { Profile } from "../../vm/rules/profile.ts";
+import type { Options } from "../options/options.ts";
+import { BackingFiles } from "./backing_files.ts";
 import { Events } from "./events.ts";
 import { Handles } from "./handles.ts";
+import type { Kernel } from "./kernel.ts";
 import type { Link, Node } from "./node.ts";
-import type { Options } from "../options/options.ts";
+import type { Caller } from "./requests.ts";
+import { SERVER_FD, type ServerConfig } from "./server_config.ts";
 import { Tree } from "./tree.ts";
 import { Chores, finish } from "./waiting.ts";
 
@@ -43,7 +45,7 @@ export class Volume {
   readonly session: Session;
   readonly kernel: Kernel;
   readonly tree: Tree;
-  readonly descriptors: Descriptors;
+  readonly backingFiles: BackingFiles;
   readonly handles: Handles;
   readonly events: Events;
   readonly limbo: Node;
@@ -84,7 +86,7 @@ export class Volume {
       seen: (node, stat) => this.charge(node, this.pagesOf(node, stat)),
       orphaned: (node) => this.#orphaned.push(node),
     });
-    this.descriptors = new Descriptors(this.tree, foreign);
+    this.backingFiles = new BackingFiles(this.tree, foreign);
     // First, because damaged metadata must be refused before anything changes.
     finish(this.tree.scanAll(this.tree.root));
     for (const node of this.tree.each()) this.attributeBytes += node.attributeBytes;
@@ -108,7 +110,7 @@ export class Volume {
     chmod(this.tree.root.fd, mode);
   }
 
-  /** Clears up after an earlier server, once every part has loaded its state. */
+  /** Clears up after an earlier server, once every subsystem has loaded its state. */
   finishLoading(): void {
     for (const node of this.limbo.children!.values()) if (node.links.length > 1) this.leaveLimbo(node);
     for (const node of this.tree.all()) this.collect(node);
@@ -191,10 +193,10 @@ export class Volume {
     if (node.opens > 0 || this.tree.isAnchor(node)) return;
     const isUnlinked = node.links.length === 1 && node.links[0]!.parent === this.limbo;
     if (isUnlinked && node.lookups === 0) {
-      if (this.config.mayMapDirectly && this.descriptors.isReferenced(node)) this.lingering.add(node);
+      if (this.config.mayMapDirectly && this.backingFiles.isReferenced(node)) this.lingering.add(node);
       else this.leaveLimbo(node);
     }
-    this.descriptors.close(node);
+    this.backingFiles.close(node);
     if (node.links.length > 0) return;
     this.charge(node, 0);
     if (node.attributeBytes > 0) this.chargeAttributes(node, 0);
@@ -204,7 +206,7 @@ export class Volume {
 
   /** Ends a request. */
   settle(): void {
-    this.descriptors.settle();
+    this.backingFiles.settle();
     for (let node; (node = this.#orphaned.pop());) if (node.links.length === 0) this.collect(node);
     this.tree.readRootAhead();
   }

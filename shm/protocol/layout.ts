@@ -6,7 +6,7 @@ export const CONTROL = ".mmapfs";
 export const CALL_FILE = "call";
 /** A directory in which any name of a pool can be looked up, written by `typedName`. */
 export const TYPED_DIRECTORY = "typed";
-/** Names the mount that the libraries use. */
+/** Names the mount that the client libraries use. */
 export const ROOT_VARIABLE = "MMAPFS_ROOT";
 /** Set under `run` when the C library may be handed backing files. */
 export const DIRECT_VARIABLE = "MMAPFS_DIRECT";

@@ -1,18 +1,18 @@
 /**
- * How the libraries ask the server: one ioctl on a file of the mount, with a fixed-size message of 64-bit words that
+ * How the client libraries ask the server: one ioctl on a file of the mount, with a fixed-size message of 64-bit words that
  * the answer overwrites. The kernel so vouches for the caller and the descriptor. preload/library/base/protocol.h is the C side.
  */
-import { O } from "../../sys/runtime/constants.ts";
 import { SystemError } from "../../sys/base/errno.ts";
-import { setInt64 } from "../../sys/runtime/libc.ts";
 import { decodeC, encode } from "../../sys/base/text.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { setInt64 } from "../../sys/runtime/libc.ts";
 
 export const PROTOCOL_VERSION = 1;
 export const MESSAGE_SIZE = 1024;
 /** _IOWR('M', 0xf5, message). */
 export const CALL_IOCTL = 0xc0004df5 + (MESSAGE_SIZE << 16);
 
-/** The libraries open with this flag, which means nothing on a file, to say that they will ask before they map. */
+/** The client libraries open with this flag, which means nothing on a file, to say that they will ask before they map. */
 export const ASKS_BEFORE_MAPPING = O.ASYNC;
 
 export const OP = {
@@ -170,7 +170,7 @@ export function decodeQuestion(bytes: Uint8Array): Question {
   if (question.version !== BigInt(PROTOCOL_VERSION)) {
     throw new SystemError(
       "EPROTO",
-      `the library speaks version ${question.version}, and the server ${PROTOCOL_VERSION}`,
+      `the client library speaks version ${question.version}, and the server ${PROTOCOL_VERSION}`,
     );
   }
   return question;

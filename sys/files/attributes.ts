@@ -1,12 +1,11 @@
 /** Calls that change a file's attributes. Each takes a descriptor, which may be an O_PATH one. */
-import { AT, S } from "../runtime/constants.ts";
 import { attempt, ERRNO, hasCode } from "../base/errno.ts";
-import { self } from "../process/identity.ts";
-import { fdPath } from "./io.ts";
-import { runtime } from "../runtime/runtime.ts";
-import { check, errorOf, libc, setInt64, struct } from "../runtime/libc.ts";
-import { fstat, type Time } from "./stat.ts";
 import { cString, decode } from "../base/text.ts";
+import { AT, S } from "../runtime/constants.ts";
+import { check, errorOf, libc, setInt64, struct } from "../runtime/libc.ts";
+import { runtime } from "../runtime/runtime.ts";
+import { fdPath } from "./io.ts";
+import { fstat, type Time } from "./stat.ts";
 
 export const TIME_NOW: Time = { sec: 0, nsec: 2 ** 30 - 1 };
 export const TIME_OMIT: Time = { sec: 0, nsec: 2 ** 30 - 2 };
@@ -22,7 +21,7 @@ export function asPermitted<T>(fd: number, action: () => T): T {
   } catch (error) {
     if (!hasCode(error, "EACCES")) throw error;
     const { uid, mode } = fstat(fd);
-    if (uid !== self().uid) throw error;
+    if (uid !== libc.geteuid() >>> 0) throw error;
     chmod(fd, (mode & S.PERMISSIONS) | S.IRWXU);
     try {
       return action();

@@ -45,7 +45,7 @@ export function denoRuntime(deno: DenoApi): Runtime {
 
   function load(library: string, name: string, signature: Signature, nonblocking: boolean): Symbols[string] {
     return permitted(
-      "call the C library",
+      "call libc",
       "--allow-ffi",
       () => deno.dlopen(library, { [name]: { ...signature, nonblocking } }).symbols[name]!,
     );

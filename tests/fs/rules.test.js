@@ -128,7 +128,7 @@ mountTest("set binds new mappings, leaves earlier ones their rights, and names w
   const earlier = await p.map(closed, PAGE);
   await p.close(closed);
   const said = await output([MMAPFS, "set", root, "qshrmemctl=0"]);
-  t.match(said, /without the library.*\n {2}\/open$/);
+  t.match(said, /without a client library.*\n {2}\/open$/);
   t.match(readControl(root, "options"), /^qshrmemctl=0$/m);
   t.equal(await p.map(await p.open(`${root}/closed`, O.RDWR), PAGE), "ENODEV");
   const reader = await p.open(`${root}/closed`, O.RDONLY);

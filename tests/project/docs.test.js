@@ -86,9 +86,32 @@ test("every link leads somewhere, and every option is documented", async (t) => 
 test("the checks of imports and of the rules page can fail", async (t) => {
   const tree = scratch();
   for (const folder of ["vm", "sys", "shm", "fs", "cli"]) fs.mkdirSync(`${tree}/${folder}`);
-  fs.writeFileSync(`${tree}/vm/a.ts`, 'import { x } from "../../sys/x.ts";\nimport "node:fs";\nDeno.exit();\n');
+  const put = (path, text) => {
+    fs.mkdirSync(`${tree}/${path.replace(/[^/]*$/, "")}`, { recursive: true });
+    fs.writeFileSync(`${tree}/${path}`, text);
+  };
+  put(
+    "vm/rules/a.ts",
+    'import "../../sys/base/x.ts";\nimport "node:fs";\nimport "../model/m.ts";\nimport "./b.ts";\nDeno.exit();\n',
+  );
+  put("vm/rules/b.ts", 'import type { A } from "./a.ts";\n');
+  put("fs/loose.ts", "");
   const script = (...args) => [DENO, "run", "--no-config", "--allow-read", `${ROOT}/scripts/${args.shift()}`, ...args];
-  t.match(await run(script("check_imports.ts", tree)), { code: 1, stderr: /sys\/x.ts\n.*node:fs\n.*may not use Deno/ });
+  t.match(await run(script("check_imports.ts", tree)), {
+    code: 1,
+    stderr: /base\/x.ts\n.*node:fs\n.*model\/m.ts\n.*may not use Deno.*\n.*loose.ts is in no room\n.*circle.*b.ts/,
+  });
+  const calling = (own, other) => `void ${other}(void);\nvoid ${own}(void) { ${other}(); }\n`;
+  for (const [path, own, other] of [["base/a.c", "a", "sync"], ["state/b.c", "b", "a"], ["calls/c.c", "c", "b"]]) {
+    put(`c/${path}`, calling(own, other));
+  }
+  const checkC = () => run([`${ROOT}/scripts/check_c`, `${tree}/c`]);
+  t.match(await checkC(), { code: 0 });
+  put("c/state/b.c", calling("b", "d"));
+  put("c/state/d.c", calling("d", "b"));
+  t.match(await checkC(), { code: 1, stderr: /loop/ });
+  put("c/state/d.c", calling("d", "c"));
+  t.match(await checkC(), { code: 1, stderr: /d.c may not use c / });
   fs.writeFileSync(`${tree}/rules.md`, read("docs/rules.md").replace("ENXIO", "EINVAL"));
   t.match(await run(script("rules_doc.ts", "--check", `${tree}/rules.md`)), { code: 1, stderr: /stale/ });
   t.equal(await output(script("rules_doc.ts", "--check", `${ROOT}/docs/rules.md`)), "");

@@ -1,12 +1,11 @@
 /** munmap, mprotect and msync in the model. */
-import type { AddressSpace } from "./address_space.ts";
 import type { RangeCall } from "../rules/calls.ts";
 import { effectiveProtection, effectiveRange, refuseProtect, refuseSync, refuseUnmap } from "../rules/decide.ts";
-import { Refusal } from "../rules/errors.ts";
+import { type Reason, Refusal } from "../rules/errors.ts";
+import type { AddressSpace } from "./address_space.ts";
 import type { Machine } from "./machine.ts";
 import { type Int64, signed, unsigned } from "./mmap.ts";
 import { markInitOptional } from "./physical.ts";
-import type { Reason } from "../rules/rule.ts";
 
 export interface PageRange extends RangeCall {
   readonly start: number;

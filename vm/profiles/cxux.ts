@@ -1,9 +1,10 @@
 import type { MapCall, ProtectCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { MAP, PROT } from "../rules/constants.ts";
+import { defineProfile } from "../rules/derive.ts";
 import { CXUX_MANUAL } from "../rules/policy.ts";
 import { POSIX_MPROTECT } from "../rules/posix.ts";
-import { defineProfile, type Profile } from "../rules/profile.ts";
+import type { Profile } from "../rules/profile.ts";
 import { type Condition, posix, rulesOf } from "../rules/rule.ts";
 
 const rule = rulesOf(CXUX_MANUAL)<MapCall>;

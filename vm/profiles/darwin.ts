@@ -1,7 +1,8 @@
 import type { MapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { constantsWith, MAP, NOFD } from "../rules/constants.ts";
-import { defineProfile, type Profile } from "../rules/profile.ts";
+import { defineProfile } from "../rules/derive.ts";
+import type { Profile } from "../rules/profile.ts";
 import { posix, rulesOf } from "../rules/rule.ts";
 
 const MANUAL = "OpenDarwin mmap(2)";

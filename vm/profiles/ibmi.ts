@@ -1,8 +1,9 @@
 import type { MapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { constantsWith, PROT } from "../rules/constants.ts";
+import { defineProfile } from "../rules/derive.ts";
 import { IBMI_MANUAL } from "../rules/policy.ts";
-import { defineProfile, type Profile } from "../rules/profile.ts";
+import type { Profile } from "../rules/profile.ts";
 import { posix, rulesOf } from "../rules/rule.ts";
 
 const rule = rulesOf(IBMI_MANUAL)<MapCall>;

@@ -1,9 +1,10 @@
 import type { MapCall, ProtectCall, RemapCall, SyncCall, UnmapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { constantsWith, MAP, MAP_TYPE, PROT } from "../rules/constants.ts";
+import { defineProfile } from "../rules/derive.ts";
 import { typedMemory } from "../rules/policy.ts";
 import * as other from "../rules/posix.ts";
-import { defineProfile, type Profile } from "../rules/profile.ts";
+import type { Profile } from "../rules/profile.ts";
 import { rulesOf } from "../rules/rule.ts";
 
 const MANUAL = "Linux 6 (mm/mmap.c and its neighbours)";

@@ -1,8 +1,9 @@
 import type { MapCall, UnmapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { constantsWith, MAP } from "../rules/constants.ts";
+import { defineProfile } from "../rules/derive.ts";
 import { POSIX_TRAITS, unmapsOutside } from "../rules/posix.ts";
-import { defineProfile, type Profile } from "../rules/profile.ts";
+import type { Profile } from "../rules/profile.ts";
 import { posix, rulesOf } from "../rules/rule.ts";
 import { linux } from "./linux.ts";
 

@@ -1,7 +1,8 @@
 import type { MapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { constantsWith, MAP, MAP_TYPE, NOFD } from "../rules/constants.ts";
-import { defineProfile, type Profile } from "../rules/profile.ts";
+import { defineProfile } from "../rules/derive.ts";
+import type { Profile } from "../rules/profile.ts";
 import { posix, rulesOf } from "../rules/rule.ts";
 
 const MANUAL = "QNX Neutrino 6.4.1 mmap()";

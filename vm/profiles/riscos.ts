@@ -1,7 +1,8 @@
 import type { MapCall, RangeCall, Target, UnmapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { MAP, PROT } from "../rules/constants.ts";
-import { defineProfile, type Profile } from "../rules/profile.ts";
+import { defineProfile } from "../rules/derive.ts";
+import type { Profile } from "../rules/profile.ts";
 import { type Condition, posix, rulesOf } from "../rules/rule.ts";
 
 const MANUAL = "RISC/os mmap(2)";

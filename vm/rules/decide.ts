@@ -12,9 +12,10 @@ import type {
 } from "./calls.ts";
 import { isShared, mapsFile } from "./conditions.ts";
 import { MAP, PROT } from "./constants.ts";
+import type { Reason } from "./errors.ts";
 import { MAP_POLICY, PROTECT_POLICY, REMAP_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "./policy.ts";
 import type { Profile } from "./profile.ts";
-import { firstRefusal, type Reason } from "./rule.ts";
+import { firstRefusal } from "./rule.ts";
 
 export function refuseMap(profile: Profile, call: MapCall): Reason | undefined {
   return firstRefusal(profile.rules.mmap, call, profile) ?? firstRefusal(MAP_POLICY, call, profile);

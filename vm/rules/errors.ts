@@ -1,4 +1,14 @@
-import type { Reason } from "./rule.ts";
+/** What a refusal rests on. */
+export interface Reason {
+  /** Unique within a profile and a call, such as `whole-object`. */
+  readonly name: string;
+  /** The errno's name. */
+  readonly errno: string;
+  /** The manual that states it. */
+  readonly manual: string;
+  /** When it applies, as a clause that can follow "because". */
+  readonly when: string;
+}
 
 /** A call that the modelled system refuses. */
 export class Refusal extends Error {

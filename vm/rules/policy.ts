@@ -2,7 +2,9 @@
 import type { FileFacts, MapCall, ProtectCall, RemapCall, ResizeCall, Rights, TypedOpenCall } from "./calls.ts";
 import { isShared, onFile, wantsWrite } from "./conditions.ts";
 import { TYPED } from "./constants.ts";
-import { type Reason, type Rule, rulesOf } from "./rule.ts";
+import type { Reason } from "./errors.ts";
+import type { Rule } from "./profile.ts";
+import { rulesOf } from "./rule.ts";
 
 export const CXUX_MANUAL = "CX/UX 6.20 mmap(3P4)";
 export const IBMI_MANUAL = "IBM i mmap()";

@@ -2,8 +2,8 @@
 import type { Limits, ProtectCall, RemapCall, SyncCall, UnmapCall } from "./calls.ts";
 import { emptyLength, unalignedAddress, unknownProtection, wantsWrite } from "./conditions.ts";
 import { MS } from "./constants.ts";
-import type { Traits } from "./profile.ts";
-import { type Condition, posix, type Rule } from "./rule.ts";
+import type { Rule, Traits } from "./profile.ts";
+import { type Condition, posix } from "./rule.ts";
 
 export const protectsHole: Condition<ProtectCall> = {
   name: "mapped-range",

@@ -1,22 +1,5 @@
-import type { Profile } from "./profile.ts";
-
-/** What a refusal rests on. */
-export interface Reason {
-  /** Unique within a profile and a call, such as `whole-object`. */
-  readonly name: string;
-  /** The errno's name. */
-  readonly errno: string;
-  /** The manual that states it. */
-  readonly manual: string;
-  /** When it applies, as a clause that can follow "because". */
-  readonly when: string;
-}
-
-/** One way in which a system refuses a call. */
-export interface Rule<Call> extends Reason {
-  /** Whether it refuses `call`. Rules earlier in the profile's list have already let the call pass. */
-  readonly applies: (call: Call, profile: Profile) => boolean;
-}
+import type { Reason } from "./errors.ts";
+import type { Profile, Rule } from "./profile.ts";
 
 /** A test of a call, with its name and wording, that several systems share. */
 export type Condition<Call> = Omit<Rule<Call>, "errno" | "manual">;

@@ -1,17 +1,18 @@
 /** Serves the filesystem through the fuse-native package and its libfuse 2, on Node. */
 import type { Session } from "../../../shm/store/session.ts";
-import { AT } from "../../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../../sys/base/errno.ts";
-import { self } from "../../../sys/process/identity.ts";
 import { pause, printError } from "../../../sys/files/io.ts";
 import { listAt, readlinkAt } from "../../../sys/files/names.ts";
-import type { Kernel, ServerConfig } from "../../state/requests.ts";
-import { Gate, Postpone } from "../../state/waiting.ts";
-import { REQUEST_KINDS, type RequestKind } from "../../state/counters.ts";
-import { errnoFor } from "../failures.ts";
+import { self } from "../../../sys/process/identity.ts";
+import { AT } from "../../../sys/runtime/constants.ts";
 import { Filesystem } from "../../filesystem.ts";
-import { mountAt } from "../../mounting/mount_point.ts";
-import { Parts } from "../../subsystems.ts";
+import { REQUEST_KINDS, type RequestKind } from "../../state/counters.ts";
+import type { Kernel } from "../../state/kernel.ts";
+import type { ServerConfig } from "../../state/server_config.ts";
+import { Gate, Postpone } from "../../state/waiting.ts";
+import { Subsystems } from "../../subsystems.ts";
+import { errnoFor } from "../failures.ts";
+import { mountAt } from "../mount_table.ts";
 import { type Callback, loadFuseNative } from "./load.ts";
 import { Operations } from "./operations.ts";
 
@@ -48,7 +49,7 @@ export class FuseNativeDriver implements Kernel {
 
   constructor(config: ServerConfig, session: Session) {
     this.#config = config;
-    this.fs = new Filesystem(new Parts(config, session, this));
+    this.fs = new Filesystem(new Subsystems(config, session, this));
     this.#operations = new Operations(this.fs, { ...self(), pid: 0, umask: 0, replayed: false, resumed: false });
   }
 
@@ -87,7 +88,7 @@ export class FuseNativeDriver implements Kernel {
   }
 
   #serve(name: keyof Operations, args: unknown[], done: Callback, resumed = false): void {
-    const { counters, volume } = this.fs.parts;
+    const { counters, volume } = this.fs.subsystems;
     let [status, result]: [number, unknown] = [0, undefined];
     try {
       this.#operations.caller = { ...this.#operations.caller, resumed };
@@ -97,7 +98,7 @@ export class FuseNativeDriver implements Kernel {
     } catch (error) {
       const resume = () => this.#serve(name, args, done, true);
       if (error instanceof Postpone) return this.#wait(error.until, resume);
-      status = -errnoFor(this.fs.parts, name, error);
+      status = -errnoFor(this.fs.subsystems, name, error);
     }
     const kind = KINDS[name] ?? REQUEST_KINDS.find((known) => known === name) ?? "other";
     counters.count("requests");
@@ -142,7 +143,7 @@ export class FuseNativeDriver implements Kernel {
 
   /** Resolves when the filesystem has been unmounted. */
   async run(): Promise<void> {
-    const { volume } = this.fs.parts;
+    const { volume } = this.fs.subsystems;
     while (mountAt(this.#config.directory, this.#device) || (volume.handles.size > 0 && isConnected())) {
       await pause(POLL_MILLISECONDS);
       await this.#work();

@@ -1,9 +1,11 @@
 /** fuse-native's operations, which name files by path, in terms of the filesystem's. Each returns or throws. */
-import { O, S } from "../../../sys/runtime/constants.ts";
 import { SystemError } from "../../../sys/base/errno.ts";
-import { pageSize } from "../../../sys/process/memory.ts";
-import type { Stat, Time } from "../../../sys/files/stat.ts";
 import { encodeList } from "../../../sys/base/text.ts";
+import type { Stat, Time } from "../../../sys/files/stat.ts";
+import { pageSize } from "../../../sys/process/memory.ts";
+import { O, S } from "../../../sys/runtime/constants.ts";
+import { isControl } from "../../control/control_files.ts";
+import type { Filesystem, Place } from "../../filesystem.ts";
 import {
   type AttributeChanges,
   type Caller,
@@ -12,8 +14,6 @@ import {
   type NodeId,
   ROOT_ID,
 } from "../../state/requests.ts";
-import { isControl } from "../../control/control_files.ts";
-import type { Filesystem, Place } from "../../filesystem.ts";
 
 /** What libfuse renames an open file to, in place of unlinking it. */
 const HIDDEN = /\/\.fuse_hidden[0-9a-f]{16}$/;
@@ -84,7 +84,7 @@ export class Operations {
 
   /** The kernel reads a control file through its cache here, and so needs the length. */
   fgetattr(_path: string, id: HandleId): object {
-    const handle = this.#fs.parts.volume.handles.get(id);
+    const handle = this.#fs.subsystems.volume.handles.get(id);
     const { stat } = this.#fs.getAttributes(handle.node);
     if (isControl(handle.node)) stat.size = this.#fs.control.snapshot(handle, this.caller, false).length;
     return statOut(stat);
@@ -136,7 +136,7 @@ export class Operations {
 
   /** libfuse 2 cannot have the kernel enforce an ACL, so none may be set. */
   #changeAttribute(path: string, name: string, value: Uint8Array | undefined, flags: number): void {
-    if (!this.#fs.parts.volume.options.xattr || name.startsWith("system.")) throw new SystemError("ENOTSUP");
+    if (!this.#fs.subsystems.volume.options.xattr || name.startsWith("system.")) throw new SystemError("ENOTSUP");
     this.#fs.changeAttribute(this.#id(path), { name, value, flags }, this.caller);
   }
 
@@ -207,7 +207,7 @@ export class Operations {
   /** A file that is mapped by one name is refused by another, where it would show other bytes. */
   open(path: string, flags: number): HandleId {
     const id = this.#id(path);
-    const { volume, watch } = this.#fs.parts;
+    const { volume, watch } = this.#fs.subsystems;
     const node = volume.tree.find(id);
     const isElsewhere = ([handle, opened]: [HandleId, string]) =>
       opened !== path && volume.handles.get(handle).node === id;

@@ -1,10 +1,10 @@
 import { ERRNO, errnoName } from "../../../sys/base/errno.ts";
 import { printError } from "../../../sys/files/io.ts";
+import { isControl } from "../../control/control_files.ts";
+import type { Filesystem } from "../../filesystem.ts";
 import type { Remainder } from "../../state/requests.ts";
 import { Postpone } from "../../state/waiting.ts";
-import { isControl } from "../../control/control_files.ts";
 import { errnoFor } from "../failures.ts";
-import type { Filesystem } from "../../filesystem.ts";
 import { OPCODE } from "./abi.ts";
 import { HANDLERS } from "./handlers.ts";
 import type { Reply } from "./reply.ts";
@@ -15,7 +15,7 @@ const nameOf = (opcode: number) => NAMES.get(opcode) ?? `OPCODE_${opcode}`;
 
 /** Carries out a started request. Whatever happens, it leaves at most one reply, or gives what the request waits for. */
 export function dispatch(fs: Filesystem, request: Request, reply: Reply): Postpone | Remainder | undefined {
-  const { counters, volume } = fs.parts;
+  const { counters, volume } = fs.subsystems;
   const handler = HANDLERS[request.opcode];
   let errno = handler ? 0 : ERRNO.ENOSYS;
   let result: unknown;
@@ -26,7 +26,7 @@ export function dispatch(fs: Filesystem, request: Request, reply: Reply): Postpo
     if (typeof result === "number") errno = result;
   } catch (error) {
     if (error instanceof Postpone) return error;
-    errno = errnoFor(fs.parts, nameOf(request.opcode), error);
+    errno = errnoFor(fs.subsystems, nameOf(request.opcode), error);
   }
   counters.count("requests");
   counters.count(isControl(request.nodeid) ? "control" : handler?.kind ?? "other");

@@ -1,15 +1,15 @@
 import type { Session } from "../../../shm/store/session.ts";
 import { attempt, ERRNO, SystemError } from "../../../sys/base/errno.ts";
-import { O } from "../../../sys/runtime/constants.ts";
 import { setStatusFlags, waitReadable } from "../../../sys/files/io.ts";
-import { callAsync, errorOf, libc } from "../../../sys/runtime/libc.ts";
 import { shrinkHeaps } from "../../../sys/process/memory.ts";
+import { O } from "../../../sys/runtime/constants.ts";
+import { callAsync, errorOf, libc } from "../../../sys/runtime/libc.ts";
 import { runtime } from "../../../sys/runtime/runtime.ts";
-import { SERVER_FD, type ServerConfig } from "../../state/requests.ts";
-import { reportFault } from "../failures.ts";
 import { Filesystem } from "../../filesystem.ts";
-import { Parts } from "../../subsystems.ts";
+import { SERVER_FD, type ServerConfig } from "../../state/server_config.ts";
 import { Gate, Postpone } from "../../state/waiting.ts";
+import { Subsystems } from "../../subsystems.ts";
+import { reportFault } from "../failures.ts";
 import { OPCODE } from "./abi.ts";
 import { Connection } from "./connection.ts";
 import { dispatch } from "./dispatch.ts";
@@ -51,9 +51,9 @@ export class NativeDriver {
     this.#inFlight = new InFlight(session);
     this.#connection = new Connection(SERVER_FD.fuse, config, session);
     this.#connection.onBackgroundWork = (work) => this.#track(work);
-    this.fs = new Filesystem(new Parts(config, session, this.#connection));
+    this.fs = new Filesystem(new Subsystems(config, session, this.#connection));
     setStatusFlags(SERVER_FD.fuse, O.NONBLOCK);
-    const { tree, limbo } = this.fs.parts.volume;
+    const { tree, limbo } = this.fs.subsystems.volume;
     while (!this.#connection.isInitialized) {
       if (this.#unmounted) {
         throw new SystemError("EPROTO", "Cannot start: the kernel gave up the mount; mmapfs needs Linux 5.8");
@@ -136,7 +136,7 @@ export class NativeDriver {
     try {
       work();
     } catch (error) {
-      if (!(error instanceof SystemError)) reportFault(this.fs.parts, what, error);
+      if (!(error instanceof SystemError)) reportFault(this.fs.subsystems, what, error);
     }
   }
 
@@ -168,7 +168,7 @@ export class NativeDriver {
   }
 
   #tidy(): void {
-    this.#guard("Clearing up", () => this.fs.parts.volume.tidy());
+    this.#guard("Clearing up", () => this.fs.subsystems.volume.tidy());
   }
 
   /** Serves requests until they stop coming, or a batch is done. */

@@ -2,8 +2,8 @@
 import { CALL_IOCTL } from "../../../shm/protocol/messages.ts";
 import { ERRNO, SystemError } from "../../../sys/base/errno.ts";
 import { encode, encodeList } from "../../../sys/base/text.ts";
-import type { RequestKind } from "../../state/counters.ts";
 import type { Filesystem } from "../../filesystem.ts";
+import type { RequestKind } from "../../state/counters.ts";
 import { IOCTL_DIR, OPCODE } from "./abi.ts";
 import type { Reply } from "./reply.ts";
 import type { Request } from "./request.ts";
@@ -29,7 +29,7 @@ function create(fs: Filesystem, request: Request, reply: Reply): void {
 function onAttributes(run: Handler["run"]): Handler {
   return {
     kind: "xattr",
-    run: (fs, request, reply) => fs.parts.volume.options.xattr ? run(fs, request, reply) : ERRNO.ENOSYS,
+    run: (fs, request, reply) => fs.subsystems.volume.options.xattr ? run(fs, request, reply) : ERRNO.ENOSYS,
   };
 }
 

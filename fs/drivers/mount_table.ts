@@ -1,0 +1,9 @@
+import { type MountEntry, mountTable } from "../../sys/files/mounts.ts";
+
+export const FILESYSTEM_TYPE = "fuse.mmapfs";
+
+/** The mmapfs mount that is uppermost at a real path: any, or the one with this device number. */
+export function mountAt(directory: string, device?: number): MountEntry | undefined {
+  const top = mountTable().findLast((entry) => entry.path === directory);
+  return top?.type === FILESYSTEM_TYPE && (device ?? top.device) === top.device ? top : undefined;
+}

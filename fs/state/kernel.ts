@@ -1,0 +1,21 @@
+import type { NodeId } from "./requests.ts";
+
+/** What the filesystem can ask of the kernel. */
+export interface Kernel {
+  /** The mount's device number. */
+  device(): number;
+  /** Why there is no passthrough, or undefined if there is. */
+  readonly noPassthrough: string | undefined;
+  registerBacking(fd: number): number;
+  unregisterBacking(id: number): void;
+  /** Writes back and drops cached pages. It finishes only while requests are being served. */
+  expireData(node: NodeId, offset: number, length: number): Promise<unknown>;
+  /** Has the kernel ask for a node's status again. It waits for nothing. */
+  expireStatus(node: NodeId): void;
+  /** Has the kernel forget a node, if no program holds it in any way. `names` are those that it may know it by. */
+  dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<unknown>;
+  /** Whether a request is waiting to be read. */
+  hasRequests(): boolean;
+  /** A timer that the driver keeps running. */
+  pause(milliseconds: number): Promise<unknown>;
+}
