@@ -1,6 +1,6 @@
 import { ControlClient } from "../fs/control/control_client.ts";
 import type { MountEvent } from "../fs/state/events.ts";
-import { LIMITS } from "../fs/options/limits.ts";
+import { EVENT_RING } from "../shm/store/session_layout.ts";
 import { attempt } from "../sys/base/errno.ts";
 import { printError, sleep } from "../sys/files/io.ts";
 import { Arguments } from "./support/arguments.ts";
@@ -30,7 +30,7 @@ export function run(given: string[]): number {
   for (let first = true; latest !== undefined; first = false) {
     if (latest > seen) {
       const events = (attempt(() => control.events()) ?? []).filter(({ sequence }) => sequence > seen);
-      const missed = latest - seen - LIMITS.events;
+      const missed = latest - seen - EVENT_RING.events;
       if (missed > 0 && !first) printError(`mmapfs: ${missed} events came too fast to be shown`);
       if (events.length > 0) print(events.map(args.has("--json") ? toJson : describe).join("\n"));
       seen = Math.max(latest, events.at(-1)?.sequence ?? 0);

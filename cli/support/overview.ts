@@ -1,9 +1,10 @@
-export const VERSION = "0.1.0";
+export const VERSION = "0.2.0";
 
 /** Each has a file of the same name in cli/. */
 export const COMMANDS: Readonly<Record<string, string>> = {
   mount: "mount a filesystem on a directory",
   unmount: "take it away",
+  reload: "replace its server with the code that is installed now",
   run: "run a command with a private mount as its /dev/shm",
   ls: "list a mount's objects, who maps them, and its pools",
   top: "the same, live",

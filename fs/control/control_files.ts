@@ -12,7 +12,7 @@ import {
   type NodeId,
   type Opened,
 } from "../state/requests.ts";
-import { Postpone } from "../state/waiting.ts";
+import { Postpone, type Steps } from "../state/waiting.ts";
 import type { Subsystems } from "../subsystems.ts";
 import { buildControlTree, type ControlNode, FIRST_CONTROL_ID } from "./control_tree.ts";
 
@@ -27,6 +27,8 @@ export class ControlFiles {
   readonly #subsystems: Subsystems;
   readonly #nodes: ControlNode[];
   readonly #snapshots = new Map<Handle, Uint8Array>();
+  /** Those whose next read has been waiting for its snapshot. */
+  readonly #awaited = new WeakSet<Handle>();
   #snapshotBytes = 0;
   readonly #born = { sec: Math.floor(Date.now() / 1000), nsec: 0 };
 
@@ -81,16 +83,24 @@ export class ControlFiles {
   /** It is written for the user who opened the file, not for whoever reads through that descriptor. */
   snapshot(handle: Handle, caller: Caller, afresh: boolean): Uint8Array {
     const kept = this.#snapshots.get(handle);
-    if (kept && !afresh) return kept;
+    if (kept && (!afresh || this.#awaited.delete(handle))) return kept;
     this.#forget(handle);
     for (const oldest of this.#snapshots.keys()) {
       if (this.#snapshotBytes <= SNAPSHOT_BYTES) break;
       this.#forget(oldest);
     }
-    const bytes = encode(this.get(handle.node).read?.({ ...caller, uid: handle.uid }) ?? "");
+    const done = this.#subsystems.volume.chores.begin(this.#write(handle, { ...caller, uid: handle.uid }));
+    if (!done) return this.#snapshots.get(handle)!;
+    this.#awaited.add(handle);
+    throw new Postpone(done);
+  }
+
+  *#write(handle: Handle, reader: Caller): Steps {
+    const document = this.get(handle.node).read?.(reader) ?? "";
+    const bytes = encode(typeof document === "string" ? document : yield* document);
+    this.#forget(handle);
     this.#snapshots.set(handle, bytes);
     this.#snapshotBytes += bytes.length;
-    return bytes;
   }
 
   #forget(handle: Handle): void {

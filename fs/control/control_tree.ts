@@ -5,6 +5,7 @@ import { parentOf } from "../../vm/pools/pools.ts";
 import { optionLines, splitOptionLines } from "../options/option_text.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller, NodeId } from "../state/requests.ts";
+import type { Steps } from "../state/waiting.ts";
 import type { Subsystems } from "../subsystems.ts";
 import * as documents from "./documents.ts";
 
@@ -16,7 +17,7 @@ interface Behaviour {
   /** Finds names that are not listed. */
   readonly find?: (name: string) => Node | undefined;
   readonly target?: string;
-  readonly read?: (caller: Caller) => string;
+  readonly read?: (caller: Caller) => string | Steps<string>;
   readonly write?: (text: string) => void;
 }
 
@@ -59,9 +60,15 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
   );
   file(root, "stats", () => json(documents.stats(subsystems)));
   file(root, "metrics", () => documents.metrics(subsystems));
-  file(root, "events", (caller) => documents.events(subsystems, caller));
+  file(
+    root,
+    "events",
+    (caller) => subsystems.volume.events.lines(subsystems.isPrivileged(caller) ? undefined : caller.uid),
+  );
   file(root, "last-event", () => json(subsystems.volume.events.latest));
-  file(root, "frozen", (caller) => json(documents.frozen(subsystems, caller)));
+  file(root, "frozen", function* (caller) {
+    return json(yield* documents.frozen(subsystems, caller));
+  });
   file(root, "unbound", (caller) => {
     const nodes = subsystems.openFiles.unbound().filter((node) => subsystems.isListable(node, caller));
     return json(nodes.map((node) => subsystems.volume.nameOf(node)));

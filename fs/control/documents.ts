@@ -3,11 +3,11 @@ import { attempt } from "../../sys/base/errno.ts";
 import { fstat } from "../../sys/files/stat.ts";
 import { processId } from "../../sys/process/identity.ts";
 import { pageSize } from "../../sys/process/memory.ts";
-import { S } from "../../sys/runtime/constants.ts";
 import type { Pool } from "../../vm/pools/pools.ts";
 import { intersect, pagesIn, positionOf } from "../../vm/ranges/spans.ts";
 import { REQUEST_KINDS } from "../state/counters.ts";
 import type { Caller } from "../state/requests.ts";
+import type { Steps } from "../state/waiting.ts";
 import type { Subsystems } from "../subsystems.ts";
 import { weaknesses } from "./weaknesses.ts";
 
@@ -109,18 +109,16 @@ export function poolInfo(subsystems: Subsystems, pool: Pool, caller: Caller): Po
   };
 }
 
-export function events(subsystems: Subsystems, caller: Caller): string {
-  const list = subsystems.volume.events.list(subsystems.isPrivileged(caller) ? undefined : caller.uid);
-  return list.map((event) => `${JSON.stringify(event)}\n`).join("");
-}
-
 /** The inode numbers of the objects that are known to be frozen. */
-export function frozen(subsystems: Subsystems, caller: Caller): number[] {
-  if (subsystems.volume.options.freeze === "off") return [];
-  const isFrozen = subsystems.volume.tree.all().filter((node) =>
-    node.type === S.IFREG && attempt(() => subsystems.watch.isKnownMapped(node) && subsystems.isListable(node, caller))
-  );
-  return isFrozen.map((node) => node.ino);
+export function* frozen(subsystems: Subsystems, caller: Caller): Steps<number[]> {
+  const inodes: number[] = [];
+  if (subsystems.volume.options.freeze === "off") return inodes;
+  for (const node of subsystems.volume.tree.each()) {
+    const isFrozen = () => subsystems.watch.isKnownMapped(node) && subsystems.isListable(node, caller);
+    if (node.mark !== "unmapped" && !node.isExempt && attempt(isFrozen)) inodes.push(node.ino);
+    yield;
+  }
+  return inodes;
 }
 
 /** In Prometheus's text format. */

@@ -1,10 +1,11 @@
-import { O } from "../../sys/runtime/constants.ts";
 import { SystemError } from "../../sys/base/errno.ts";
 import { close, open, withFd } from "../../sys/files/io.ts";
-import { spawn, waitFor } from "../../sys/process/processes.ts";
-import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
 import { socketPair } from "../../sys/files/sockets.ts";
+import { spawn, waitFor } from "../../sys/process/processes.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
 import type { Options } from "../options/options.ts";
+import { SUPERVISOR_NAME } from "./notice_board.ts";
 import { descriptorsIn, type Resources } from "./resources.ts";
 import { awaitStart } from "./status.ts";
 
@@ -36,7 +37,7 @@ export async function startDaemon(request: DaemonRequest): Promise<Daemon> {
         const errors = request.followsStarter || request.options.debug ? 2 : nothing;
         const fds = [nothing, nothing, errors];
         for (const fd of [theirs, ...request.resources ? descriptorsIn(request.resources) : []]) fds[fd] = fd;
-        return spawn(command, { fds, newSession: true });
+        return spawn(command, { name: SUPERVISOR_NAME, fds, newSession: true });
       }));
     const startupLine = await awaitStart(channel);
     if (startupLine) return { pid, channel, startupLine };

@@ -1,8 +1,10 @@
-import { attempt, explained } from "../../sys/base/errno.ts";
+import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
 import { open, withFd } from "../../sys/files/io.ts";
+import type { MountEntry } from "../../sys/files/mounts.ts";
 import { realPath } from "../../sys/files/names.ts";
 import { fstatfs } from "../../sys/files/stat.ts";
 import { O } from "../../sys/runtime/constants.ts";
+import { mountAt } from "../drivers/mount_table.ts";
 
 /** Whether the mount at `directory` has lost its server. */
 export function isStale(directory: string): boolean {
@@ -20,4 +22,11 @@ export function resolveMountPoint(verb: string, path: string): string {
     ENOTDIR: "part of the path is not a directory; check it",
     EACCES: "permission denied; choose a directory that you can reach",
   });
+}
+
+/** The mmapfs mount that a user has named. It asks the server nothing. */
+export function existingMount(verb: string, path: string): MountEntry {
+  const found = mountAt(resolveMountPoint(verb, path));
+  if (found) return found;
+  throw new SystemError("EINVAL", `Cannot ${verb} ${path}: it is not an mmapfs mount; see \`findmnt -t fuse.mmapfs\``);
 }

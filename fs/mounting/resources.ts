@@ -12,6 +12,7 @@ import { mountAt } from "../drivers/mount_table.ts";
 import type { Options } from "../options/options.ts";
 import type { SERVER_FD, ServerConfig } from "../state/server_config.ts";
 import { attach, attachNowhere, detach } from "./attach.ts";
+import { checkedLog } from "./log.ts";
 import { prepareMountPoint } from "./preparation.ts";
 import { serverCommand } from "./server_command.ts";
 
@@ -38,8 +39,8 @@ export function descriptorsIn({ store, fds }: Resources): number[] {
 /** Mounts. A private mount is left for the caller to put in place, by its `root`. If it throws, nothing is left. */
 export function acquire(path: string, given: Options, run?: RunSettings): Resources & { root?: number } {
   const backing = given.backing && (attempt(() => realPath(given.backing!)) ?? given.backing);
-  const options = { ...given, backing };
-  const directory = prepareMountPoint(path, options, run !== undefined);
+  const directory = prepareMountPoint(path, { ...given, backing }, run !== undefined);
+  const options = { ...given, backing, log: checkedLog(given.log, directory) };
   const command = serverCommand(options.driver);
   const store = openStore(options);
   try {

@@ -1,113 +1,175 @@
 import { CALL_FILE, CONTROL } from "../../shm/protocol/layout.ts";
-import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { close, isHungUp, open, openAsync, pause, pipe, printError, withFd } from "../../sys/files/io.ts";
+import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
+import { isHungUp, openAsync, pause } from "../../sys/files/io.ts";
 import { processId } from "../../sys/process/identity.ts";
-import { kill, spawn, waitFor } from "../../sys/process/processes.ts";
-import { O, SIGNAL } from "../../sys/runtime/constants.ts";
+import { oomScore, setOomScore, setProcessName } from "../../sys/process/processes.ts";
 import { callAsync } from "../../sys/runtime/libc.ts";
-import { onStopSignal, runtime } from "../../sys/runtime/runtime.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import { mountAt } from "../drivers/mount_table.ts";
-import { SERVER_FD } from "../state/server_config.ts";
 import { detach, liftDirtyLimit } from "./attach.ts";
+import { Log } from "./log.ts";
+import { openNoticeBoard, SUPERVISOR_NAME } from "./notice_board.ts";
 import { isAttached, release, type Resources } from "./resources.ts";
-import { awaitStart } from "./status.ts";
+import { describeEnding, type Role, ServerProcess } from "./server_process.ts";
+import { LOADING_MILLISECONDS, Watchdog } from "./watchdog.ts";
 
-/** So many servers in a row may fail to start before the mount is given up. One that was killed does not count. */
-const MAX_FAILED_STARTS = 3;
+/** The pauses between tries to start a server. */
+const BACK_OFF_MILLISECONDS = { least: 50, most: 2000 } as const;
 const FLUSH_MILLISECONDS = 5000;
+/** A server that has seen the unmount ends by itself, well within this. */
+const EXIT_MILLISECONDS = 500;
+const NEVER_KILLED = -1000;
 
 /**
- * Holds what must outlast a server: the FUSE connection, the store and the session. It answers no request itself, and
- * starts a new server whenever one dies.
+ * Holds what must outlast a server: the FUSE connection, the store and the session. It answers no request itself. It
+ * replaces a server that dies, hangs or is to be reloaded, and keeps trying for as long as the mount exists.
  */
 export class Supervisor {
   readonly directory: string;
+  readonly log: Log;
   /** Resolves when the mount answers. Until then its callers wait. If it rejects, nothing is left behind. */
   readonly started: Promise<string>;
   /** Settles when the mount is gone and all is cleared up. It rejects if that was not by request. */
   readonly finished: Promise<void>;
   readonly #resources: Resources;
+  readonly #watchdog: Watchdog | undefined;
+  readonly #oomScore = oomScore();
   #device: number | undefined;
+  #server: ServerProcess | undefined;
+  /** Why this supervisor has killed the server. */
+  #killedFor: string | undefined;
+  /** The server that a reload has ready, and whom to tell once it serves. */
+  #successor: { server: ServerProcess; settle(started: Promise<unknown>): void } | undefined;
+  #reloads: Promise<unknown>;
+  #post: ReturnType<typeof openNoticeBoard> | undefined;
+  #isStopping = false;
   #handsOver = false;
-  #server: { pid: number; status: number } | undefined;
-  #stopping = false;
+  #endPause = () => {};
 
-  constructor(resources: Resources) {
-    this.#resources = resources;
-    this.directory = resources.config.directory;
-    this.#device = resources.config.device;
-    try {
-      this.started = this.#awaitFirstStart(this.#spawnServer());
-    } catch (error) {
-      this.#clearUp(true);
-      throw error;
-    }
-    this.finished = this.started.then(() => this.#supervise().finally(() => this.#clearUp(false)), () => {});
+  /** `log` is where to write unless the options say. */
+  constructor(resources: Resources, log?: string) {
+    const { config, fds } = this.#resources = resources;
+    this.directory = config.directory;
+    this.log = new Log(config.options.log ?? log);
+    this.#device = config.device;
+    setProcessName(SUPERVISOR_NAME);
+    this.#watchdog = fds.fuse === undefined ? undefined : new Watchdog(fds.fuse, fds.session!, config.options.watchdog);
+    this.#reloads = this.started = this.#startFirst();
+    this.finished = this.started.then(() => this.#supervise(), () => {});
   }
 
-  async #awaitFirstStart(status: number): Promise<string> {
+  /** Keeps this process from the OOM killer, as far as it may. Children inherit that, so COMMAND must come first. */
+  protect(): void {
+    if (!setOomScore(NEVER_KILLED) && this.#oomScore > 0) setOomScore(0);
+  }
+
+  #spawn(role: Role, replaces?: string): ServerProcess {
+    const { command, config, fds } = this.#resources;
+    return new ServerProcess({
+      role,
+      command,
+      config: { ...config, supervisor: processId(), oomScore: this.#oomScore, replaces },
+      fds: { ...fds, bell: this.#watchdog?.bell },
+      log: this.log,
+    });
+  }
+
+  get #isUnmounted(): boolean {
+    return this.#resources.fds.fuse !== undefined && isHungUp(this.#resources.fds.fuse);
+  }
+
+  async #startFirst(): Promise<string> {
     try {
-      const line = await awaitStart(status);
+      const line = await (this.#server = this.#spawn("serve")).report();
       this.#device ??= mountAt(this.directory)?.device;
       if (this.#device !== undefined) liftDirtyLimit(this.#device);
-      if (line !== undefined || this.#stopping) return line ?? "";
-      throw new SystemError(
-        "EIO",
-        `Cannot mount ${this.directory}: the server died while starting; try again with --debug`,
-      );
+      if (this.#device !== undefined && !this.#resources.isPrivate) this.#post = openNoticeBoard(this.#device);
+      if (!this.log.isStandardError) this.log.write(line);
+      return line;
     } catch (error) {
       // A private mount can lose its last user before its server is up.
-      if (this.#resources.isPrivate && isHungUp(this.#resources.fds.fuse!)) return (this.#stopping = true, "");
-      this.#clearUp(true);
-      throw error;
+      if (this.#resources.isPrivate && this.#isUnmounted) return (this.#isStopping = true, "");
+      await this.#clearUp(true);
+      return explained(`mount ${this.directory}`, () => {
+        throw error;
+      });
     }
   }
 
-  /** Gives the pipe on which the server reports its start, and which closes when it ends. */
-  #spawnServer(): number {
-    const [status, writer] = pipe();
-    const pid = withFd(writer, () =>
-      withFd(open("/dev/null", O.RDWR), (nothing) => {
-        const { command, config } = this.#resources;
-        const fds = [nothing, nothing];
-        for (const [name, fd] of Object.entries({ ...this.#resources.fds, status: writer })) {
-          fds[SERVER_FD[name as keyof typeof SERVER_FD]] = fd;
-        }
-        return spawn([...command, JSON.stringify({ ...config, supervisor: processId() })], {
-          fds,
-          newSession: true,
-          directory: "/",
-          environment: { LD_PRELOAD: undefined },
-        });
-      }));
-    this.#server = { pid, status };
-    return status;
-  }
-
-  #reapServer(): ReturnType<typeof waitFor> {
-    const { pid, status } = this.#server!;
-    this.#server = undefined;
-    close(status);
-    return waitFor(pid);
+  #replace(cause: string): void {
+    this.#killedFor ??= cause;
+    this.#server?.kill();
   }
 
   async #supervise(): Promise<void> {
-    for (let failedStarts = 0, cause = "";;) {
-      await runtime.readable(this.#server!.status);
-      const { code, signal } = this.#reapServer();
-      if (code === 0 || this.#stopping) return;
-      const death = `the server of ${this.directory} ${
-        signal ? `was killed by signal ${signal}` : `ended with status ${code}`
-      }`;
-      if (cause && signal !== SIGNAL.KILL) failedStarts++;
-      if (this.#resources.config.options.driver !== "native" || failedStarts >= MAX_FAILED_STARTS) {
-        throw new SystemError("EIO", `Cannot go on: ${death}${cause && ` (${cause})`}; mount it again`);
+    const { watchdog } = this.#resources.config.options;
+    const watching = this.#watchdog?.watch({
+      stuck: () => this.#replace(`answered nothing for ${watchdog / 1000}s while requests waited`),
+      unmounted: () => void pause(EXIT_MILLISECONDS).then(() => this.stop()),
+    });
+    try {
+      for (;;) {
+        const ending = await this.#server!.ended;
+        if (this.#isStopping || (this.#watchdog ? this.#isUnmounted : ending.code === 0)) return;
+        const cause = `the server of ${this.directory} ${this.#killedFor ?? describeEnding(ending)}`;
+        if (!this.#watchdog) throw new SystemError("EIO", `Cannot go on: ${cause}; mount it again`);
+        this.log.write(`${cause}; starting another`);
+        await this.#startNext(cause);
       }
-      const started = awaitStart(this.#spawnServer());
-      printError(`mmapfs: ${death}; starting another`);
-      cause = await started.then((isUp) => isUp ? "" : "it could not start", (error: Error) => error.message);
-      if (!cause) failedStarts = 0;
+    } finally {
+      this.#watchdog?.stop();
+      await watching;
+      await this.#clearUp(false);
     }
+  }
+
+  /** Resolves when a server is up, or none is wanted any more. */
+  async #startNext(cause: string): Promise<void> {
+    for (let failures = 0, lastFailure = ""; !this.#isStopping && !this.#isUnmounted; failures++) {
+      const successor = this.#successor;
+      this.#successor = this.#killedFor = undefined;
+      this.#watchdog!.serverStarts();
+      try {
+        const replaces = failures === 0 ? cause : `${cause}, and ${failures} could not start (${lastFailure})`;
+        this.#server = successor?.server ?? this.#spawn("serve", replaces);
+        successor?.server.takeOver();
+        const started = this.#server.report();
+        successor?.settle(started);
+        return void await started;
+      } catch (error) {
+        const { message } = error as Error;
+        if (message !== lastFailure) this.log.write(`a new server could not start (${message}); trying again`);
+        lastFailure = message;
+        await this.#server!.ended;
+      }
+      const { least, most } = BACK_OFF_MILLISECONDS;
+      const delay = this.#successor ? 0 : Math.min(most, least * 2 ** failures);
+      await new Promise<void>((resolve) => setTimeout(this.#endPause = resolve, delay));
+    }
+  }
+
+  /** Replaces the server with the code that is installed now. If that cannot take over, the old server goes on. */
+  reload(): void {
+    this.#reloads = this.#reloads.catch(() => {}).then(async () => {
+      const began = Date.now();
+      const failure = await this.#reloadNow().then(() => undefined, (error: Error) => error.message);
+      if (failure) this.log.write(`the server of ${this.directory} was not reloaded: ${failure}`);
+      this.#post?.({ began, failure });
+    });
+  }
+
+  async #reloadNow(): Promise<void> {
+    if (!this.#watchdog) throw new SystemError("ENOTSUP", "the fuse-native driver cannot change servers");
+    const cause = "was reloaded";
+    const server = this.#spawn("stand-by", `the server of ${this.directory} ${cause}`);
+    const timer = setTimeout(() => server.kill(), 3 * LOADING_MILLISECONDS);
+    await server.report().finally(() => clearTimeout(timer));
+    if (this.#isStopping) throw (server.kill(), new SystemError("ENOTCONN", "the mount is ending"));
+    await new Promise((settle) => {
+      this.#successor = { server, settle };
+      this.#replace(cause);
+      this.#endPause();
+    });
   }
 
   /** Has the server fetch the stores that are still in the kernel's cache. Other threads wait, since it may be stuck. */
@@ -121,37 +183,39 @@ export class Supervisor {
 
   /** Unmounts, also under programs that are using the mount. `finished` then settles. */
   async stop(): Promise<void> {
-    if (this.#stopping) return;
-    this.#stopping = true;
+    if (this.#isStopping) return;
+    this.#isStopping = true;
     const resources = this.#resources;
     const isBusy = isAttached(resources, this.#device) && !attempt(() => detach(this.directory, false));
     if (isBusy && resources.store.kind === "backing") await this.#flush();
-    if (this.#server) kill(this.#server.pid, SIGNAL.KILL);
+    this.#server?.kill();
+    this.#endPause();
   }
 
   /** Ends the server and leaves the mount, for another supervisor to take over. */
   async handOver(): Promise<void> {
     await this.started;
-    this.#handsOver = this.#stopping = true;
-    if (this.#server) kill(this.#server.pid, SIGNAL.KILL);
+    this.#handsOver = true;
+    await this.stop();
     await this.finished;
   }
 
-  #clearUp(unused: boolean): void {
-    if (this.#server) {
-      kill(this.#server.pid, SIGNAL.KILL);
-      this.#reapServer();
-    }
+  async #clearUp(unused: boolean): Promise<void> {
+    this.#server?.kill();
+    await this.#server?.ended;
     if (!this.#handsOver) release(this.#resources, this.#device, unused);
   }
 }
 
 /** Runs a mount until it is unmounted, or this process is asked to stop. A signal that comes early is not lost. */
-export async function startStoppable(acquire: () => Resources): Promise<Supervisor> {
+export async function startStoppable(acquire: () => Resources, log?: string): Promise<Supervisor> {
   let stop = () => {};
   const signalled = new Promise<void>((resolve) => stop = resolve);
-  onStopSignal(() => stop());
-  const supervisor = new Supervisor(acquire());
+  for (const signal of ["SIGINT", "SIGTERM"] as const) runtime.onSignal(signal, () => stop());
+  // A listener runs only after this function has come to its first pause.
+  runtime.onSignal("SIGHUP", () => supervisor.reload());
+  const supervisor = new Supervisor(acquire(), log);
+  supervisor.protect();
   await supervisor.started;
   void signalled.then(() => supervisor.stop());
   return supervisor;

@@ -5,14 +5,12 @@ export const LIMITS = {
   pools: 256,
   /** Distinct expressions of pools. */
   poolExpressions: 4096,
-  /** Refusals that the events file remembers. */
-  events: 4096,
   /** Distinct calls in a report. */
   reportLines: 10_000,
   /** The bytes of one read or write request. */
   transfer: 2 ** 20,
   /** The bytes that one copy_file_range moves, while other requests wait. */
-  copy: 2 ** 26,
+  copy: 2 ** 23,
   /** The bytes of one write to the options file. */
   optionsText: 65536,
 } as const;

@@ -31,7 +31,7 @@ export function splitOptionList(text: string): Setting[] {
   const settings: Setting[] = [];
   for (const piece of splitAtCommas(text)) {
     const last = settings.at(-1);
-    if (last && ["backing", "mpol"].includes(normalKey(last[0])) && !looksLikeOption(piece)) {
+    if (last && ["backing", "log", "mpol"].includes(normalKey(last[0])) && !looksLikeOption(piece)) {
       settings.splice(-1, 1, [last[0], `${last[1]},${piece}`]);
     } else if (piece.trim() !== "") settings.push(toSetting(piece));
   }

@@ -21,6 +21,8 @@ const READERS = {
   reserve: read.onOff,
   orphans: read.choice("keep", "reap"),
   grace: read.duration,
+  watchdog: read.patience,
+  log: read.path,
   nr_inodes: read.inodeCount,
   mode: read.mode,
   uid: read.uid,
@@ -51,7 +53,7 @@ const READERS = {
 type Values = { [Key in keyof typeof READERS]: ReturnType<typeof READERS[Key]> };
 /** SELinux's. */
 export const CONTEXT_KEYS = ["context", "fscontext", "defcontext", "rootcontext"] as const;
-type Optional = "backing" | "mode" | "uid" | "gid" | "allow_other" | "mpol" | typeof CONTEXT_KEYS[number];
+type Optional = "backing" | "mode" | "uid" | "gid" | "allow_other" | "mpol" | "log" | typeof CONTEXT_KEYS[number];
 
 export interface Options extends Omit<Values, Optional>, Partial<Pick<Values, Optional>> {
   pools: PoolOption[];
@@ -131,6 +133,7 @@ export function defaultOptions(profile: Options["profile"]): Options {
     reserve: true,
     orphans: "keep",
     grace: 5000,
+    watchdog: 10_000,
     nr_inodes: LIMITS.inodes,
     huge: "never",
     noswap: false,
@@ -175,7 +178,10 @@ export function resolveOptions(settings: readonly Setting[]): Options {
 export function formatOptions({ pools, ...options }: Options): Setting[] {
   const format = (key: string, value: unknown) => {
     if (typeof value === "boolean") return value ? "on" : "off";
-    if (key === "grace") return Number(value) % 1000 === 0 ? `${Number(value) / 1000}s` : `${value}ms`;
+    if (key === "watchdog" && value === 0) return "off";
+    if (key === "grace" || key === "watchdog") {
+      return Number(value) % 1000 === 0 ? `${Number(value) / 1000}s` : `${value}ms`;
+    }
     if (key === "huge") return String(value).replace("-", "_");
     return key === "mode" ? Number(value).toString(8) : String(value);
   };

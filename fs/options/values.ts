@@ -59,6 +59,15 @@ export function duration(text: string): number {
   return milliseconds;
 }
 
+const LEAST_PATIENCE_MILLISECONDS = 100;
+
+/** A duration, or 0 for `off`. */
+export function patience(text: string): number {
+  const milliseconds = text.toLowerCase() === "off" ? 0 : duration(text);
+  if (milliseconds === 0 || milliseconds >= LEAST_PATIENCE_MILLISECONDS) return milliseconds;
+  throw invalid(`a healthy server can take that long; use at least ${LEAST_PATIENCE_MILLISECONDS}ms, or off`);
+}
+
 /** 0 means the most, as for tmpfs. */
 export function inodeCount(text: string): number {
   const count = parseSize(text);

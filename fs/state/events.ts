@@ -1,9 +1,11 @@
 import type { Session } from "../../shm/store/session.ts";
+import { EVENT_RING } from "../../shm/store/session_layout.ts";
 import { type ErrnoName, SystemError } from "../../sys/base/errno.ts";
+import { decode, encode } from "../../sys/base/text.ts";
 import { describeThread } from "../../sys/process/proc.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
-import { LIMITS } from "../options/limits.ts";
 import type { Caller } from "./requests.ts";
+import type { Steps } from "./waiting.ts";
 
 export interface MountEvent {
   /** Counts from 1, over the life of the mount. */
@@ -24,15 +26,25 @@ export interface MountEvent {
 /** IBM i's EBADFUNC is the one errno of a profile that Linux lacks. */
 const hostErrno = (errno: string) => (errno === "EBADFUNC" ? "EBADF" : errno) as ErrnoName;
 
-/** The latest refusals, so that a bare errno can be explained. */
+const LENGTH_BYTES = 2;
+
+/** As JSON. If that would not fit its slot, the long texts are cut. */
+function encodeEvent(event: MountEvent, most: number = EVENT_RING.bytes): Uint8Array {
+  const [object, call, reason] = [event.object, event.call, event.reason].map((text) => text.slice(0, most));
+  const bytes = encode(JSON.stringify({ ...event, object, call, reason }));
+  return bytes.length + LENGTH_BYTES <= EVENT_RING.bytes ? bytes : encodeEvent(event, most / 2);
+}
+
+/** The latest refusals, so that a bare errno can be explained. They are kept in the session. */
 export class Events {
   readonly #session: Session;
   readonly #sequence: number;
   readonly #refusals: number;
-  readonly #ring: MountEvent[] = [];
+  readonly #ring: Uint8Array;
 
   constructor(session: Session) {
     this.#session = session;
+    this.#ring = session.bytes("eventTexts");
     this.#sequence = session.record("events").sequence;
     this.#refusals = session.record("events").refusals;
   }
@@ -46,6 +58,12 @@ export class Events {
     return this.#session.get(this.#refusals);
   }
 
+  /** An event's length, and then its text. */
+  #slotOf(sequence: number): Uint8Array {
+    const start = sequence % EVENT_RING.events * EVENT_RING.bytes;
+    return this.#ring.subarray(start, start + EVENT_RING.bytes);
+  }
+
   #add(
     who: Pick<Caller, "pid" | "uid">,
     object: string,
@@ -53,8 +71,8 @@ export class Events {
     errno: string | null,
     reason: Omit<Reason, "errno">,
   ): void {
-    const sequence = ++this.#session.cells[this.#sequence]!;
-    this.#ring[sequence % LIMITS.events] = {
+    const sequence = this.latest + 1;
+    const bytes = encodeEvent({
       sequence,
       time: new Date().toISOString(),
       ...describeThread(who.pid),
@@ -65,7 +83,13 @@ export class Events {
       rule: reason.name,
       manual: reason.manual,
       reason: reason.when,
-    };
+    });
+    const slot = this.#slotOf(sequence);
+    // In this order, a kill leaves no half of an event.
+    slot.fill(0, 0, LENGTH_BYTES);
+    slot.set(bytes, LENGTH_BYTES);
+    new Uint16Array(slot.buffer, slot.byteOffset, 1)[0] = bytes.length;
+    this.#session.cells[this.#sequence] = sequence;
   }
 
   /** Records something that is not a refusal. */
@@ -80,8 +104,16 @@ export class Events {
     return new SystemError(hostErrno(reason.errno), `${reason.when} (${reason.name})`);
   }
 
-  /** Oldest first: those of one user, or everyone's. */
-  list(uid: number | undefined): MountEvent[] {
-    return this.#ring.filter((event) => uid === undefined || event.uid === uid).sort((a, b) => a.sequence - b.sequence);
+  /** Lines of JSON, oldest first: those of one user, or everyone's. */
+  *lines(uid: number | undefined): Steps<string> {
+    let text = "";
+    for (let last = this.latest, sequence = Math.max(1, last - EVENT_RING.events + 1); sequence <= last; sequence++) {
+      const slot = this.#slotOf(sequence);
+      const line = decode(slot.subarray(LENGTH_BYTES, LENGTH_BYTES + slot[0]! + 256 * slot[1]!));
+      const event: MountEvent | undefined = line ? JSON.parse(line) : undefined;
+      if (event?.sequence === sequence && (uid === undefined || event.uid === uid)) text += `${line}\n`;
+      yield;
+    }
+    return text;
   }
 }

@@ -1,9 +1,10 @@
 import type { Mark } from "../../shm/store/metadata.ts";
 import type { Session } from "../../shm/store/session.ts";
 import { fieldsOf, LAYOUT } from "../../shm/store/session_layout.ts";
-import { S } from "../../sys/runtime/constants.ts";
-import type { Owner } from "../../sys/process/identity.ts";
 import type { Time } from "../../sys/files/stat.ts";
+import type { Owner } from "../../sys/process/identity.ts";
+import type { ProcessIdentity } from "../../sys/process/lineage.ts";
+import { S } from "../../sys/runtime/constants.ts";
 import type { Pool } from "../../vm/pools/pools.ts";
 import { type NodeId, ROOT_ID } from "./requests.ts";
 
@@ -63,22 +64,76 @@ export class Node {
     }
   }
 
+  #extra(field: number): number {
+    return this.#session.get(this.#extraCell(field));
+  }
+
+  #setExtra(field: number, value: number): void {
+    if (value !== this.#extra(field)) this.#session.set(this.#extraCell(field), value);
+  }
+
   /** The size that it was last refused, or 0 if a resize has succeeded since. */
   get refusedSize(): number {
-    return this.#session.get(this.#extraCell(EXTRA.refusedSize));
+    return this.#extra(EXTRA.refusedSize);
   }
 
   set refusedSize(size: number) {
-    if (size !== this.refusedSize) this.#session.set(this.#extraCell(EXTRA.refusedSize), size);
+    this.#setExtra(EXTRA.refusedSize, size);
   }
 
   /** What its extended attributes are charged. */
   get attributeBytes(): number {
-    return this.#session.get(this.#extraCell(EXTRA.attributeBytes));
+    return this.#extra(EXTRA.attributeBytes);
   }
 
   set attributeBytes(bytes: number) {
-    this.#session.set(this.#extraCell(EXTRA.attributeBytes), bytes);
+    this.#setExtra(EXTRA.attributeBytes, bytes);
+  }
+
+  /** The program that made it. A pid of 0 says that none was recorded. */
+  get maker(): ProcessIdentity {
+    return { pid: this.#extra(EXTRA.makerPid), start: this.#extra(EXTRA.makerStart) };
+  }
+
+  set maker({ pid, start }: ProcessIdentity) {
+    this.#setExtra(EXTRA.makerPid, pid);
+    this.#setExtra(EXTRA.makerStart, start);
+  }
+
+  /** For a top-level directory, the bytes that it may hold, or 0. */
+  get quota(): number {
+    return this.#extra(EXTRA.quota);
+  }
+
+  set quota(bytes: number) {
+    this.#setExtra(EXTRA.quota, bytes);
+  }
+
+  /** The directory whose quota it counts against, or 0. */
+  get tenant(): NodeId {
+    return this.#extra(EXTRA.tenant);
+  }
+
+  set tenant(id: NodeId) {
+    this.#setExtra(EXTRA.tenant, id);
+  }
+
+  /** Each of its names matches `exempt`, or did until it lost the last. */
+  get isExempt(): boolean {
+    return this.#extra(EXTRA.isExempt) === 1;
+  }
+
+  set isExempt(isExempt: boolean) {
+    this.#setExtra(EXTRA.isExempt, Number(isExempt));
+  }
+
+  /** It was made under `file_mode`. */
+  get hasFixedMode(): boolean {
+    return this.#extra(EXTRA.hasFixedMode) === 1;
+  }
+
+  set hasFixedMode(isFixed: boolean) {
+    this.#setExtra(EXTRA.hasFixedMode, Number(isFixed));
   }
 
   /** For facts that follow the store, which is not rolled back either. */

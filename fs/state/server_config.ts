@@ -14,7 +14,20 @@ export interface ServerConfig {
   readonly device?: number;
   /** `SERVER_FD.closes` is open. */
   readonly watchesCloses?: boolean;
+  /** Why the server before this one ended. */
+  readonly replaces?: string;
+  /** What the supervisor had before it protected itself from the OOM killer. */
+  readonly oomScore?: number;
 }
 
 /** The descriptors that a server starts with. */
-export const SERVER_FD = { store: 3, metadata: 4, session: 5, status: 6, report: 7, fuse: 8, closes: 9 } as const;
+export const SERVER_FD = {
+  store: 3,
+  metadata: 4,
+  session: 5,
+  status: 6,
+  report: 7,
+  fuse: 8,
+  closes: 9,
+  bell: 10,
+} as const;

@@ -25,6 +25,7 @@ import { Events } from "./events.ts";
 import { Handles } from "./handles.ts";
 import type { Kernel } from "./kernel.ts";
 import type { Link, Node } from "./node.ts";
+import { Pulse } from "./pulse.ts";
 import type { Caller } from "./requests.ts";
 import { SERVER_FD, type ServerConfig } from "./server_config.ts";
 import { Tree } from "./tree.ts";
@@ -88,7 +89,8 @@ export class Volume {
     });
     this.backingFiles = new BackingFiles(this.tree, foreign);
     // First, because damaged metadata must be refused before anything changes.
-    finish(this.tree.scanAll(this.tree.root));
+    const pulse = new Pulse(session);
+    for (const _step of this.tree.scanAll(this.tree.root)) pulse.beat();
     for (const node of this.tree.each()) this.attributeBytes += node.attributeBytes;
     if (this.isNew) removeTreeAt(SERVER_FD.metadata, RUN_DIRECTORY);
     const anchor = (name: string) =>

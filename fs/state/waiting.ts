@@ -47,6 +47,13 @@ export function finish<Result>(steps: Steps<Result>): Result {
 /** The longest that a request waits behind chores. */
 const SLICE_MILLISECONDS = 1;
 
+/** Whether that was the end. */
+function slice(steps: Steps<unknown>): boolean {
+  const deadline = performance.now() + SLICE_MILLISECONDS;
+  do if (steps.next().done) return true; while (performance.now() < deadline);
+  return false;
+}
+
 /** Long work, done a slice at a time between requests. */
 export class Chores {
   readonly #queue: { steps: Steps<unknown>; done: Gate }[] = [];
@@ -62,17 +69,18 @@ export class Chores {
     return done;
   }
 
+  /** Does a first slice now. Gives undefined if that was all, and otherwise the gate. */
+  begin(steps: Steps<unknown>): Gate | undefined {
+    return slice(steps) ? undefined : this.add(steps);
+  }
+
   /** One slice of the chore whose turn it is. */
   work(): void {
     const chore = this.#queue.shift();
     if (!chore) return;
     let isOver = true;
     try {
-      const deadline = performance.now() + SLICE_MILLISECONDS;
-      isOver = attempt(() => {
-        while (performance.now() < deadline) if (chore.steps.next().done) return true;
-        return false;
-      }) ?? true;
+      isOver = attempt(() => slice(chore.steps)) ?? true;
     } finally {
       if (isOver) chore.done.open();
       else this.#queue.push(chore);

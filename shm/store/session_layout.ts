@@ -30,6 +30,8 @@ const table = <const Fields extends readonly string[]>(count: number, ...fields:
 const MESSAGE_BYTES = 2 ** 20 + 2 ** 16;
 /** The limit on names, and room for removed directories and pools. */
 const NODE_ROWS = 2 ** 20 + 2 ** 18;
+/** How many events are remembered, and the room for each. */
+export const EVENT_RING = { events: 4096, bytes: 2048 } as const;
 
 // deno-fmt-ignore
 const VERSION_1 = {
@@ -62,7 +64,23 @@ const ADDED_IN_2 = {
   agreed: record("flags"),
   moreCounters: record("xattr", "flock"),
   /** One row for each of `nodes`. */
-  nodeExtras: rows(NODE_ROWS, "refusedSize", "attributeBytes"),
+  nodeExtras: rows(
+    NODE_ROWS,
+    "refusedSize",
+    "attributeBytes",
+    "makerPid",
+    "makerStart",
+    "quota",
+    "tenant",
+    "isExempt",
+    "hasFixedMode",
+  ),
+  /** One row for each of `postponed`. */
+  postponedExtras: rows(2 ** 16, "replays"),
+  liveSize: record("isChanged", "size"),
+  /** The server counts its steps, and rings when it finds the supervisor asleep. */
+  watchdog: record("pulse", "isAsleep"),
+  eventTexts: bytes(EVENT_RING.events * EVENT_RING.bytes),
   attributes: record("everSet"),
   flocks: table(2 ** 20, "node", "handle", "isExclusive", "pid"),
 };

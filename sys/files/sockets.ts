@@ -1,9 +1,9 @@
 /** Passing descriptors over Unix sockets. */
+import { encode } from "../base/text.ts";
 import { O } from "../runtime/constants.ts";
-import { close } from "./io.ts";
 import { check, getInt64, libc, setInt64, struct } from "../runtime/libc.ts";
 import { runtime } from "../runtime/runtime.ts";
-import { encode } from "../base/text.ts";
+import { close } from "./io.ts";
 
 const AF_UNIX = 1;
 const SOCK = { STREAM: 1, DGRAM: 2 } as const;
@@ -42,6 +42,20 @@ export function socketPair(): [number, number] {
   const { bytes, view } = struct(8);
   check(libc.socketpair(AF_UNIX, SOCK.STREAM | O.CLOEXEC, 0, bytes));
   return [view.getInt32(0, true), view.getInt32(4, true)];
+}
+
+const DAEMON_NOTICE = { facility: 3 << 3, level: 5, withPid: 1 } as const;
+/** libc keeps the address of the name. */
+let syslogName: Uint8Array | undefined;
+
+/** Sends a line to the system's log, if there is one. */
+export function syslog(name: string, line: string): void {
+  if (!syslogName) {
+    const bytes = encode(name);
+    (syslogName = struct(bytes.length + 1).bytes).set(bytes);
+    libc.openlog(syslogName, DAEMON_NOTICE.withPid, DAEMON_NOTICE.facility);
+  }
+  libc.syslog(DAEMON_NOTICE.level, encode("%s\0"), encode(`${line}\0`));
 }
 
 /** A datagram socket, bound to an abstract `name` if one is given. */

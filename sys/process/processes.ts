@@ -1,11 +1,22 @@
-import { ACCESS, O, S, SIGNAL } from "../runtime/constants.ts";
 import { attempt, ERRNO } from "../base/errno.ts";
-import { close, duplicate, open, pipe, readAll, setCloseOnExec, waitReadable, withFd } from "../files/io.ts";
-import { check, errorOf, libc, setInt64, struct, SYSCALL, syscall } from "../runtime/libc.ts";
-import { canAccess, realPath } from "../files/names.ts";
-import { runtime } from "../runtime/runtime.ts";
-import { lstat } from "../files/stat.ts";
 import { cString, decode, encode } from "../base/text.ts";
+import {
+  close,
+  duplicate,
+  open,
+  pipe,
+  readAll,
+  readText,
+  setCloseOnExec,
+  waitReadable,
+  withFd,
+  writeFile,
+} from "../files/io.ts";
+import { canAccess, realPath } from "../files/names.ts";
+import { lstat } from "../files/stat.ts";
+import { ACCESS, O, S, SIGNAL } from "../runtime/constants.ts";
+import { check, errorOf, libc, setInt64, struct, SYSCALL, syscall } from "../runtime/libc.ts";
+import { runtime } from "../runtime/runtime.ts";
 
 /** A NULL-terminated array of C strings, in one buffer. */
 export function stringArray(strings: readonly string[]): Uint8Array {
@@ -37,6 +48,8 @@ export interface SpawnOptions {
   /** A session of its own keeps the terminal's signals away from the child. */
   readonly newSession?: boolean;
   readonly directory?: string;
+  /** What `ps` shows in place of the program. */
+  readonly name?: string;
 }
 
 const SPAWN = { SETSIGMASK: 0x08, SETSID: 0x80, STRUCT_SIZE: 512 } as const;
@@ -44,9 +57,9 @@ const SPAWN = { SETSIGMASK: 0x08, SETSID: 0x80, STRUCT_SIZE: 512 } as const;
 /** Starts a program found on PATH, and gives its pid. */
 export function spawn(
   argv: readonly string[],
-  { fds = [], environment, newSession, directory }: SpawnOptions = {},
+  { fds = [], environment, newSession, directory, name }: SpawnOptions = {},
 ): number {
-  const [args, variables] = [stringArray(argv), environmentArray(environment)];
+  const [args, variables] = [stringArray([name ?? argv[0]!, ...argv.slice(1)]), environmentArray(environment)];
   const [actions, attributes, pid] = [struct(SPAWN.STRUCT_SIZE).bytes, struct(SPAWN.STRUCT_SIZE).bytes, struct(4)];
   // Copies above every target, so that placing one descriptor cannot overwrite another.
   // The standard streams are named too, because Node marks them close-on-exec.
@@ -116,6 +129,25 @@ export function waitUntilGone(pid: number, milliseconds: number): void {
 
 export function kill(pid: number, signal: number): void {
   libc.kill(pid, signal);
+}
+
+/** Whether a process has that number, also if /proc hides it. */
+export function exists(pid: number): boolean {
+  return libc.kill(pid, 0) === 0 || runtime.errno() !== ERRNO.ESRCH;
+}
+
+/** What `ps` and `top` call this process: at most 15 bytes. */
+export function setProcessName(name: string): void {
+  attempt(() => writeFile("/proc/self/comm", name));
+}
+
+const OOM_SCORE = "/proc/self/oom_score_adj";
+
+export const oomScore = (): number => Number(attempt(() => readText(OOM_SCORE)) ?? 0);
+
+/** False if that is not allowed. Anyone may raise it. */
+export function setOomScore(score: number): boolean {
+  return attempt(() => (writeFile(OOM_SCORE, String(score)), true)) ?? false;
 }
 
 export function ignoreSignal(signal: number): void {

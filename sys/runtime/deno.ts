@@ -78,9 +78,9 @@ export function denoRuntime(deno: DenoApi): Runtime {
     addressOf: (bytes) => Number(deno.UnsafePointer.value(deno.UnsafePointer.of(bytes))),
     view,
     detach: (buffer) => void (buffer as unknown as { transfer(length: number): void }).transfer(0),
-    async readable(fd) {
-      const request = new Uint8Array(Int32Array.of(fd, POLLIN).buffer);
-      while (await callAsync("poll", POLL, [request, 1, -1]) < 0) continue;
+    async readable(...fds) {
+      const request = new Uint8Array(Int32Array.from(fds.flatMap((fd) => [fd, POLLIN])).buffer);
+      while (await callAsync("poll", POLL, [request, fds.length, -1]) < 0) continue;
     },
     args: () => deno.args,
     environment: () => permitted("start a process", "--allow-env", () => environmentOf(deno)),

@@ -1,7 +1,7 @@
 import { errnoName, SystemError } from "../base/errno.ts";
-import { runtime } from "./runtime.ts";
-import type { CArgument, CFunction, CType, Signature } from "./interface.ts";
 import { cString, decodeC } from "../base/text.ts";
+import type { CArgument, CFunction, CType, Signature } from "./interface.ts";
+import { runtime } from "./runtime.ts";
 
 /** One letter a parameter, then the result: `i` int, `l` long or address, `b` buffer or NULL. */
 const SIGNATURES = {
@@ -48,6 +48,7 @@ const SIGNATURES = {
   msync: "lli:i",
   munmap: "ll:i",
   openat: "ibii:i",
+  openlog: "bii:i",
   pipe2: "bi:i",
   poll: "bli:i",
   posix_spawn_file_actions_addchdir_np: "bb:i",
@@ -78,6 +79,7 @@ const SIGNATURES = {
   symlinkat: "bib:i",
   syscall: "lllllll:l",
   sysconf: "i:l",
+  syslog: "ibb:i",
   tcgetattr: "ib:i",
   tcsetattr: "iib:i",
   umask: "i:i",
@@ -153,6 +155,7 @@ export const SYSCALL = {
   fsopen: 430,
   fsconfig: 431,
   fsmount: 432,
+  fspick: 433,
   pidfd_open: 434,
 } as const;
 

@@ -85,13 +85,15 @@ export function nodeRuntime(): Runtime {
     addressOf: (bytes) => Number(koffi().address(bytes)),
     view: (address, length) => koffi().view(BigInt(address), length),
     detach: (buffer) => (detach ??= bufferDetacher())(buffer),
-    readable: (fd) =>
+    readable: (...fds) =>
       new Promise((resolve) => {
-        const watch = koffi().node.poll(fd, { readable: true, disconnect: true }, () => {
-          watch.close();
-          // koffi calls back outside Node's callback scope, where a promise's reactions would not run.
-          setImmediate(resolve);
-        });
+        const watches = fds.map((fd) =>
+          koffi().node.poll(fd, { readable: true, disconnect: true }, () => {
+            for (const watch of watches.splice(0)) watch.close();
+            // koffi calls back outside Node's callback scope, where a promise's reactions would not run.
+            setImmediate(resolve);
+          })
+        );
       }),
     args: () => process.argv.slice(2),
     environment: () => ({ ...process.env } as Record<string, string>),

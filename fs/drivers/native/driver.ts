@@ -6,6 +6,7 @@ import { O } from "../../../sys/runtime/constants.ts";
 import { callAsync, errorOf, libc } from "../../../sys/runtime/libc.ts";
 import { runtime } from "../../../sys/runtime/runtime.ts";
 import { Filesystem } from "../../filesystem.ts";
+import { Pulse } from "../../state/pulse.ts";
 import { SERVER_FD, type ServerConfig } from "../../state/server_config.ts";
 import { Gate, Postpone } from "../../state/waiting.ts";
 import { Subsystems } from "../../subsystems.ts";
@@ -35,6 +36,7 @@ export class NativeDriver {
   readonly #session: Session;
   readonly #inFlight: InFlight;
   readonly #connection: Connection;
+  readonly #pulse: Pulse;
   readonly #parked = new Parked();
   /** Opens when the kernel has no request left. */
   readonly #caughtUp = new Gate();
@@ -48,12 +50,14 @@ export class NativeDriver {
   /** When this returns, the mount answers. */
   constructor(config: ServerConfig, session: Session) {
     this.#session = session;
+    this.#pulse = new Pulse(session);
+    this.#pulse.beat();
     this.#inFlight = new InFlight(session);
     this.#connection = new Connection(SERVER_FD.fuse, config, session);
     this.#connection.onBackgroundWork = (work) => this.#track(work);
     this.fs = new Filesystem(new Subsystems(config, session, this.#connection));
     setStatusFlags(SERVER_FD.fuse, O.NONBLOCK);
-    const { tree, limbo } = this.fs.subsystems.volume;
+    const { tree, limbo, events, server } = this.fs.subsystems.volume;
     while (!this.#connection.isInitialized) {
       if (this.#unmounted) {
         throw new SystemError("EPROTO", "Cannot start: the kernel gave up the mount; mmapfs needs Linux 5.8");
@@ -63,6 +67,15 @@ export class NativeDriver {
     }
     this.#connection.closeStrayBackings((id) => tree.all().some((node) => node.backingId === id));
     this.#connection.probe(limbo.fd);
+    if (config.replaces) {
+      events.note(
+        { pid: config.supervisor, uid: server.uid },
+        "(the server)",
+        "replace",
+        "supervisor",
+        config.replaces,
+      );
+    }
     this.#recover();
   }
 
@@ -117,6 +130,7 @@ export class NativeDriver {
     request.agreedFlags = this.#connection.agreedFlags;
     request.replayed = replayed;
     request.resumed = resumed;
+    this.#pulse.beat();
     this.#session.begin();
     const rest = this.#carryOut();
     if (typeof rest === "function") {

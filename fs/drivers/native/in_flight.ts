@@ -4,8 +4,8 @@
  */
 import { type Session, SPILL_OFFSET, Table } from "../../../shm/store/session.ts";
 import { fieldsOf } from "../../../shm/store/session_layout.ts";
-import { FALLOC } from "../../../sys/runtime/constants.ts";
 import { fallocate, pread, pwrite } from "../../../sys/files/io.ts";
+import { FALLOC } from "../../../sys/runtime/constants.ts";
 import { Reply } from "./reply.ts";
 import { Request } from "./request.ts";
 
@@ -65,10 +65,16 @@ export class InFlight {
     return SPILL_OFFSET + this.#postponed.indexOf(row) * this.request.buffer.length;
   }
 
+  /** A request keeps its count while it waits, since it may be after the wait that it kills a server. */
+  #replaysOf(row: number): number {
+    return this.#session.start("postponedExtras") + this.#postponed.indexOf(row);
+  }
+
   /** Sets the request in the buffer aside. */
   postpone(): number {
     const { buffer, length, unique } = this.request;
     const row = this.#postponed.add(unique, length);
+    this.#session.cells[this.#replaysOf(row)] = this.#session.get(this.#replays);
     pwrite(this.#session.fd, buffer.subarray(0, length), this.#offsetOf(row));
     return row;
   }
@@ -82,6 +88,7 @@ export class InFlight {
     const length = this.#session.get(row + FIELD.length);
     const lengthField = Uint32Array.BYTES_PER_ELEMENT;
     pread(this.#session.fd, this.request.buffer.subarray(lengthField, length), this.#offsetOf(row) + lengthField);
+    this.#session.cells[this.#replays] = this.#session.get(this.#replaysOf(row));
     this.request.length = length;
     this.#postponed.remove(row);
     fallocate(this.#session.fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, this.#offsetOf(row), this.request.buffer.length);

@@ -1,0 +1,86 @@
+/** Notices a server that leaves requests unanswered, and an unmount that a stuck server would never report. */
+import { Session } from "../../shm/store/session.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { isHungUp, pipe, readSome, setStatusFlags, waitReadable, writeAll } from "../../sys/files/io.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
+import { Request } from "../drivers/native/request.ts";
+import { Pulse } from "../state/pulse.ts";
+
+/** The longest pause between two looks at a busy server. */
+const TICK_MILLISECONDS = 250;
+/** A runtime gets at least this long to load. */
+export const LOADING_MILLISECONDS = 10_000;
+
+export interface Alarms {
+  stuck(): void;
+  unmounted(): void;
+}
+
+export class Watchdog {
+  /** For the server to ring. */
+  readonly bell: number;
+  readonly #heard: number;
+  readonly #fuse: number;
+  readonly #pulse: Pulse;
+  readonly #inHand: Request;
+  /** In milliseconds. */
+  readonly #patience: number;
+  #countAtStart = 0;
+  /** Counted in ticks, so that a machine that was suspended does not look like a hang. */
+  #silence = 0;
+  #isStopped = false;
+  #wake = () => {};
+
+  /** A `patience` of 0 is endless. */
+  constructor(fuse: number, sessionFd: number, patience: number) {
+    const session = new Session(sessionFd);
+    [this.#heard, this.bell] = pipe();
+    this.#fuse = fuse;
+    this.#pulse = new Pulse(session);
+    this.#inHand = new Request(session.bytes("request"));
+    this.#patience = patience || Infinity;
+    setStatusFlags(this.bell, O.NONBLOCK);
+  }
+
+  serverStarts(): void {
+    this.#countAtStart = this.#pulse.count;
+    this.#silence = 0;
+  }
+
+  get #hasWork(): boolean {
+    return this.#inHand.length > 0 || waitReadable(this.#fuse, 0);
+  }
+
+  /** Until a request comes: a server that runs then rings, and one that does not leaves it to be read. */
+  async #sleep(): Promise<void> {
+    this.#pulse.isAsleep = true;
+    if (!this.#hasWork) await runtime.readable(this.#heard, this.#fuse);
+    this.#pulse.isAsleep = false;
+    if (waitReadable(this.#heard, 0)) readSome(this.#heard);
+  }
+
+  /** Resolves after `stop`, or an unmount. */
+  async watch(alarms: Alarms): Promise<void> {
+    const tick = Math.min(TICK_MILLISECONDS, this.#patience / 4);
+    while (!this.#isStopped && !isHungUp(this.#fuse)) {
+      const before = this.#pulse.count;
+      await new Promise<void>((resolve) => setTimeout(this.#wake = resolve, tick));
+      if (this.#isStopped) return;
+      const isSilent = this.#pulse.count === before;
+      this.#silence = isSilent && this.#hasWork ? this.#silence + tick : 0;
+      if (isSilent && this.#silence === 0) await this.#sleep();
+      const isLoading = this.#pulse.count === this.#countAtStart;
+      if (this.#silence < Math.max(this.#patience, isLoading ? LOADING_MILLISECONDS : 0)) continue;
+      this.#silence = 0;
+      alarms.stuck();
+    }
+    if (!this.#isStopped) alarms.unmounted();
+  }
+
+  stop(): void {
+    this.#isStopped = true;
+    this.#wake();
+    attempt(() => writeAll(this.bell, "\n"));
+  }
+}
