@@ -2,6 +2,7 @@ import { kernelHasPassthrough, mayMount, openDevice } from "../fs/mounting/attac
 import { startDaemon } from "../fs/mounting/daemon.ts";
 import { acquire, type Resources } from "../fs/mounting/resources.ts";
 import { Supervisor } from "../fs/mounting/supervisor.ts";
+import { resolveOptions } from "../fs/options/options.ts";
 import { readFindings } from "../fs/state/report.ts";
 import { DEFAULT_ROOT, DIRECT_VARIABLE, ROOT_VARIABLE } from "../shm/protocol/layout.ts";
 import { explained, SystemError } from "../sys/base/errno.ts";
@@ -14,7 +15,7 @@ import { Arguments } from "./support/arguments.ts";
 import { builtLibrary } from "./support/c_library.ts";
 import { whyBeyondLibrary } from "./support/elf.ts";
 import { endAs, launch } from "./support/launch.ts";
-import { MOUNT_SWITCHES, MOUNT_VALUED, OPTIONS_HELP, optionsFrom } from "./support/mount_flags.ts";
+import { MOUNT_SWITCHES, MOUNT_VALUED, OPTIONS_HELP, settingsFrom } from "./support/mount_flags.ts";
 import { reportAsJson, reportAsText } from "./support/report_text.ts";
 import { UNSHARE, userNamespaceProblem } from "./support/user_namespace.ts";
 
@@ -54,7 +55,7 @@ export async function run(given: string[]): Promise<number> {
     valued: ["--report", ...MOUNT_VALUED],
     endsAtOperand: true,
   });
-  const [options, command, reportPath] = [optionsFrom(args), args.operands, args.value("--report")];
+  const [options, command, reportPath] = [resolveOptions(settingsFrom(args)), args.operands, args.value("--report")];
   if (command.length === 0) throw args.mistake("run needs a command after --");
   if (options.driver !== "native") {
     throw args.mistake("Cannot run with fuse-native: the C library cannot ask through it, so use --driver native");

@@ -1,25 +1,37 @@
 import { ControlClient } from "../fs/control/control_client.ts";
+import { mountAt } from "../fs/drivers/mount_table.ts";
+import { controlRootOf, resolveMountPoint } from "../fs/mounting/mount_point.ts";
 import { splitOptionList } from "../fs/options/option_text.ts";
+import { normalKey } from "../fs/options/options.ts";
+import { quotaSize } from "../fs/options/values.ts";
+import { explained, SystemError } from "../sys/base/errno.ts";
 import { Arguments } from "./support/arguments.ts";
-import { escapeControls, print } from "./support/output.ts";
+import { changeLiveOptions } from "./support/live_change.ts";
 
 export const help = `Usage: mmapfs set DIR KEY=VALUE...
+       mmapfs set DIR/NAME size=SIZE
 
-Changes live options: qshrmemctl, orphans and grace. Earlier mappings keep their rights.
-After qshrmemctl=0 it names the objects that are already open, on which only a client library can bind a program.`;
+Changes live options: size, qshrmemctl, orphans and grace. Earlier mappings keep their rights. After qshrmemctl=0 it
+names the objects that are already open, on which only a client library can bind a program.
+
+The second form gives one top-level directory a quota. size=none lifts it.`;
 
 export function run(given: string[]): number {
   const args = new Arguments("set", given);
   const [directory, settings] = [args.directory(), args.operands.slice(1).flatMap(splitOptionList)];
   if (settings.length === 0) throw args.mistake("set needs an option, such as qshrmemctl=0");
-  const control = new ControlClient(directory);
-  const before = control.stats().weaker ?? [];
-  const unbound = control.set(settings).sort();
-  for (const note of control.stats().weaker ?? []) if (!before.includes(note)) print(`From now on, ${note}.`);
-  if (unbound.length === 0) return 0;
-  print(
-    "These objects are already open, so until they are closed a program without a client library can still map them writable:",
-  );
-  print(unbound.map((name) => `  ${escapeControls(name)}`).join("\n"));
+  const path = resolveMountPoint("change", directory);
+  const root = mountAt(path) ? undefined : controlRootOf(path);
+  if (root === undefined) return (changeLiveOptions(directory, settings), 0);
+  const name = path.slice(root.length + 1);
+  if (!path.startsWith(`${root}/`) || name.includes("/")) {
+    throw new SystemError(
+      "EINVAL",
+      `Cannot change ${directory}: only the mount, ${root}, and its top-level directories can be`,
+    );
+  }
+  if (settings.some(([key]) => normalKey(key) !== "size")) throw args.mistake("a directory takes only size");
+  const size = settings.at(-1)![1].trim();
+  new ControlClient(root).setQuota(name, explained(`use size=${size}`, () => quotaSize(size)));
   return 0;
 }

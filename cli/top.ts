@@ -1,14 +1,14 @@
 import { ControlClient } from "../fs/control/control_client.ts";
 import type { MountStats } from "../fs/control/documents.ts";
 import { parseDuration } from "../shm/protocol/units.ts";
-import { pause, readSome, waitReadable, writeAll } from "../sys/files/io.ts";
-import { onStopSignal } from "../sys/runtime/runtime.ts";
-import { readKeys, terminalSize } from "../sys/files/terminal.ts";
 import { decode } from "../sys/base/text.ts";
+import { pause, readSome, waitReadable, writeAll } from "../sys/files/io.ts";
+import { readKeys, terminalSize } from "../sys/files/terminal.ts";
+import { onStopSignal } from "../sys/runtime/runtime.ts";
 import { Arguments } from "./support/arguments.ts";
 import { listObjects } from "./support/inventory.ts";
 import { paint, print, toJson } from "./support/output.ts";
-import { objectTable, poolTable, summary } from "./support/views.ts";
+import { objectTable, poolTable, quotaTable, summary } from "./support/views.ts";
 
 export const help = `Usage: mmapfs top DIR [--interval 1s] [--json] [--once]
 
@@ -16,7 +16,7 @@ Shows a mount live, with the objects that hold the most memory first. q quits.
 When the output is not a terminal, it prints one view and ends.
 
   --interval TIME      between views
-  --json               one line a view, until stopped: {stats, objects, pools}
+  --json               one line a view, until stopped: {stats, objects, pools, quotas}
   --once               only one view`;
 
 const KEY_MILLISECONDS = 50;
@@ -40,12 +40,12 @@ class Viewer {
   read() {
     const stats = this.#control.stats();
     const objects = listObjects(this.#control, stats).sort((a, b) => b.resident - a.resident || b.size - a.size);
-    return { stats, objects, pools: this.#control.pools() };
+    return { stats, objects, pools: this.#control.pools(), quotas: this.#control.quotas() };
   }
 
   /** At most `rows` lines. */
   lines(rows: number): string[] {
-    const { stats, objects, pools } = this.read();
+    const { stats, objects, pools, quotas } = this.read();
     const [before, time] = [this.#before, performance.now()];
     const work = ({ counters }: MountStats) =>
       ["create", "open", "setattr", "read", "write", "unlink"].reduce((sum, kind) => sum + counters[kind]!, 0);
@@ -59,6 +59,7 @@ class Viewer {
       `${rate}${stats.openFiles - 1} open, ${paint(refusals ? "yellow" : undefined, `${refusals} refused`)}, ${
         starts - 1
       } restarts`,
+      ...quotaTable(quotas),
       ...poolTable(pools),
       "",
     ];

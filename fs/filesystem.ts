@@ -5,7 +5,7 @@ import { mkdirAt, mknodAt, readlinkAt, symlinkAt } from "../sys/files/names.ts";
 import type { Stat } from "../sys/files/stat.ts";
 import { NAME_MAX, O, S } from "../sys/runtime/constants.ts";
 import { ControlFiles, isControl } from "./control/control_files.ts";
-import { Listings } from "./operations/listing.ts";
+import { entriesOf, Listings } from "./operations/listing.ts";
 import { answerQuestion } from "./questions/answers.ts";
 import { Node } from "./state/node.ts";
 import {
@@ -24,7 +24,6 @@ import {
   type Transfer,
   type Usage,
 } from "./state/requests.ts";
-import { finish } from "./state/waiting.ts";
 import type { Subsystems } from "./subsystems.ts";
 
 /** A name in a directory. */
@@ -45,11 +44,12 @@ function checkName(name: string): void {
 export class Filesystem {
   readonly subsystems: Subsystems;
   readonly control: ControlFiles;
-  readonly #listings = new Listings();
+  readonly #listings: Listings;
 
   constructor(subsystems: Subsystems) {
     this.subsystems = subsystems;
     this.control = new ControlFiles(subsystems);
+    this.#listings = new Listings(subsystems.volume);
   }
 
   /** Ends a request. */
@@ -277,21 +277,20 @@ export class Filesystem {
     else if (store === "backing") fsync(backingFiles.of(this.#node(id)));
   }
 
-  usage(): Usage {
-    return this.subsystems.space.usage();
+  usage(id: NodeId, caller: Caller): Usage {
+    return this.subsystems.space.usage(isControl(id) ? undefined : this.#node(id), caller);
+  }
+
+  openDirectory(id: NodeId, caller: Caller): void {
+    if (!isControl(id)) this.#listings.open(this.#node(id), caller);
   }
 
   /** The control directory is not listed, so that a mount starts as empty as /dev/shm does. */
-  *list(id: NodeId, cookie: number): Generator<DirectoryEntry> {
-    const { tree, store } = this.subsystems.volume;
-    const directory = isControl(id) ? this.control.get(id) : this.#node(id);
-    if (!directory.children) throw new SystemError("ENOTDIR");
-    const parent = directory instanceof Node ? directory.links[0]?.parent : undefined;
-    if (cookie === 0 && directory instanceof Node && store === "backing") finish(tree.scan(directory));
-    if (cookie === 0 && directory instanceof Node) tree.noteListed(directory);
-    if (cookie < 1) yield { name: ".", ino: directory.ino, type: S.IFDIR, cookie: 1 };
-    if (cookie < 2) yield { name: "..", ino: (parent ?? directory).ino, type: S.IFDIR, cookie: 2 };
-    yield* this.#listings.after(directory.children, cookie);
+  list(id: NodeId, cookie: number): Iterable<DirectoryEntry> {
+    if (!isControl(id)) return this.#listings.list(this.#node(id), cookie);
+    const { ino, children } = this.control.get(id);
+    if (!children) throw new SystemError("ENOTDIR");
+    return entriesOf({ ino, children }, ino, cookie);
   }
 
   /** A message from the C or JavaScript library. */

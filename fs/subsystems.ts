@@ -1,6 +1,7 @@
 import type { Session } from "../shm/store/session.ts";
 import { CacheGuard } from "./guards/cache_guard.ts";
 import { Flocks } from "./guards/flocks.ts";
+import { Makers } from "./guards/makers.ts";
 import { MapWatch } from "./guards/map_watch.ts";
 import { Reaper } from "./guards/reaper.ts";
 import { Attributes } from "./operations/attributes.ts";
@@ -34,6 +35,7 @@ export class Subsystems {
   readonly openFiles: OpenFiles;
   readonly content: Content;
   readonly attributes: Attributes;
+  readonly makers: Makers;
   readonly namespace: Namespace;
   readonly extendedAttributes: ExtendedAttributes;
   readonly flocks: Flocks;
@@ -42,7 +44,10 @@ export class Subsystems {
   constructor(config: ServerConfig, session: Session, kernel: Kernel) {
     this.counters = new Counters(session);
     this.counters.count("starts");
-    this.liveOptions = new LiveOptions(session, config.options, (options) => this.reaper.check(options));
+    this.liveOptions = new LiveOptions(session, config.options, (options) => {
+      this.reaper.check(options);
+      this.space.resize(options.size);
+    });
     const volume = this.volume = new Volume(config, session, kernel);
     this.report = config.reports ? new Report(SERVER_FD.report) : undefined;
     this.space = new Space(volume);
@@ -53,10 +58,11 @@ export class Subsystems {
     this.openFiles = new OpenFiles(volume, this.watch, (node) => this.pools.mappableAs(node));
     this.content = new Content(volume, this.space, this.watch, this.report);
     this.attributes = new Attributes(volume, this.content, this.watch);
-    this.namespace = new Namespace(volume, this.space);
+    this.makers = new Makers(volume);
+    this.namespace = new Namespace(volume, this.space, this.makers);
     this.extendedAttributes = new ExtendedAttributes(volume, this.space);
     this.flocks = new Flocks(volume);
-    this.reaper = new Reaper(volume, this.counters);
+    this.reaper = new Reaper(volume, this.counters, this.makers);
     if (volume.isNew) this.reaper.check(config.options);
     for (const handle of volume.handles.all()) {
       const node = volume.tree.find(handle.node);

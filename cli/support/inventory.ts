@@ -1,11 +1,12 @@
 /** What is on a mount. It is gathered with the user's own rights, so it shows no more than ls and /proc would. */
 import type { ControlClient } from "../../fs/control/control_client.ts";
 import type { MountStats } from "../../fs/control/documents.ts";
-import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
+import { globMatcher } from "../../fs/options/glob.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { listAt } from "../../sys/files/names.ts";
-import { describeThread, fileMappings, visibleProcessIds } from "../../sys/process/proc.ts";
 import { lstat } from "../../sys/files/stat.ts";
+import { describeThread, fileMappings, visibleProcessIds } from "../../sys/process/proc.ts";
+import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
 
 /** One mapping. */
 export interface Mapper {
@@ -56,7 +57,8 @@ function mappersByInode(devices: readonly number[]): { mappers: Map<number, Mapp
 /** The regular files, by name. */
 export function listObjects(control: ControlClient, { devices }: MountStats): ObjectEntry[] {
   const { mappers, throughMount } = mappersByInode(devices);
-  const [frozen, freezes] = [control.frozenInodes(), control.options().freeze !== "off"];
+  const [frozen, { freeze, exempt }] = [control.frozenInodes(), control.options()];
+  const isExempt = globMatcher(exempt);
   const objects: ObjectEntry[] = [];
   const directories = [""];
   for (const directory of directories) {
@@ -72,7 +74,7 @@ export function listObjects(control: ControlClient, { devices }: MountStats): Ob
         uid: stat.uid,
         gid: stat.gid,
         mode: (stat.mode & S.PERMISSIONS).toString(8).padStart(4, "0"),
-        frozen: frozen.has(stat.ino) || (freezes && throughMount.has(stat.ino)),
+        frozen: frozen.has(stat.ino) || (freeze !== "off" && throughMount.has(stat.ino) && !isExempt(`/${name}`)),
         mappers: mappers.get(stat.ino) ?? [],
       });
     }

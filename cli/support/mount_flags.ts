@@ -1,6 +1,6 @@
 /** The flags that `mount` and `run` share. */
 import { splitOptionList } from "../../fs/options/option_text.ts";
-import { type Options, resolveOptions, type Setting } from "../../fs/options/options.ts";
+import type { Setting } from "../../fs/options/options.ts";
 import type { Arguments } from "./arguments.ts";
 
 export const MOUNT_SWITCHES = ["--debug"];
@@ -18,12 +18,14 @@ Options (default first):
   qshrmemctl=1|0                   at 0, no new shared mapping can write
   size=50%|64M|2GiB                capacity
   reserve=on|off                   on: a resize fails with ENOSPC, and a store never with SIGBUS
-  orphans=keep|reap, grace=5s      remove objects that nobody has open or mapped
-  nr_inodes, mode, uid, gid, ro, noexec, allow_other, passthrough=on|off, direct=on|off`;
+  orphans=keep|reap|reap-exited    remove objects that nobody has had open or mapped for grace=5s
+  unlink=anyone|maker              who may remove an object while the program that made it runs
+  exempt=GLOB                      names that freeze, orphans and unlink leave alone
+  file_mode=0666                   the mode of every new object
+  watchdog=10s|off, log=FILE       when a silent server is replaced, and where that is written
+  xattr, passthrough and direct (on|off), allow_other, and the options of tmpfs and mount(8)`;
 
-export function optionsFrom({ flags }: Arguments): Options {
-  const settings = flags.filter(([flag]) => [...MOUNT_SWITCHES, ...MOUNT_VALUED].includes(flag));
-  return resolveOptions(
-    settings.flatMap(([flag, value]): Setting[] => flag === "-o" ? splitOptionList(value) : [[flag.slice(2), value]]),
-  );
+export function settingsFrom({ flags }: Arguments): Setting[] {
+  const own = flags.filter(([flag]) => [...MOUNT_SWITCHES, ...MOUNT_VALUED].includes(flag));
+  return own.flatMap(([flag, value]): Setting[] => flag === "-o" ? splitOptionList(value) : [[flag.slice(2), value]]);
 }

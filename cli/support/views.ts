@@ -1,5 +1,5 @@
 /** The tables that `ls` and `top` share. */
-import type { MountStats, PoolInfo } from "../../fs/control/documents.ts";
+import type { MountStats, PoolInfo, Quota } from "../../fs/control/documents.ts";
 import { formatSize } from "../../shm/protocol/units.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { readText } from "../../sys/files/io.ts";
@@ -8,6 +8,8 @@ import { escapeControls, paint, table } from "./output.ts";
 
 const BAR_CELLS = 32;
 const SHOWN_MAPPERS = 4;
+
+const percent = (part: number, whole: number) => `${whole === 0 ? 0 : Math.round(100 * part / whole)}%`;
 
 function userNames(): Map<number, string> {
   const rows = (attempt(() => readText("/etc/passwd")) ?? "").split("\n").map((line) => line.split(":"));
@@ -54,7 +56,6 @@ function bar({ size, freeRuns }: PoolInfo): string {
 /** Fragmentation is the share of free memory that lies outside the longest free run. */
 export function poolTable(pools: readonly PoolInfo[]): string[] {
   if (pools.length === 0) return [];
-  const percent = (part: number, whole: number) => `${whole === 0 ? 0 : Math.round(100 * part / whole)}%`;
   const rows = pools.map((pool) => {
     const { name, ports, size, free, largestFreeRun } = pool;
     const title = ports.length > 0 ? `${name} (${ports.join(", ")})` : name;
@@ -70,8 +71,15 @@ export function poolTable(pools: readonly PoolInfo[]): string[] {
   return ["", ...table(["POOL", ">SIZE", ">USED", ">LARGEST", ">FRAG", "MAP"], rows)];
 }
 
+export function quotaTable(quotas: readonly Quota[]): string[] {
+  const rows = quotas.map((
+    { name, size, used },
+  ) => [`${name}/`, formatSize(size), formatSize(used), percent(used, size)]);
+  return rows.length === 0 ? [] : ["", ...table(["DIRECTORY", ">QUOTA", ">USED", ">SHARE"], rows)];
+}
+
 export function summary(directory: string, { used, size, mode }: MountStats, objects: number): string {
-  return `${escapeControls(directory)}: ${objects} object${objects === 1 ? "" : "s"}, ${formatSize(used)} of ${
-    formatSize(size)
+  return `${escapeControls(directory)}: ${objects} object${objects === 1 ? "" : "s"}, ${formatSize(used)}${
+    size ? ` of ${formatSize(size)}` : ""
   } used, ${mode} mode`;
 }

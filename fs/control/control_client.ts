@@ -1,15 +1,23 @@
 /** A mount's control files, from outside. */
 import { CONTROL } from "../../shm/protocol/layout.ts";
-import { explained } from "../../sys/base/errno.ts";
+import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
 import { open, readText, withFd, writeAll } from "../../sys/files/io.ts";
 import { listAt } from "../../sys/files/names.ts";
 import { lstat } from "../../sys/files/stat.ts";
+import { processId } from "../../sys/process/identity.ts";
 import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { changedOptions } from "../options/live_options.ts";
 import { splitOptionLines } from "../options/option_text.ts";
-import { formatOptions, LIVE_KEYS, normalKey, type Options, resolveOptions, type Setting } from "../options/options.ts";
+import {
+  formatOptions,
+  LIVE_KEYS,
+  type Options,
+  parseSettings,
+  resolveOptions,
+  type Setting,
+} from "../options/options.ts";
 import type { MountEvent } from "../state/events.ts";
-import type { MountStats, PoolInfo } from "./documents.ts";
+import type { MountStats, PoolInfo, Quota } from "./documents.ts";
 
 export class ControlClient {
   readonly directory: string;
@@ -62,19 +70,48 @@ export class ControlClient {
     return paths.flatMap((path) => [JSON.parse(this.#read(`${path}/info`)), ...this.pools(path)]);
   }
 
-  /** Changes live options, all or none. Gives the objects on which programs without a client library are not yet bound. */
-  set(settings: readonly Setting[]): string[] {
-    const named = LIVE_KEYS.filter((key) => settings.some(([typed]) => normalKey(typed) === key)) as string[];
-    const lines = formatOptions(changedOptions(this.options(), settings)).filter(([key]) => named.includes(key));
-    const write = (fd: number) => writeAll(fd, lines.map((line) => `${line.join("=")}\n`).join(""));
-    const lastRefusal = () => this.events().findLast(({ rule }) => rule === "options")?.reason;
-    explained(`change the options of ${this.directory}`, () => withFd(open(this.#path("options"), O.WRONLY), write), {
+  /** None on a mount of the first release. */
+  quotas(): Quota[] {
+    return JSON.parse(attempt(() => this.#read("quotas"), "ENOENT") ?? "[]");
+  }
+
+  /** A write gets only an errno, so the reason is fetched from the events. */
+  #write(name: string, what: string, text: string): void {
+    explained(what, () => {
+      const fd = open(this.#path(name), O.WRONLY);
+      try {
+        withFd(fd, () => writeAll(fd, text));
+      } catch (error) {
+        const event = this.events().findLast(({ rule, pid }) => rule === "options" && [0, processId()].includes(pid));
+        throw event && error instanceof SystemError ? new SystemError(error.code, event.reason) : error;
+      }
+    }, {
       EACCES: "permission denied; only the mount's owner or root may",
-      get EINVAL() {
-        return lastRefusal();
-      },
       EROFS: "it is mounted read-only; mount it again with the options that you want",
     });
+  }
+
+  /** Changes live options, all or none. Gives the objects on which programs without a client library are not yet bound. */
+  set(settings: readonly Setting[]): string[] {
+    const named = Object.keys(parseSettings(settings)).filter((key) => (LIVE_KEYS as readonly string[]).includes(key));
+    const lines = formatOptions(changedOptions(this.options(), settings)).filter(([key]) => named.includes(key));
+    this.#write(
+      "options",
+      `change the options of ${this.directory}`,
+      lines.map((line) => `${line.join("=")}\n`).join(""),
+    );
     return JSON.parse(this.#read("unbound"));
+  }
+
+  /** Bounds a top-level directory. 0 lifts its quota. */
+  setQuota(name: string, bytes: number): void {
+    this.#write("quotas", `set the quota of ${this.directory}/${name}`, `${bytes || "none"} ${name}\n`);
+  }
+
+  /** Runs `action`, in which this thread may remove any object, whatever `unlink` says. */
+  overriding(what: string, action: () => void): void {
+    const begin = () => attempt(() => open(this.#path("override"), O.RDONLY), "ENOENT");
+    const fd = explained(what, begin, { EACCES: "only the mount's owner or root may; use rm" });
+    return fd === undefined ? action() : withFd(fd, action);
   }
 }

@@ -1,3 +1,4 @@
+import { CONTROL } from "../../shm/protocol/layout.ts";
 import { SystemError } from "../../sys/base/errno.ts";
 import { decode, encode } from "../../sys/base/text.ts";
 import type { Stat } from "../../sys/files/stat.ts";
@@ -125,7 +126,7 @@ export class ControlFiles {
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;
       const reason = { name: "options", errno: error.code, manual: "mmapfs", when: error.message.slice(0, 500) };
-      throw this.#subsystems.volume.events.refuse(caller, "/.mmapfs/options", "write", reason);
+      throw this.#subsystems.volume.events.refuse(caller, `/${CONTROL}/${this.get(handle.node).name}`, "write", reason);
     }
   }
 

@@ -1,8 +1,9 @@
-/** The shape of `.mmapfs`. Every server of a mount builds the same one, with the same ids. */
-import { CALL_FILE, TYPED_DIRECTORY } from "../../shm/protocol/layout.ts";
+/** The shape of `.mmapfs`. The kernel keeps its ids from one server to the next, so a new file is added last. */
+import { CALL_FILE, CONTROL, TYPED_DIRECTORY } from "../../shm/protocol/layout.ts";
 import { S } from "../../sys/runtime/constants.ts";
 import { parentOf } from "../../vm/pools/pools.ts";
 import { optionLines, splitOptionLines } from "../options/option_text.ts";
+import { invalid, quotaSize } from "../options/values.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller, NodeId } from "../state/requests.ts";
 import type { Steps } from "../state/waiting.ts";
@@ -22,6 +23,7 @@ interface Behaviour {
 }
 
 export interface ControlNode extends Behaviour {
+  readonly name: string;
   readonly id: NodeId;
   readonly ino: number;
   readonly type: number;
@@ -35,7 +37,7 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
   const nodes: ControlNode[] = [];
   const add = (parent: ControlNode | undefined, name: string, mode: number, behaviour: Behaviour) => {
     const id = FIRST_CONTROL_ID + nodes.length;
-    const node = { ...behaviour, id, ino: id, type: mode & S.IFMT, permissions: mode & S.PERMISSIONS };
+    const node = { ...behaviour, name, id, ino: id, type: mode & S.IFMT, permissions: mode & S.PERMISSIONS };
     nodes.push(node);
     parent?.children?.set(name, node);
     return node;
@@ -59,7 +61,7 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
     (text) => subsystems.liveOptions.change(splitOptionLines(text)),
   );
   file(root, "stats", () => json(documents.stats(subsystems)));
-  file(root, "metrics", () => documents.metrics(subsystems));
+  file(root, "metrics", (caller) => documents.metrics(subsystems, caller));
   file(
     root,
     "events",
@@ -86,5 +88,13 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
   for (const { name, ports } of subsystems.volume.options.pools) {
     for (const port of ports) add(pools, port, S.IFLNK | 0o777, { target: name });
   }
+  file(root, "quotas", (caller) => json(documents.quotas(subsystems, caller)), 0o644, (text) => {
+    const [, size, name] = /^(\S+) ([^/]+?)\n?$/s.exec(text) ?? [];
+    if (name === undefined || [".", "..", CONTROL].includes(name)) {
+      throw invalid("write a size, a space and the name of a top-level directory");
+    }
+    subsystems.space.setQuota(name, quotaSize(size!));
+  });
+  subsystems.makers.override = file(root, "override", undefined, 0o400).id;
   return nodes;
 }

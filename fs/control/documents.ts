@@ -40,6 +40,14 @@ export interface MountStats {
   readonly counters: Readonly<Record<string, number>>;
 }
 
+/** An entry of `.mmapfs/quotas`. Sizes are in bytes. */
+export interface Quota {
+  /** Of a top-level directory. */
+  readonly name: string;
+  readonly size: number;
+  readonly used: number;
+}
+
 export interface PoolRun {
   readonly offset: number;
   readonly length: number;
@@ -73,14 +81,22 @@ export function stats(subsystems: Subsystems): MountStats {
     driver: volume.options.driver,
     devices: [volume.kernel.device(), fstat(volume.tree.root.fd).dev],
     size: usage.pages * usage.pageSize,
-    used: volume.store === "tmpfs" && usage.pages > 0
-      ? (usage.pages - usage.freePages) * usage.pageSize
-      : volume.usedPages * usage.pageSize,
+    used: space.usedBytes,
     inodes: usage.inodes - usage.freeInodes,
     openFiles: volume.handles.size,
     weaker: weaknesses(subsystems),
     counters: { ...counters.read(), refusals: volume.events.refusals },
   };
+}
+
+export function quotas(subsystems: Subsystems, caller: Caller): Quota[] {
+  const { placement } = subsystems.volume;
+  subsystems.space.usage();
+  return placement.tenants().filter((node) => subsystems.isListable(node, caller)).map((node) => ({
+    name: node.links[0]!.name,
+    size: node.quota,
+    used: placement.usedBy(node) * pageSize(),
+  })).sort((a, b) => a.name < b.name ? -1 : 1);
 }
 
 export function poolInfo(subsystems: Subsystems, pool: Pool, caller: Caller): PoolInfo {
@@ -121,8 +137,11 @@ export function* frozen(subsystems: Subsystems, caller: Caller): Steps<number[]>
   return inodes;
 }
 
+/** A label's value must be UTF-8, with three characters escaped. */
+const asLabel = (name: string) => name.replace(/\p{Cs}/gu, "\ufffd").replace(/["\\]/g, "\\$&").replaceAll("\n", "\\n");
+
 /** In Prometheus's text format. */
-export function metrics(subsystems: Subsystems): string {
+export function metrics(subsystems: Subsystems, caller: Caller): string {
   const counters = { ...subsystems.counters.read(), refusals: subsystems.volume.events.refusals };
   const { size, used, inodes, openFiles, mode } = stats(subsystems);
   const family = (name: string, help: string, samples: [labels: string, value: number][]) => {
@@ -135,6 +154,8 @@ export function metrics(subsystems: Subsystems): string {
   };
   const byPool = (pages: (pool: Pool) => number) =>
     subsystems.pools.pools.all.map((pool): [string, number] => [`{pool="${pool.name}"}`, pages(pool) * pageSize()]);
+  const byQuota = (key: "size" | "used") =>
+    quotas(subsystems, caller).map((quota): [string, number] => [`{directory="${asLabel(quota.name)}"}`, quota[key]]);
   const vacancy = (pool: Pool) => subsystems.holds.allocator.vacancy(pool);
   return [
     family("info", "The mount's mode and profile.", [[
@@ -155,6 +176,8 @@ export function metrics(subsystems: Subsystems): string {
     family("used_bytes", "Capacity in use.", [["", used]]),
     family("inodes", "Files in use.", [["", inodes]]),
     family("open_files", "Open files, and holds on pool pages.", [["", openFiles]]),
+    family("quota_size_bytes", "A directory's quota.", byQuota("size")),
+    family("quota_used_bytes", "What counts against it.", byQuota("used")),
     family("pool_size_bytes", "A pool's size.", byPool((pool) => pagesIn(pool.spans))),
     family("pool_free_bytes", "A pool's free memory.", byPool((pool) => vacancy(pool).free)),
     family("pool_largest_free_bytes", "A pool's longest free run.", byPool((pool) => vacancy(pool).largestRun)),

@@ -13,6 +13,10 @@ export function weaknesses({ volume: { options, kernel, store, config }, space }
       cached && options.freeze !== "off" && !seesEveryProcess(),
       "freeze cannot see mappings outside this pid namespace, so an object that is open there can grow, and not shrink",
     ],
+    [
+      (options.unlink === "maker" || options.orphans === "reap-exited") && !seesEveryProcess(),
+      "a maker outside this pid namespace cannot be seen, so its objects are never reaped, and anyone outside may unlink them",
+    ],
     [space.takesPages && (mapsStore || store === "backing"), "MADV_REMOVE gives up the reservation of its range"],
     [
       reaps && store === "backing" && !hasCapability(CAPABILITY.LEASE) && !hasCapability(CAPABILITY.SETUID),

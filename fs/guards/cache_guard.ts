@@ -7,6 +7,7 @@
  * read instead.
  */
 import { SystemError } from "../../sys/base/errno.ts";
+import { pause } from "../../sys/files/io.ts";
 import { visibleProcessIds } from "../../sys/process/proc.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
 import type { PoolFiles } from "../pools/pool_files.ts";
@@ -111,7 +112,7 @@ export class CacheGuard {
     const { kernel } = this.#volume;
     const drop: Drop = {
       hasBegun: false,
-      done: kernel.pause(KEEP_MILLISECONDS).then(async () => {
+      done: kernel.track(pause(KEEP_MILLISECONDS)).then(async () => {
         drop.hasBegun = true;
         await kernel.expireData(node.id, 0, 0);
         if (this.#drops.get(node) === drop) this.#drops.delete(node);

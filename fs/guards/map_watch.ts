@@ -143,8 +143,9 @@ export class MapWatch {
     return search.outcome === "found";
   }
 
-  /** Holds back a node's size while a resize of it is being decided. */
-  awaitSearch(node: Node): void {
+  /** Holds back a node's size while a resize of it is being decided, or made. */
+  awaitResize(node: Node): void {
+    if (node.resizing) throw new Postpone(node.resizing);
     const search = this.#searches.size === 0 ? undefined : this.#searches.get(node);
     if (search && !search.outcome) throw new Postpone(search.until);
   }

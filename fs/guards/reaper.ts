@@ -11,6 +11,7 @@ import type { Counters } from "../state/counters.ts";
 import type { Node } from "../state/node.ts";
 import type { Volume } from "../state/volume.ts";
 import type { Steps } from "../state/waiting.ts";
+import { Makers } from "./makers.ts";
 
 const PERIOD_MILLISECONDS = { least: 50, most: 1000 } as const;
 
@@ -44,10 +45,12 @@ interface Idleness {
 export class Reaper {
   readonly #volume: Volume;
   readonly #counters: Counters;
+  readonly #makers: Makers;
   readonly #idle = new WeakMap<Node, Idleness>();
   #due = 0;
 
-  constructor(volume: Volume, counters: Counters) {
+  constructor(volume: Volume, counters: Counters, makers: Makers) {
+    this.#makers = makers;
     this.#volume = volume;
     this.#counters = counters;
   }
@@ -118,7 +121,8 @@ export class Reaper {
     const path = node.type === S.IFREG && tree.has(node) ? tree.pathOf(node) : undefined;
     // A backing directory may be the /dev/shm that holds other mounts' stores.
     if (path === undefined || path.startsWith(`/${PRIVATE_PREFIX}`)) return;
-    if (this.#isInUse(node)) return this.used(node);
+    const isKept = node.isExempt || (options.orphans === "reap-exited" && !this.#makers.hasExited(node));
+    if (isKept || this.#isInUse(node)) return this.used(node);
     const { ctime } = tree.stat(node);
     let idle = this.#idle.get(node);
     const isHeld = idle?.dropping === "sent" && node.lookups > 0;
@@ -137,15 +141,22 @@ export class Reaper {
   }
 
   #remove(node: Node, path: string): void {
-    const { tree, events, recordsOwners, config } = this.#volume;
+    const volume = this.#volume;
+    const { tree, events, recordsOwners, config, options } = volume;
     const { uid } = recordsOwners ? node.owner : tree.stat(node);
     for (const { parent, name } of node.links) {
       if (tree.child(parent, name) !== node) continue;
-      tree.within(parent, (directory) => unlinkAt(directory, name));
-      tree.detach(parent, name);
-      this.#volume.kernel.expireStatus(parent.id);
+      volume.unlink(node, parent, name);
+      volume.kernel.expireStatus(parent.id);
     }
+    volume.collect(node);
     this.#counters.count("reaped");
-    events.note({ pid: config.supervisor, uid }, path, "reap", "orphans=reap", "nobody had it open or mapped");
+    events.note(
+      { pid: config.supervisor, uid },
+      path,
+      "reap",
+      `orphans=${options.orphans}`,
+      `nobody had it open or mapped${options.orphans === "reap" ? "" : ", and its maker had exited"}`,
+    );
   }
 }

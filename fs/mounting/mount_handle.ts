@@ -13,8 +13,10 @@ import { resolveMountPoint } from "./mount_point.ts";
 export interface LiveMountOptions {
   /** At 0, no new shared mapping can write. */
   qshrmemctl?: 0 | 1;
-  /** `reap` removes objects that nobody has had open or mapped for `grace`. */
-  orphans?: "keep" | "reap";
+  /** `reap` removes objects that nobody has had open or mapped for `grace`; `reap-exited`, once their maker has exited. */
+  orphans?: "keep" | "reap" | "reap-exited";
+  /** Bytes, or text such as `"64M"` or `"25%"`. */
+  size?: number | string;
   /** Such as `"5s"`. A number is seconds. */
   grace?: string | number;
 }
@@ -25,8 +27,20 @@ export interface MountOptions extends LiveMountOptions {
   profile?: string;
   /** What mapping an object does to its size. */
   freeze?: Freeze;
-  /** Bytes, or text such as `"64M"` or `"25%"`. */
-  size?: number | string;
+  /** Who may remove an object while its maker runs. Default `anyone`. */
+  unlink?: "anyone" | "maker";
+  /** Globs of the names that `freeze`, `orphans` and `unlink` leave alone. */
+  exempt?: string | readonly string[];
+  /** The mode of every new object: a number, such as `0o666`, or octal text. */
+  file_mode?: number | string;
+  /** How long a server may leave requests unanswered, such as `"10s"`, or `"off"`. */
+  watchdog?: string | number;
+  /** A file, or `"syslog"`. Default: standard error. */
+  log?: string;
+  /** As for tmpfs. Default `never`. */
+  huge?: "never" | "always" | "within_size" | "advise";
+  /** Extended attributes and ACLs. Default on. */
+  xattr?: boolean | "on" | "off";
   /** Whether a resize takes its space at once. Default on. */
   reserve?: boolean | "on" | "off";
   /** Sizes by name, as `{ ram: "64M", "ram/dma": "4M:mode=0660" }`, or a list such as `["ram=64M"]`. */
@@ -40,9 +54,9 @@ export interface MountOptions extends LiveMountOptions {
   /** A number, such as `0o1777`, or octal text. */
   mode?: number | string;
   /** The owner of the mount's root. */
-  uid?: number;
+  uid?: number | string;
   /** Its group. */
-  gid?: number;
+  gid?: number | string;
   /** Read-only. */
   ro?: boolean;
   /** Nothing on it can be executed. */
@@ -55,16 +69,17 @@ export interface MountOptions extends LiveMountOptions {
   debug?: boolean;
 }
 
-function settingsOf({ pools = [], ...options }: MountOptions): Setting[] {
+function settingsOf({ pools = [], exempt = [], ...options }: MountOptions): Setting[] {
   const poolTexts: readonly string[] = Array.isArray(pools)
     ? pools
     : Object.entries(pools).map((pair) => pair.join("="));
   const textOf = (key: string, value: unknown) =>
-    key === "mode" && typeof value === "number" ? value.toString(8) : String(value);
+    key.endsWith("mode") && typeof value === "number" ? value.toString(8) : String(value);
   return [
     ...Object.entries(options).filter(([, value]) => value !== undefined).map((
       [key, value],
     ): Setting => [key, textOf(key, value)]),
+    ...[exempt].flat().map((glob): Setting => ["exempt", glob]),
     ...poolTexts.map((text): Setting => ["pool", text]),
   ];
 }

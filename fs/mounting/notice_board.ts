@@ -28,7 +28,11 @@ const NOTICE_BYTES = 4096;
 export function openNoticeBoard(device: number): (reload: Reload) => void {
   const fd = memoryFile(nameFor(device));
   return ({ began, failure }) => {
-    pwrite(fd, encode(JSON.stringify({ began, failure: failure?.slice(0, 600) }).padEnd(NOTICE_BYTES)), 0);
+    pwrite(
+      fd,
+      encode(JSON.stringify({ began, failure: failure?.replace(/\n.*/s, "").slice(0, 600) }).padEnd(NOTICE_BYTES)),
+      0,
+    );
   };
 }
 

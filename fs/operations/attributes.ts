@@ -45,7 +45,7 @@ export class Attributes {
    * one that awaits its first map (see `MapWatch.isMapped`).
    */
   entryOf(node: Node, known?: Stat): Entry {
-    this.#watch.awaitSearch(node);
+    this.#watch.awaitResize(node);
     const keeps = this.#volume.store !== "backing" && (node.pool?.parts.length ?? 1) === 1;
     const stat = this.#shownStat(node, known);
     const isSteady = node.type !== S.IFREG || (stat.size === 0 && !this.#watch.cares(node));
@@ -68,7 +68,9 @@ export class Attributes {
       dropSetId(volume, node, size === undefined ? volume.tree.stat(node) : volume.tree.recentStat(node), caller);
     }
     if (setsOwner) volume.setOwner(node, { uid, gid });
-    if (mode !== undefined) volume.tree.holding(node, (fd) => chmod(fd, mode & S.PERMISSIONS));
+    if (mode !== undefined) {
+      volume.tree.holding(node, (fd) => chmod(fd, volume.fixedModeOf(node) ?? mode & S.PERMISSIONS));
+    }
     if (setsTimes) volume.tree.holding(node, (fd) => setTimes(fd, watch.divertAccessTime(node, atime), mtime));
     // A change that the store would not see still moves the time of the last change.
     if (setsOwner ? volume.recordsOwners : !setsMore && size === undefined) {

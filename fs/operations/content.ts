@@ -2,7 +2,8 @@ import { formatSize } from "../../shm/protocol/units.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { fallocate, ftruncate, pread, pwrite, seek } from "../../sys/files/io.ts";
 import type { Stat } from "../../sys/files/stat.ts";
-import { FALLOC, SEEK } from "../../sys/runtime/constants.ts";
+import { pageSize } from "../../sys/process/memory.ts";
+import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import { refuseResize } from "../../vm/rules/decide.ts";
 import type { MapWatch } from "../guards/map_watch.ts";
 import { LIMITS } from "../options/limits.ts";
@@ -10,7 +11,7 @@ import type { Node } from "../state/node.ts";
 import type { Report } from "../state/report.ts";
 import type { Caller, Copy, Transfer } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
-import type { Volume } from "../state/volume.ts";
+import { LARGE_BYTES, type Volume } from "../state/volume.ts";
 import { dropSetId } from "./set_id.ts";
 
 /** The bytes and the size of regular files. Every way to change a size goes through `#admit`. */
@@ -46,7 +47,7 @@ export class Content {
       kind,
       from,
       to,
-      freeze: volume.options.freeze,
+      freeze: node.isExempt ? "off" : volume.options.freeze,
       mapped: () => this.#watch.isMapped(node, to < from, caller),
     });
     this.#report?.check(
@@ -67,7 +68,18 @@ export class Content {
   }
 
   truncate(node: Node, size: number, caller: Caller): void {
-    ftruncate(this.admitResize(node, size, caller), size);
+    const fd = this.admitResize(node, size, caller);
+    if (node.isLarge) {
+      const before = this.#volume.tree.stat(node);
+      this.#volume.resizeAside(
+        node,
+        Math.min(before.size - size, before.blocks * BLOCK_SIZE),
+        caller,
+        "ftruncate",
+        size,
+      );
+    }
+    ftruncate(fd, size);
     node.refusedSize = 0;
     this.#volume.tree.stat(node);
   }
@@ -123,7 +135,11 @@ export class Content {
   }
 
   allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
-    this.#growing(node, mode === 0 ? offset + length : 0, () => this.#allocate(node, mode, offset, length, caller));
+    try {
+      this.#growing(node, mode === 0 ? offset + length : 0, () => this.#allocate(node, mode, offset, length, caller));
+    } finally {
+      if (!node.resizing) this.#volume.tree.stat(node);
+    }
   }
 
   #allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
@@ -139,12 +155,24 @@ export class Content {
       return;
     }
     if (!punches) this.#space.fill(node, stat, offset, end, caller, () => "fallocate");
+    // Charged now, so that nobody else is promised the pages while they are being taken.
+    if (!punches && end - offset >= LARGE_BYTES) {
+      this.#volume.charge(node, Math.max(node.claimedPages, Math.ceil(end / pageSize())));
+    }
+    this.#volume.resizeAside(
+      node,
+      Math.min(end, punches ? stat.size : end) - offset,
+      caller,
+      "fallocate",
+      mode,
+      offset,
+      end - offset,
+    );
     if (end > offset) fallocate(backingFiles.of(node), mode, offset, end - offset);
     // The size is still reserved, so where that takes pages, the hole gets fresh ones.
     if (punches && this.#space.takesPages && offset < stat.size) {
       fallocate(backingFiles.of(node), FALLOC.KEEP_SIZE, offset, Math.min(end, stat.size) - offset);
     }
-    tree.stat(node);
   }
 
   /** SEEK_DATA and SEEK_HOLE. While the kernel may hold stores that the file lacks, all of it counts as data. */

@@ -1,10 +1,10 @@
 /** Extended attributes and ACLs. They are the backing file's own, and the kernel has checked the permissions. */
 import { isOwnAttribute } from "../../shm/store/metadata.ts";
+import { hasCode, SystemError } from "../../sys/base/errno.ts";
 import { asPermitted, chmod, getAttribute, listAttributes, setAttribute } from "../../sys/files/attributes.ts";
 import { S } from "../../sys/runtime/constants.ts";
-import { hasCode, SystemError } from "../../sys/base/errno.ts";
-import type { Caller, ExtendedAttributeChange } from "../state/requests.ts";
 import type { Node } from "../state/node.ts";
+import type { Caller, ExtendedAttributeChange } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
 import type { Volume } from "../state/volume.ts";
 
@@ -66,8 +66,8 @@ export class ExtendedAttributes {
     }
     volume.chargeAttributes(node, Math.max(0, node.attributeBytes + growth));
     const { mode } = volume.tree.stat(node);
-    if (dropsSetGid && name === ROUTINE[0] && mode & S.ISGID) {
-      volume.tree.holding(node, (fd) => chmod(fd, mode & S.PERMISSIONS & ~S.ISGID));
-    }
+    // An access ACL sets the mode too.
+    const wanted = volume.fixedModeOf(node) ?? mode & S.PERMISSIONS & ~(dropsSetGid ? S.ISGID : 0);
+    if (name === ROUTINE[0] && wanted !== (mode & S.PERMISSIONS)) volume.tree.holding(node, (fd) => chmod(fd, wanted));
   }
 }

@@ -1,48 +1,53 @@
-import type { DirectoryEntry } from "../state/requests.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { S } from "../../sys/runtime/constants.ts";
+import { NameIndex, sortedAfter } from "../state/name_index.ts";
+import type { Node } from "../state/node.ts";
+import type { Caller, DirectoryEntry } from "../state/requests.ts";
+import { Volume } from "../state/volume.ts";
+import { finish, Postpone } from "../state/waiting.ts";
 
-/** Below this, cookies are those of the two dots. */
-export const FIRST_COOKIE = 3;
-/** How many directories can be part-way through being listed before one has to be sorted again. */
-const KEPT = 16;
-
-/** A name's place in a listing: a 52-bit hash. It never changes, whatever else comes or goes, or if the server does. */
-function cookieOf(name: string): number {
-  let [low, high] = [0x811c9dc5, 0x9e3779b9];
-  for (let at = 0; at < name.length; at++) {
-    low = Math.imul(low ^ name.charCodeAt(at), 0x01000193);
-    high = Math.imul(high ^ name.charCodeAt(at), 0x5bd1e995);
-    high ^= high >>> 15;
-  }
-  return FIRST_COOKIE + (high >>> 12) * 2 ** 32 + (low >>> 0);
+interface Listable {
+  readonly ino: number;
+  readonly children: ReadonlyMap<string, { ino: number; type: number }>;
+  readonly index?: NameIndex;
 }
 
-type Sorted = { name: string; cookie: number }[];
+/** The entries after `cookie`. */
+export function* entriesOf(
+  { ino, children, index }: Listable,
+  parentIno: number,
+  cookie: number,
+): Generator<DirectoryEntry> {
+  if (cookie < 1) yield { name: ".", ino, type: S.IFDIR, cookie: 1 };
+  if (cookie < 2) yield { name: "..", ino: parentIno, type: S.IFDIR, cookie: 2 };
+  for (const entry of index?.after(cookie) ?? sortedAfter(children.keys(), cookie)) {
+    const child = children.get(entry.name)!;
+    yield { name: entry.name, cookie: entry.cookie, ino: child.ino, type: child.type };
+  }
+}
 
-/** Lists directories in a stable order, so that a reader sees each lasting name exactly once. */
+/** Listing the store's directories. */
 export class Listings {
-  readonly #sorted = new Map<object, Sorted>();
+  readonly #volume: Volume;
 
-  /** The entries after `cookie`. A listing from the start sees the directory as it is now. */
-  *after(children: ReadonlyMap<string, { ino: number; type: number }>, cookie: number): Generator<DirectoryEntry> {
-    let sorted = cookie < FIRST_COOKIE ? undefined : this.#sorted.get(children);
-    if (!sorted) {
-      sorted = Array.from(children.keys(), (name) => ({ name, cookie: cookieOf(name) })).sort((a, b) =>
-        a.cookie - b.cookie
-      );
-      if (this.#sorted.size >= KEPT) this.#sorted.delete(this.#sorted.keys().next().value!);
-      this.#sorted.set(children, sorted);
-    }
-    let [low, high] = [0, sorted.length];
-    while (low < high) {
-      const middle = (low + high) >>> 1;
-      if (sorted[middle]!.cookie <= cookie) low = middle + 1;
-      else high = middle;
-    }
-    if (low === sorted.length) this.#sorted.delete(children);
-    for (let at = low; at < sorted.length; at++) {
-      const { name, cookie } = sorted[at]!;
-      const child = children.get(name);
-      if (child) yield { name, cookie, ino: child.ino, type: child.type };
-    }
+  constructor(volume: Volume) {
+    this.#volume = volume;
+  }
+
+  /** A backing directory is read now, because the kernel keeps others from changing it only while it is being listed. */
+  open(directory: Node, caller: Caller): void {
+    const { store, tree, chores } = this.#volume;
+    const scanned = store === "backing" && !caller.resumed ? chores.begin(tree.scanNames(directory)) : undefined;
+    if (scanned) throw new Postpone(scanned);
+  }
+
+  list(directory: Node, cookie: number): Generator<DirectoryEntry> {
+    const { store, tree } = this.#volume;
+    const { ino, children, index, links } = directory;
+    if (!children) throw new SystemError("ENOTDIR");
+    // For a reader that starts again without opening it again.
+    if (cookie === 0 && store === "backing" && !index) finish(tree.scanNames(directory));
+    if (cookie === 0) tree.noteListed(directory);
+    return entriesOf({ ino, children, index: directory.index }, links[0]?.parent.ino ?? ino, cookie);
   }
 }

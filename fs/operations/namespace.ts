@@ -1,9 +1,11 @@
 import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { chmod } from "../../sys/files/attributes.ts";
 import { openAt, withFd } from "../../sys/files/io.ts";
-import { linkFd, renameAt, unlinkAt } from "../../sys/files/names.ts";
+import { linkFd, renameAt } from "../../sys/files/names.ts";
 import { fstat, statAt } from "../../sys/files/stat.ts";
 import { type Owner, randomToken } from "../../sys/process/identity.ts";
-import { AT, O, RENAME, S } from "../../sys/runtime/constants.ts";
+import { O, RENAME, S } from "../../sys/runtime/constants.ts";
+import { Makers } from "../guards/makers.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller, Remainder } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
@@ -17,10 +19,12 @@ import type { Volume } from "../state/volume.ts";
 export class Namespace {
   readonly #volume: Volume;
   readonly #space: Space;
+  readonly #makers: Makers;
   /** The inode that an exchange in progress started from. Doing it twice would undo it. */
   readonly #exchanging: number;
 
-  constructor(volume: Volume, space: Space) {
+  constructor(volume: Volume, space: Space, makers: Makers) {
+    this.#makers = makers;
     this.#volume = volume;
     this.#space = space;
     this.#exchanging = volume.session.record("namespace").exchanging;
@@ -43,7 +47,21 @@ export class Namespace {
       });
     }
     if (volume.recordsOwners) node.owner = this.#ownerIn(parent, caller);
+    this.#makers.record(node, caller);
+    const { file_mode } = volume.options;
+    if (file_mode !== undefined && node.type === S.IFREG) {
+      node.hasFixedMode = true;
+      tree.holding(node, (fd) => chmod(fd, file_mode));
+      tree.stat(node);
+    }
     return node;
+  }
+
+  /** A file that left its quota, or came under one, by a new name would make that quota meaningless. */
+  #checkSameQuota(node: Node, from: Node | undefined, to: Node): void {
+    const { placement, tree } = this.#volume;
+    const staysBounded = node.quota === 0 || to === tree.root;
+    if (!staysBounded || placement.tenantOf(from ?? node) !== placement.tenantOf(to)) throw new SystemError("EXDEV");
   }
 
   #ownerIn(parent: Node, caller: Caller): Owner {
@@ -61,7 +79,7 @@ export class Namespace {
   createUnnamed(parent: Node, mode: number, caller: Caller): Node {
     const { limbo, tree } = this.#volume;
     const [name, permissions] = [`t${randomToken()}`, mode & S.PERMISSIONS];
-    return this.make(limbo, name, { ...caller, ...this.#ownerIn(parent, caller) }, (directory) => {
+    const node = this.make(limbo, name, { ...caller, ...this.#ownerIn(parent, caller) }, (directory) => {
       const fd = attempt(
         () => tree.within(parent, (home) => openAt(home, ".", O.RDWR | O.TMPFILE, permissions)),
         "ENOTSUP",
@@ -69,21 +87,19 @@ export class Namespace {
       if (fd === undefined) return openAt(directory, name, O.RDWR | O.CREAT | O.EXCL, permissions);
       withFd(fd, () => linkFd(fd, directory, name));
     });
+    this.#volume.placement.assign(node, parent.tenant);
+    return node;
   }
 
   link(node: Node, parent: Node, name: string, caller: Caller): void {
     const volume = this.#volume;
     const { tree } = volume;
     if (caller.replayed && tree.child(parent, name) === node) return;
+    this.#checkSameQuota(node, undefined, parent);
     if (!volume.limboLink(node)) this.#space.claimInode(name, caller);
     tree.holding(node, (fd) => tree.within(parent, (directory) => linkFd(fd, directory, name)));
     tree.attach(parent, name, node);
     volume.leaveLimbo(node);
-  }
-
-  /** Whether removing one name of `node` would leave the mount no way to reach a file that may still be in use. */
-  #needsLimbo(node: Node): boolean {
-    return !node.children && node.links.length === 1;
   }
 
   /** In a store of the mount's own an unlink cannot fail, so it is left to be done while the caller wakes up. */
@@ -92,12 +108,9 @@ export class Namespace {
     const node = volume.tree.child(parent, name);
     if (!node && caller.replayed) return;
     if (!node) throw new SystemError("ENOENT");
+    if (!isDirectory) this.#makers.checkRemoval(node, "unlink", caller);
     const work = () => {
-      volume.tree.within(parent, (directory) => {
-        if (!isDirectory && this.#needsLimbo(node)) volume.enterLimbo(node, directory, name, false);
-        else volume.tree.removing(node, () => unlinkAt(directory, name, isDirectory ? AT.REMOVEDIR : 0));
-      });
-      volume.tree.detach(parent, name);
+      volume.unlink(node, parent, name, isDirectory);
       volume.collectSoon(node);
     };
     if (volume.store === "tmpfs" && !isDirectory && !node.children) return work;
@@ -113,11 +126,16 @@ export class Namespace {
     if (caller.replayed && (exchanges ? session.get(this.#exchanging) === target?.ino : !source)) return;
     if (!source) throw new SystemError("ENOENT");
     if (source === target && !(flags & RENAME.NOREPLACE)) return;
+    this.#checkSameQuota(source, from, to);
+    if (exchanges && target) this.#checkSameQuota(target, to, from);
+    this.#makers.checkRemoval(source, "rename", caller);
+    // A directory that is replaced has to be empty.
+    if (target && (exchanges || !target.children)) this.#makers.checkRemoval(target, "rename over it", caller);
     this.#noteExchange(exchanges ? source.ino : 0);
     tree.within(from, (fromFd) =>
       tree.within(to, (toFd) => {
         // A file that this user may not link is merely replaced.
-        if (target && flags === 0 && this.#needsLimbo(target)) {
+        if (target && flags === 0 && volume.needsLimbo(target)) {
           attempt(() => volume.enterLimbo(target, toFd, toName, true), "EPERM");
         }
         try {

@@ -16,30 +16,35 @@ export function changedOptions(options: Options, settings: readonly Setting[]): 
   return resolveOptions(formatOptions({ ...options, ...given }));
 }
 
+/** In the order of their numbers in the session. */
+const ORPHANS = ["keep", "reap", "reap-exited"] as const;
+
 /** Keeps the live members of `options` in the session, and restores those that an earlier server changed. */
 export class LiveOptions {
   readonly #session: Session;
   readonly #options: Options;
-  readonly #cells: number;
-  readonly #check: (options: Options) => void;
+  readonly #apply: (options: Options) => void;
 
-  /** `check` throws if the mount cannot honour the options that a change would give. */
-  constructor(session: Session, options: Options, check: (options: Options) => void) {
-    this.#check = check;
+  /** `apply` readies the mount for the options that a change would give, or throws why it cannot honour them. */
+  constructor(session: Session, options: Options, apply: (options: Options) => void) {
     this.#session = session;
     this.#options = options;
-    this.#cells = session.start("liveOptions");
-    const [changed, qshrmemctl, reaps, grace] = session.cells.subarray(this.#cells);
-    if (changed) Object.assign(options, { qshrmemctl, orphans: reaps ? "reap" : "keep", grace });
+    this.#apply = apply;
+    const [cells, { isChanged, size }] = [session.record("liveOptions"), session.record("liveSize")];
+    if (session.get(isChanged)) options.size = session.get(size);
+    if (!session.get(cells.changed)) return;
+    options.qshrmemctl = session.get(cells.qshrmemctl) as 0 | 1;
+    options.orphans = ORPHANS[session.get(cells.orphans)]!;
+    options.grace = session.get(cells.grace);
   }
 
   change(settings: readonly Setting[]): void {
-    const changed = changedOptions(this.#options, settings);
-    this.#check(changed);
-    const { qshrmemctl, orphans, grace } = changed;
-    Object.assign(this.#options, { qshrmemctl, orphans, grace });
-    [1, qshrmemctl, Number(orphans === "reap"), grace].forEach((value, index) =>
-      this.#session.set(this.#cells + index, value)
-    );
+    const [session, changed] = [this.#session, changedOptions(this.#options, settings)];
+    this.#apply(changed);
+    const { qshrmemctl, orphans, grace, size } = changed;
+    Object.assign(this.#options, { qshrmemctl, orphans, grace, size });
+    const cells = { ...session.record("liveOptions"), ...session.record("liveSize") };
+    const values = { changed: 1, qshrmemctl, orphans: ORPHANS.indexOf(orphans), grace, isChanged: 1, size };
+    for (const [name, value] of Object.entries(values)) session.set(cells[name as keyof typeof values], value);
   }
 }

@@ -5,6 +5,7 @@ import { self } from "../../sys/process/identity.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { Pools } from "../../vm/pools/pools.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
+import { parseGlob } from "./glob.ts";
 import { LIMITS } from "./limits.ts";
 import { formatPool, parsePool, type PoolOption } from "./pool_option.ts";
 import { isStandardOption, type Setting, standardOption } from "./standard_options.ts";
@@ -19,7 +20,9 @@ const READERS = {
   qshrmemctl: read.zeroOrOne,
   size: read.capacity,
   reserve: read.onOff,
-  orphans: read.choice("keep", "reap"),
+  orphans: read.choice("keep", "reap", "reap-exited"),
+  unlink: read.choice("anyone", "maker"),
+  file_mode: read.permissions,
   grace: read.duration,
   watchdog: read.patience,
   log: read.path,
@@ -53,15 +56,25 @@ const READERS = {
 type Values = { [Key in keyof typeof READERS]: ReturnType<typeof READERS[Key]> };
 /** SELinux's. */
 export const CONTEXT_KEYS = ["context", "fscontext", "defcontext", "rootcontext"] as const;
-type Optional = "backing" | "mode" | "uid" | "gid" | "allow_other" | "mpol" | "log" | typeof CONTEXT_KEYS[number];
+type Optional =
+  | "backing"
+  | "mode"
+  | "uid"
+  | "gid"
+  | "allow_other"
+  | "file_mode"
+  | "mpol"
+  | "log"
+  | typeof CONTEXT_KEYS[number];
 
 export interface Options extends Omit<Values, Optional>, Partial<Pick<Values, Optional>> {
   pools: PoolOption[];
+  exempt: string[];
 }
 
 /** The options that can change while mounted. */
-export const LIVE_KEYS = ["qshrmemctl", "orphans", "grace"] as const;
-export const OPTION_KEYS: readonly string[] = [...Object.keys(READERS), "pool"];
+export const LIVE_KEYS = ["qshrmemctl", "orphans", "grace", "size"] as const;
+export const OPTION_KEYS: readonly string[] = [...Object.keys(READERS), "pool", "exempt"];
 
 /** May stand before any option. `optionLines` says why. */
 export const NEWER_PREFIX = "x-mmapfs.";
@@ -72,7 +85,7 @@ export function normalKey(key: string): string {
   return lower.startsWith("x-") ? lower : lower.replaceAll("-", "_");
 }
 
-/** Reads settings, of which a later one wins. Pools add up. */
+/** Reads settings, of which a later one wins. Pools and globs add up. */
 export function parseSettings(settings: readonly Setting[]): Partial<Options> {
   const given: Record<string, unknown> = {};
   for (const [typed, text] of settings) {
@@ -86,6 +99,7 @@ export function parseSettings(settings: readonly Setting[]): Partial<Options> {
     if (!OPTION_KEYS.includes(key)) throw read.invalid(`Unknown option "${typed}"; ${suggest(key, OPTION_KEYS)}`);
     explained(`use ${key}=${value}`, () => {
       if (key === "pool") given.pools = [...given.pools as PoolOption[] ?? [], parsePool(value)];
+      else if (key === "exempt") given.exempt = [...new Set([...given.exempt as string[] ?? [], parseGlob(value)])];
       else given[key] = READERS[key as keyof Values](value);
     });
   }
@@ -118,6 +132,9 @@ function unsupportedByFuseNative(options: Options): string | undefined {
     return `profile=${options.profile}: it has no ioctl for the client libraries to ask through`;
   }
   if (options.pools.length > 0) return "pools: it has no ioctl for the client libraries to ask through";
+  if (options.unlink === "maker" || options.orphans === "reap-exited") {
+    return "makers: it does not say who makes a request";
+  }
   if (options.allow_other) return "allow_other: it does not say who makes a request";
   if (options.uid !== undefined && options.uid !== self().uid) return "uid: only the user who mounts can use it";
   return undefined;
@@ -132,6 +149,7 @@ export function defaultOptions(profile: Options["profile"]): Options {
     size: read.size("50%"),
     reserve: true,
     orphans: "keep",
+    unlink: "anyone",
     grace: 5000,
     watchdog: 10_000,
     nr_inodes: LIMITS.inodes,
@@ -150,6 +168,7 @@ export function defaultOptions(profile: Options["profile"]): Options {
     direct: true,
     debug: false,
     pools: [],
+    exempt: [],
   };
 }
 
@@ -175,7 +194,7 @@ export function resolveOptions(settings: readonly Setting[]): Options {
 }
 
 /** Settings that `parseSettings` reads back as the same options. */
-export function formatOptions({ pools, ...options }: Options): Setting[] {
+export function formatOptions({ pools, exempt, ...options }: Options): Setting[] {
   const format = (key: string, value: unknown) => {
     if (typeof value === "boolean") return value ? "on" : "off";
     if (key === "watchdog" && value === 0) return "off";
@@ -183,12 +202,13 @@ export function formatOptions({ pools, ...options }: Options): Setting[] {
       return Number(value) % 1000 === 0 ? `${Number(value) / 1000}s` : `${value}ms`;
     }
     if (key === "huge") return String(value).replace("-", "_");
-    return key === "mode" ? Number(value).toString(8) : String(value);
+    return key === "mode" || key === "file_mode" ? Number(value).toString(8) : String(value);
   };
   return [
     ...Object.entries(options).filter(([, value]) => value !== undefined).map((
       [key, value],
     ): Setting => [key, format(key, value)]),
+    ...exempt.map((glob): Setting => ["exempt", glob]),
     ...pools.map((pool): Setting => ["pool", formatPool(pool)]),
   ];
 }

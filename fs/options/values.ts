@@ -53,6 +53,8 @@ export function capacity(text: string): number {
   return parseSize(text.replace(/%$/, "")) === 0 ? 0 : size(text);
 }
 
+export const quotaSize = (text: string): number => text.toLowerCase() === "none" ? 0 : size(text);
+
 export function duration(text: string): number {
   const milliseconds = parseDuration(text);
   if (milliseconds === undefined) throw invalid("that is not a duration; write it like 500ms, 5s or 2m");
@@ -80,6 +82,11 @@ export function inodeCount(text: string): number {
 export function mode(text: string): number {
   if (!/^0?o?[0-7]{1,4}$/.test(text)) throw invalid("that is not an octal mode; write it like 1777 or 0660");
   return parseInt(text.replace("o", ""), 8);
+}
+
+export function permissions(text: string): number {
+  if (mode(text) > 0o777) throw invalid("that has a set-id or sticky bit; use at most 0777");
+  return mode(text);
 }
 
 function id(kind: "user" | "group", text: string): number {

@@ -6,17 +6,18 @@
  */
 import { Table } from "../../shm/store/session.ts";
 import { fieldsOf } from "../../shm/store/session_layout.ts";
-import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { SystemError } from "../../sys/base/errno.ts";
 import { randomToken } from "../../sys/process/identity.ts";
+import { pageSize } from "../../sys/process/memory.ts";
 import { processOfThread } from "../../sys/process/proc.ts";
 import { Allocator, holdsPages } from "../../vm/pools/allocator.ts";
 import type { Span } from "../../vm/ranges/range_tree.ts";
-import { subtract } from "../../vm/ranges/spans.ts";
-import type { Caller } from "../state/requests.ts";
-import { Postpone } from "../state/waiting.ts";
+import { pagesIn, subtract } from "../../vm/ranges/spans.ts";
 import type { Handle } from "../state/handles.ts";
+import type { Caller } from "../state/requests.ts";
+import { LARGE_BYTES, type Volume } from "../state/volume.ts";
+import { finish, Postpone, type Steps } from "../state/waiting.ts";
 import type { PoolFiles } from "./pool_files.ts";
-import type { Volume } from "../state/volume.ts";
 
 const FIELD = fieldsOf("holds");
 
@@ -109,11 +110,19 @@ export class Holds {
     if (this.#zeroed.has(hold)) return;
     const pieces = this.#files.pieces(this.spansOf(hold));
     const flushed = this.#files.flush(pieces);
-    if (!flushed) return this.#files.zero(pieces);
-    throw new Postpone(flushed.then(() => {
+    const isLarge = pagesIn(this.spansOf(hold)) * pageSize() >= LARGE_BYTES;
+    if (!flushed && !isLarge) return finish(this.#files.zero(pieces));
+    const zeroed = () => this.#volume.chores.add(this.#zeroInSteps(hold)).opened();
+    throw new Postpone((flushed?.then(zeroed) ?? zeroed()).then(() => this.#files.flush(pieces)));
+  }
+
+  *#zeroInSteps(hold: Handle): Steps {
+    const spans = this.#spans.get(hold);
+    for (const _step of this.#files.zero(this.#files.pieces(spans ?? []))) {
+      yield;
       // A client that gave the hold up meanwhile may have let the pages go to another.
-      if (attempt(() => (this.#files.zero(this.#files.pieces(this.spansOf(hold))), true))) this.#zeroed.add(hold);
-      return this.#files.flush(pieces);
-    }));
+      if (this.#spans.get(hold) !== spans) return;
+    }
+    this.#zeroed.add(hold);
   }
 }

@@ -17,7 +17,7 @@ import { LIMITS } from "../options/limits.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
-import { finish, Postpone } from "../state/waiting.ts";
+import { finish, Postpone, type Steps } from "../state/waiting.ts";
 
 const DEFAULT_MODE = 0o666;
 
@@ -142,11 +142,12 @@ export class PoolFiles {
     );
   }
 
-  zero(pieces: readonly Piece[]): void {
+  *zero(pieces: readonly Piece[]): Steps {
     const zeroes = this.#zeroes ??= new Uint8Array(LIMITS.transfer);
     for (const { node, offset, length } of pieces) {
-      const fd = this.#volume.backingFiles.of(node);
-      for (let done = 0; done < length;) done += pwrite(fd, zeroes.subarray(0, length - done), offset + done);
+      for (let done = 0; done < length; yield) {
+        done += pwrite(this.#volume.backingFiles.of(node), zeroes.subarray(0, length - done), offset + done);
+      }
     }
   }
 

@@ -1,4 +1,5 @@
 import type { NodeId } from "./requests.ts";
+import { Gate } from "./waiting.ts";
 
 /** What the filesystem can ask of the kernel. */
 export interface Kernel {
@@ -14,8 +15,10 @@ export interface Kernel {
   expireStatus(node: NodeId): void;
   /** Has the kernel forget a node, if no program holds it in any way. `names` are those that it may know it by. */
   dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<unknown>;
+  /** Opens when the kernel has no request left. */
+  readonly caughtUp: Gate;
   /** Whether a request is waiting to be read. */
   hasRequests(): boolean;
-  /** A timer that the driver keeps running. */
-  pause(milliseconds: number): Promise<unknown>;
+  /** Keeps the event loop running for a timer, or for work that another thread does. */
+  track<T>(work: Promise<T>): Promise<T>;
 }

@@ -6,6 +6,7 @@ import type { Owner } from "../../sys/process/identity.ts";
 import type { ProcessIdentity } from "../../sys/process/lineage.ts";
 import { S } from "../../sys/runtime/constants.ts";
 import type { Pool } from "../../vm/pools/pools.ts";
+import { NameIndex } from "./name_index.ts";
 import { type NodeId, ROOT_ID } from "./requests.ts";
 
 const NODE = fieldsOf("nodes");
@@ -40,6 +41,16 @@ export class Node {
   mayBeCached = false;
   /** The pages of capacity that it is charged for. */
   pages = 0;
+  /** Those that it has or could touch, which is what a quota counts. */
+  claimedPages = 0;
+  /** Freeing its pages could take milliseconds. */
+  isLarge = false;
+  /** A change of its size that another thread is making. */
+  resizing: Promise<unknown> | undefined = undefined;
+  /** The last scan of a directory that came upon it. */
+  lastScan = 0;
+  /** Of a directory with many names. */
+  index: NameIndex | undefined = undefined;
   pool: Pool | undefined = undefined;
 
   constructor(session: Session, row: number, id: NodeId) {
@@ -216,5 +227,17 @@ export class Node {
   set owner({ uid, gid }: Owner) {
     this.#record(NODE.uid, uid);
     this.#record(NODE.gid, gid);
+  }
+}
+
+/** A node and everything below it, parents first. */
+export function* below(top: Node): Generator<Node> {
+  const directories = [top];
+  yield top;
+  for (const directory of directories) {
+    for (const node of directory.children?.values() ?? []) {
+      yield node;
+      if (node.children) directories.push(node);
+    }
   }
 }

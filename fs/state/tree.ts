@@ -1,13 +1,14 @@
 import { CONTROL } from "../../shm/protocol/layout.ts";
 import { type Session, Table } from "../../shm/store/session.ts";
-import { asPermitted } from "../../sys/files/attributes.ts";
-import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { attempt, hasCode, SystemError } from "../../sys/base/errno.ts";
+import { asPermitted } from "../../sys/files/attributes.ts";
 import { close, duplicate, openAt, withFd } from "../../sys/files/io.ts";
-import { namesAt, touchDirectory } from "../../sys/files/names.ts";
-import { fstat, type Stat, statAt } from "../../sys/files/stat.ts";
-import { type NodeId, ROOT_ID } from "./requests.ts";
+import { entriesAt, touchDirectory } from "../../sys/files/names.ts";
+import { fstat, isSameTime, type Stat, statAt, type Time } from "../../sys/files/stat.ts";
+import { AT, O, S } from "../../sys/runtime/constants.ts";
+import { INDEXED_FROM, NameIndex } from "./name_index.ts";
 import { Node } from "./node.ts";
+import { type NodeId, ROOT_ID } from "./requests.ts";
 import type { Steps } from "./waiting.ts";
 
 export interface TreeEvents {
@@ -15,12 +16,16 @@ export interface TreeEvents {
   found(node: Node): void;
   /** A fresh status of a node has been read. */
   seen(node: Node, stat: Stat): void;
+  /** A node has gained a name, or lost one of several. */
+  renamed(node: Node): void;
   /** A node has lost its last name. */
   orphaned(node: Node): void;
 }
 
 /** Within the descriptors that the server keeps for itself. */
 const MAX_REMOVED = 32;
+/** A change time that is younger may be given again to the next change, by a filesystem with a coarse clock. */
+const SETTLED_SECONDS = 2;
 
 export const stale = (): SystemError => new SystemError("ESTALE", "it was moved or removed in the backing directory");
 export const isSame = (node: Node, stat: Stat): boolean => stat.ino === node.ino && stat.birth === node.birth;
@@ -50,6 +55,9 @@ export class Tree {
   #recentStat: Stat | undefined;
   #rootStat: Stat | undefined;
   #rootChanged = false;
+  #scans = 0;
+  /** Each directory's change time when its names were last read. */
+  readonly #scannedAt = new WeakMap<Node, Time>();
 
   constructor(session: Session, rootFd: number, foreign: boolean, events: TreeEvents) {
     this.#session = session;
@@ -149,19 +157,27 @@ export class Tree {
   attach(parent: Node, name: string, node: Node): void {
     this.detach(parent, name);
     parent.children!.set(name, node);
+    if (parent.index) parent.index.add(name);
+    else if (parent.children!.size >= INDEXED_FROM && (parent === this.root || !this.isAnchor(parent))) {
+      parent.index = new NameIndex(parent.children!.keys());
+    }
     node.links = node.links.length === 0 ? [{ parent, name }] : node.links.concat({ parent, name });
     this.names++;
     this.#rootChanged ||= parent === this.root;
+    this.#events.renamed(node);
   }
 
   detach(parent: Node, name: string): void {
     const node = parent.children!.get(name);
     if (!node) return;
     parent.children!.delete(name);
+    if (parent.children!.size === 0) parent.index = undefined;
+    parent.index?.delete(name);
     node.links = node.links.filter((link) => link.parent !== parent || link.name !== name);
     this.names--;
     this.#rootChanged ||= parent === this.root;
     if (node.links.length === 0) this.#events.orphaned(node);
+    else this.#events.renamed(node);
   }
 
   /** Runs `remove`, which takes the name of `node` away. A directory is kept open, as far as there is room. */
@@ -292,16 +308,37 @@ export class Tree {
   }
 
   /** Reads one directory of the store again. Requests may change it between the steps. */
-  *scan(directory: Node): Steps {
-    const listed = new Set<string>();
-    const reconcile = (names: string[]) =>
-      this.within(directory, (fd) => names.forEach((name) => this.#reconcile(directory, fd, name)));
-    for (const names of this.within(directory, namesAt)) {
+  *scan(directory: Node, onlyNames = false): Steps {
+    const children = directory.children!;
+    const scan = ++this.#scans;
+    for (const batch of this.within(directory, entriesAt)) {
       if (!this.has(directory)) return;
-      for (const name of names) listed.add(name);
-      yield reconcile(names.filter((name) => directory !== this.root || name !== CONTROL));
+      yield this.within(directory, (fd) => {
+        for (const { name, ino } of batch) {
+          if (directory === this.root && name === CONTROL) continue;
+          const known = children.get(name);
+          const node = onlyNames && known?.ino === ino ? known : this.#reconcile(directory, fd, name);
+          if (node) node.lastScan = scan;
+        }
+      });
     }
-    for (const name of directory.children!.keys()) yield listed.has(name) ? undefined : reconcile([name]);
+    for (const [name, node] of children) {
+      // A file with several names may have been listed by another.
+      if (node.lastScan < scan || node.links.length > 1) {
+        this.within(directory, (fd) => this.#reconcile(directory, fd, name));
+      }
+      yield;
+    }
+  }
+
+  /** The same, but only for which names there are, and only if the directory may have changed since that was last done. */
+  *scanNames(directory: Node): Steps {
+    const { ctime } = this.stat(directory);
+    const before = this.#scannedAt.get(directory);
+    if (before && isSameTime(before, ctime)) return;
+    const isSettled = Date.now() / 1000 - ctime.sec > SETTLED_SECONDS;
+    yield* this.scan(directory, true);
+    if (isSettled) this.#scannedAt.set(directory, ctime);
   }
 
   /** Reads everything below a directory again. One that this user may not read is left as it was. */

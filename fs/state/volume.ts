@@ -1,9 +1,10 @@
-import { readMark } from "../../shm/store/metadata.ts";
+import { readMark, readQuota } from "../../shm/store/metadata.ts";
 import type { Session } from "../../shm/store/session.ts";
 import { RUN_DIRECTORY, type StoreKind } from "../../shm/store/store.ts";
 import { attempt, explained } from "../../sys/base/errno.ts";
+import { Lane } from "../../sys/base/lane.ts";
 import { chmod, chown } from "../../sys/files/attributes.ts";
-import { withFd } from "../../sys/files/io.ts";
+import { close, duplicate, withFd } from "../../sys/files/io.ts";
 import { ensureDirectoryAt, linkAt, removeTreeAt, renameAt, unlinkAt } from "../../sys/files/names.ts";
 import type { Stat } from "../../sys/files/stat.ts";
 import {
@@ -16,7 +17,8 @@ import {
   setUmask,
 } from "../../sys/process/identity.ts";
 import { pageSize } from "../../sys/process/memory.ts";
-import { BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
+import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
+import { callAsync } from "../../sys/runtime/libc.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 import type { Options } from "../options/options.ts";
@@ -25,14 +27,19 @@ import { Events } from "./events.ts";
 import { Handles } from "./handles.ts";
 import type { Kernel } from "./kernel.ts";
 import type { Link, Node } from "./node.ts";
+import { Placement } from "./placement.ts";
 import { Pulse } from "./pulse.ts";
 import type { Caller } from "./requests.ts";
 import { SERVER_FD, type ServerConfig } from "./server_config.ts";
 import { Tree } from "./tree.ts";
-import { Chores, finish } from "./waiting.ts";
+import { Chores, finish, Postpone } from "./waiting.ts";
 
 const ROOT_MODE = 0o1777;
 const MAX_UNTIDY = 32;
+/** Taking or freeing so many bytes would hold other requests up, so another thread does it. */
+export const LARGE_BYTES = 8 * 2 ** 20;
+/** Each keeps a descriptor. Beyond it, a file is freed at once. */
+const MAX_FREEING = 32;
 
 /**
  * One mount's files and how long they live. An unlinked file moves to `limbo` until the last reference has gone, so
@@ -46,6 +53,7 @@ export class Volume {
   readonly session: Session;
   readonly kernel: Kernel;
   readonly tree: Tree;
+  readonly placement: Placement;
   readonly backingFiles: BackingFiles;
   readonly handles: Handles;
   readonly events: Events;
@@ -63,6 +71,9 @@ export class Volume {
   readonly chores = new Chores();
   /** Unlinked files that the kernel has let go of, and that are still mapped directly. */
   readonly lingering = new Set<Node>();
+  /** The freeing of large files that is under way. */
+  readonly freeing = new Set<Promise<unknown>>();
+  readonly #lanes = { resizing: new Lane(2), freeing: new Lane(1) };
   readonly #orphaned: Node[] = [];
   readonly #untidy: Node[] = [];
   readonly #started: number;
@@ -83,10 +94,12 @@ export class Volume {
     this.events = new Events(session);
     this.handles = new Handles(session);
     this.tree = new Tree(session, SERVER_FD.store, foreign, {
-      found: (node) => foreign && this.#restoreMark(node),
-      seen: (node, stat) => this.charge(node, this.pagesOf(node, stat)),
+      found: (node) => foreign && this.#restoreMetadata(node),
+      seen: (node, stat) => this.#chargeBy(node, stat),
+      renamed: (node) => this.placement.update(node),
       orphaned: (node) => this.#orphaned.push(node),
     });
+    this.placement = new Placement(this.tree, this.options);
     this.backingFiles = new BackingFiles(this.tree, foreign);
     // First, because damaged metadata must be refused before anything changes.
     const pulse = new Pulse(session);
@@ -120,23 +133,57 @@ export class Volume {
     this.settle();
   }
 
-  #restoreMark(node: Node): void {
-    if (node.type !== S.IFREG) return;
+  #restoreMetadata(node: Node): void {
     const path = this.options.backing! + (this.tree.pathOf(node) ?? "");
-    node.mark = attempt(() => this.tree.holding(node, (fd) => readMark(fd, path)), "EACCES", "ESTALE") ?? "unmapped";
+    const read = <T>(how: (fd: number, path: string) => T) =>
+      attempt(() => this.tree.holding(node, (fd) => how(fd, path)), "EACCES", "ESTALE");
+    if (node.type === S.IFREG) node.mark = read(readMark) ?? "unmapped";
+    const quota = node.children && node.links[0]?.parent === this.tree.root ? read(readQuota) : undefined;
+    if (quota) this.placement.setQuota(node, quota, []);
   }
 
   /** With `reserve`, an object counts by its size. Without, by what it has touched. */
-  pagesOf(node: Node, stat: Stat): number {
-    if (node.type !== S.IFREG) return 0;
+  #chargeBy(node: Node, stat: Stat): void {
+    if (node.type !== S.IFREG) return;
     const resident = Math.ceil(stat.blocks * BLOCK_SIZE / pageSize());
+    const claimed = Math.max(resident, Math.ceil(stat.size / pageSize()));
     const isPool = node.links[0]?.parent === this.poolDirectory;
-    return this.options.reserve && !isPool ? Math.max(resident, Math.ceil(stat.size / pageSize())) : resident;
+    node.isLarge = claimed * pageSize() >= LARGE_BYTES;
+    this.charge(node, this.options.reserve && !isPool ? claimed : resident, claimed);
   }
 
-  charge(node: Node, pages: number): void {
+  charge(node: Node, pages: number, claimed = pages): void {
     this.usedPages += pages - node.pages;
     node.pages = pages;
+    this.placement.claim(node, claimed);
+  }
+
+  /**
+   * Puts a request off while another thread makes a call that takes or frees `bytes` of a file, if they are many. The
+   * request then makes the call again, which is quick, and which gives the errno.
+   */
+  resizeAside(node: Node, bytes: number, caller: Caller, call: "ftruncate" | "fallocate", ...args: number[]): void {
+    if (bytes < LARGE_BYTES || caller.resumed) return;
+    // The descriptor is opened only when its turn comes, so that a burst cannot use them up.
+    const work = async () => {
+      const fd = attempt(() => duplicate(this.backingFiles.of(node)));
+      if (fd !== undefined) await callAsync(call, fd, ...args).finally(() => close(fd));
+    };
+    throw new Postpone(node.resizing = this.#lanes.resizing.run(work).finally(() => node.resizing = undefined));
+  }
+
+  /** Runs `letGo`, which may give up the last reference to a file. Another thread frees the pages of a large one. */
+  #freeingAside(node: Node, letGo: () => void): void {
+    const isAside = node.isLarge && this.freeing.size < MAX_FREEING;
+    const fd = isAside ? attempt(() => this.tree.holding(node, duplicate)) : undefined;
+    try {
+      letGo();
+    } finally {
+      if (fd !== undefined) {
+        const freed = this.#lanes.freeing.run(() => callAsync("close", fd)).finally(() => this.freeing.delete(freed));
+        this.freeing.add(this.kernel.track(freed));
+      }
+    }
   }
 
   chargeAttributes(node: Node, bytes: number): void {
@@ -157,8 +204,26 @@ export class Volume {
     node.owner = { uid: uid < 0 ? node.owner.uid : uid, gid: gid < 0 ? node.owner.gid : gid };
   }
 
+  /** The mode that `file_mode` keeps a node at. */
+  fixedModeOf(node: Node): number | undefined {
+    return node.hasFixedMode ? this.options.file_mode : undefined;
+  }
+
   limboLink(node: Node): Link | undefined {
     return node.links.find((link) => link.parent === this.limbo);
+  }
+
+  /** Whether removing one name of `node` would leave the mount no way to reach a file that may still be in use. */
+  needsLimbo(node: Node): boolean {
+    return !node.children && node.links.length === 1;
+  }
+
+  unlink(node: Node, parent: Node, name: string, isDirectory = false): void {
+    this.tree.within(parent, (directory) => {
+      if (!isDirectory && this.needsLimbo(node)) this.enterLimbo(node, directory, name, false);
+      else this.tree.removing(node, () => unlinkAt(directory, name, isDirectory ? AT.REMOVEDIR : 0));
+    });
+    this.tree.detach(parent, name);
   }
 
   /** Gives `node` a name in limbo: instead of `name` in `directory`, or with `keepName` beside it. */
@@ -196,11 +261,12 @@ export class Volume {
     const isUnlinked = node.links.length === 1 && node.links[0]!.parent === this.limbo;
     if (isUnlinked && node.lookups === 0) {
       if (this.config.mayMapDirectly && this.backingFiles.isReferenced(node)) this.lingering.add(node);
-      else this.leaveLimbo(node);
+      else this.#freeingAside(node, () => (this.backingFiles.close(node), this.leaveLimbo(node)));
     }
     this.backingFiles.close(node);
     if (node.links.length > 0) return;
     this.charge(node, 0);
+    if (node.quota > 0) this.placement.setQuota(node, 0, this.limbo.children!.values());
     if (node.attributeBytes > 0) this.chargeAttributes(node, 0);
     this.lingering.delete(node);
     if (node.lookups === 0) this.tree.drop(node);

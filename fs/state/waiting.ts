@@ -17,6 +17,15 @@ export class Gate {
     return () => this.#waiters.delete(waiter);
   }
 
+  get isAwaited(): boolean {
+    return this.#waiters.size > 0;
+  }
+
+  /** For a wait that has further steps. */
+  opened(): Promise<void> {
+    return new Promise((resolve) => this.wait(resolve));
+  }
+
   /** Lets through those that are waiting now. */
   open(): void {
     for (const waiter of this.#waiters) waiter();

@@ -1,12 +1,12 @@
 /** What a backing directory remembers from one mount to the next. docs/operating.md describes the format. */
-import { getAttribute, setAttribute } from "../../sys/files/attributes.ts";
-import { O } from "../../sys/runtime/constants.ts";
 import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
-import { self } from "../../sys/process/identity.ts";
+import { decode, encode } from "../../sys/base/text.ts";
+import { getAttribute, setAttribute } from "../../sys/files/attributes.ts";
 import { fsync, openAt, readSome, withFd, writeAll } from "../../sys/files/io.ts";
 import { ensureDirectoryAt, listAt, renameAt } from "../../sys/files/names.ts";
 import { fstat, statAt } from "../../sys/files/stat.ts";
-import { decode, encode } from "../../sys/base/text.ts";
+import { self } from "../../sys/process/identity.ts";
+import { O } from "../../sys/runtime/constants.ts";
 import { CONTROL } from "../protocol/layout.ts";
 
 const FORMAT_VERSION = 1;
@@ -58,25 +58,42 @@ export function openMetadata(root: number, path: string): { metadata: number; is
 export type Mark = "unmapped" | "watched" | "mapped";
 
 /** The second serves root on a tmpfs older than Linux 6.6, which has no user attributes. */
-const MARK_ATTRIBUTES = ["user.mmapfs.state", "trusted.mmapfs.state"];
+const PREFIXES = ["user.mmapfs.", "trusted.mmapfs."] as const;
 
 /** Whether an extended attribute is among those that mmapfs keeps for itself. */
-export const isOwnAttribute = (name: string): boolean => /^(user|trusted)\.mmapfs\./.test(name);
+export const isOwnAttribute = (name: string): boolean => PREFIXES.some((prefix) => name.startsWith(prefix));
 
-export function readMark(fd: number, path: string): Mark {
-  for (const name of MARK_ATTRIBUTES) {
+/** Throws unless the attribute is absent or `isSound`. */
+function readOwn(fd: number, key: string, path: string, isSound: RegExp): string | undefined {
+  for (const name of PREFIXES.map((prefix) => prefix + key)) {
     const text = decode(attempt(() => getAttribute(fd, name), "ENOTSUP") ?? new Uint8Array());
-    if (text === "watched" || text === "mapped") return text;
+    if (isSound.test(text)) return text;
     if (text === "") continue;
     throw new SystemError("EINVAL", `Cannot use ${path}: its metadata is damaged; remove it with setfattr -x ${name}`);
   }
-  return "unmapped";
+}
+
+function writeOwn(fd: number, key: string, text: string | undefined): void {
+  const value = text === undefined ? undefined : encode(text);
+  const write = (prefix: string) => () => (attempt(() => setAttribute(fd, prefix + key, value), "ENODATA"), true);
+  if (!attempt(write(PREFIXES[0]), "ENOTSUP")) write(PREFIXES[1])();
+}
+
+export function readMark(fd: number, path: string): Mark {
+  return readOwn(fd, "state", path, /^(watched|mapped)$/) as Mark | undefined ?? "unmapped";
 }
 
 export function writeMark(fd: number, mark: Mark): void {
-  const value = mark === "unmapped" ? undefined : encode(mark);
-  const write = (name: string) => () => (attempt(() => setAttribute(fd, name, value), "ENODATA"), true);
-  if (!attempt(write(MARK_ATTRIBUTES[0]!), "ENOTSUP")) write(MARK_ATTRIBUTES[1]!)();
+  writeOwn(fd, "state", mark === "unmapped" ? undefined : mark);
+}
+
+/** A directory's quota in bytes, or 0. */
+export function readQuota(fd: number, path: string): number {
+  return Number(readOwn(fd, "quota", path, /^[1-9]\d{0,15}$/) ?? 0);
+}
+
+export function writeQuota(fd: number, bytes: number): void {
+  writeOwn(fd, "quota", bytes === 0 ? undefined : String(bytes));
 }
 
 /** Whether files in `directory` can carry a mark. */

@@ -1,11 +1,11 @@
 /** The directory that holds a mount's real memory. */
-import { AT, O } from "../../sys/runtime/constants.ts";
 import { attempt, explained, hasCode, SystemError } from "../../sys/base/errno.ts";
-import { randomToken, self } from "../../sys/process/identity.ts";
 import { close, open, sleep, tryLock, withFd } from "../../sys/files/io.ts";
-import { detachedMount, MOUNT_ATTR } from "../../sys/files/mounts.ts";
+import { detachedMount, MOUNT_ATTR, reconfigure } from "../../sys/files/mounts.ts";
 import { ensureDirectoryAt, listAt, mkdirAt, openDirectoryAt, removeTreeAt, unlinkAt } from "../../sys/files/names.ts";
 import { fstat, fstatfs } from "../../sys/files/stat.ts";
+import { randomToken, self } from "../../sys/process/identity.ts";
+import { AT, O } from "../../sys/runtime/constants.ts";
 import { CONTROL, DEFAULT_ROOT } from "../protocol/layout.ts";
 import { canMark, openMetadata } from "./metadata.ts";
 
@@ -84,13 +84,21 @@ function openBacking(path: string, freezes: boolean): Store {
   return store;
 }
 
+/** A tmpfs that was made with no limit can never be given one. */
+const tmpfsSize = (size: number) => size || Number.MAX_SAFE_INTEGER;
+
+/** Changes the size of a tmpfs that counts for itself. */
+export function resizeStore(fd: number, size: number): void {
+  reconfigure(fd, { size: tmpfsSize(size) });
+}
+
 /** A reserving mount does its own counting, and a sparse one needs the kernel's. Undefined if this user may make none. */
 function makeTmpfs(options: StoreOptions): Store | undefined {
   const { size, reserve, huge, mpol, noswap, inode32, freeze, access_times } = options;
   const parameters = {
     nr_inodes: 0,
     mode: "700",
-    size: reserve ? 0 : size,
+    size: reserve ? 0 : tmpfsSize(size),
     huge: huge !== "never" && huge.replace("-", "_"),
     mpol,
     noswap,

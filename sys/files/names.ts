@@ -1,10 +1,10 @@
 /** Calls that read or change directories. */
-import { AT, O, S } from "../runtime/constants.ts";
 import { attempt } from "../base/errno.ts";
-import { close, fdPath, open, openAt, withFd } from "./io.ts";
-import { check, libc, struct, SYSCALL, syscall } from "../runtime/libc.ts";
-import { statAt } from "./stat.ts";
 import { cString, decode, decodeC } from "../base/text.ts";
+import { AT, O, S } from "../runtime/constants.ts";
+import { check, getInt64, libc, struct, SYSCALL, syscall } from "../runtime/libc.ts";
+import { close, fdPath, open, openAt, withFd } from "./io.ts";
+import { statAt } from "./stat.ts";
 
 export function mkdirAt(directory: number, name: string, mode: number): void {
   check(libc.mkdirat(directory, cString(name), mode));
@@ -51,21 +51,23 @@ export function canAccess(path: string, how: number): boolean {
 }
 
 /** Offsets in `struct linux_dirent64`. */
-const DIRENT = { length: 16, name: 19 } as const;
+const DIRENT = { ino: 0, length: 16, name: 19 } as const;
 
 /** Room for a few dozen names, and for the longest one. */
 const BATCH_BYTES = 2048;
 
-function* batchesOf(fd: number, most: number): Generator<string[]> {
+type Batch = { name: string; ino: number }[];
+
+function* batchesOf(fd: number, most: number): Generator<Batch> {
   const { bytes, view } = buffer;
   try {
     for (let filled; (filled = check(libc.getdents64(fd, bytes, most))) > 0;) {
-      const names: string[] = [];
+      const batch: Batch = [];
       for (let at = 0; at < filled; at += view.getUint16(at + DIRENT.length, true)) {
-        const entry = decodeC(bytes.subarray(at + DIRENT.name, filled));
-        if (entry !== "." && entry !== "..") names.push(entry);
+        const name = decodeC(bytes.subarray(at + DIRENT.name, filled));
+        if (name !== "." && name !== "..") batch.push({ name, ino: getInt64(view, at + DIRENT.ino) });
       }
-      yield names;
+      yield batch;
     }
   } finally {
     close(fd);
@@ -74,11 +76,13 @@ function* batchesOf(fd: number, most: number): Generator<string[]> {
 
 /** The names in a directory, without the two dots. */
 export function listAt(directory: number, name: string): string[] {
-  return [...batchesOf(openAt(directory, name, O.RDONLY | O.DIRECTORY), buffer.bytes.length)].flat();
+  return [...batchesOf(openAt(directory, name, O.RDONLY | O.DIRECTORY), buffer.bytes.length)].flat().map((entry) =>
+    entry.name
+  );
 }
 
 /** The same in small batches, which must be taken, and where that is allowed without moving the access time. */
-export function namesAt(directory: number): Generator<string[]> {
+export function entriesAt(directory: number): Generator<Batch> {
   const as = (flags: number) => openAt(directory, ".", O.RDONLY | O.DIRECTORY | flags);
   return batchesOf(attempt(() => as(O.NOATIME), "EPERM") ?? as(0), BATCH_BYTES);
 }

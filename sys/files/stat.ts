@@ -1,8 +1,8 @@
-import { AT } from "../runtime/constants.ts";
 import { ERRNO } from "../base/errno.ts";
+import { cString } from "../base/text.ts";
+import { AT } from "../runtime/constants.ts";
 import { check, errorOf, getInt64, libc, struct } from "../runtime/libc.ts";
 import { runtime } from "../runtime/runtime.ts";
-import { cString } from "../base/text.ts";
 
 export interface Time {
   readonly sec: number;
@@ -107,11 +107,12 @@ export function lstat(path: string): Stat | undefined {
 
 export interface FilesystemStat {
   readonly freeBytes: number;
+  readonly usedBytes: number;
   readonly keepsAccessTimes: boolean;
 }
 
 /** Offsets in `struct statfs`. */
-const STATFS = { bsize: 8, bavail: 32, flags: 80 } as const;
+const STATFS = { bsize: 8, blocks: 16, bfree: 24, bavail: 32, flags: 80 } as const;
 const ST_NOATIME = 1024;
 
 export function fstatfs(fd: number): FilesystemStat {
@@ -119,6 +120,7 @@ export function fstatfs(fd: number): FilesystemStat {
   const unit = getInt64(view, STATFS.bsize);
   return {
     freeBytes: getInt64(view, STATFS.bavail) * unit,
+    usedBytes: (getInt64(view, STATFS.blocks) - getInt64(view, STATFS.bfree)) * unit,
     keepsAccessTimes: (getInt64(view, STATFS.flags) & ST_NOATIME) === 0,
   };
 }

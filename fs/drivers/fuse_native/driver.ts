@@ -43,6 +43,8 @@ function isConnected(): boolean {
 export class FuseNativeDriver implements Kernel {
   readonly fs: Filesystem;
   readonly noPassthrough = "the fuse-native driver has none";
+  /** Nothing waits here, since `hasRequests` is never true. */
+  readonly caughtUp = new Gate();
   readonly #config: ServerConfig;
   readonly #operations: Operations;
   #device = 0;
@@ -73,8 +75,8 @@ export class FuseNativeDriver implements Kernel {
   expireData(): Promise<unknown> {
     return Promise.resolve();
   }
-  pause(milliseconds: number): Promise<unknown> {
-    return pause(milliseconds);
+  track<T>(work: Promise<T>): Promise<T> {
+    return work;
   }
 
   #wait(until: Postpone["until"], resume: () => void): void {

@@ -90,8 +90,8 @@ export class Operations {
     return statOut(stat);
   }
 
-  statfs(): object {
-    const { pageSize, pages, freePages, inodes, freeInodes } = this.#fs.usage();
+  statfs(path: string): object {
+    const { pageSize, pages, freePages, inodes, freeInodes } = this.#fs.usage(this.#id(path), this.caller);
     const blocks = (count: number) => Math.min(count, NO_ID);
     const [bfree, ffree] = [blocks(freePages), freeInodes];
     return {
@@ -108,6 +108,7 @@ export class Operations {
   }
 
   readdir(path: string): string[] {
+    this.#fs.openDirectory(this.#id(path), this.caller);
     return Array.from(this.#fs.list(this.#id(path), 0), ({ name }) => name);
   }
 

@@ -2,7 +2,7 @@ import type { Session } from "../../../shm/store/session.ts";
 import type { Fields } from "../../../shm/store/session_layout.ts";
 import { attempt, ERRNO, hasCode, SystemError } from "../../../sys/base/errno.ts";
 import { Lane } from "../../../sys/base/lane.ts";
-import { ioctl, openAt, pause, readText, waitReadable, withFd } from "../../../sys/files/io.ts";
+import { ioctl, openAt, readText, waitReadable, withFd } from "../../../sys/files/io.ts";
 import { hasRealPrivilege } from "../../../sys/process/identity.ts";
 import { O } from "../../../sys/runtime/constants.ts";
 import { callAsync, libc, struct } from "../../../sys/runtime/libc.ts";
@@ -10,6 +10,7 @@ import { LIMITS } from "../../options/limits.ts";
 import type { Kernel } from "../../state/kernel.ts";
 import type { NodeId } from "../../state/requests.ts";
 import type { ServerConfig } from "../../state/server_config.ts";
+import { Gate } from "../../state/waiting.ts";
 import { mountAt } from "../mount_table.ts";
 import * as abi from "./abi.ts";
 import { Reply } from "./reply.ts";
@@ -26,6 +27,7 @@ const FEW_BACKGROUND = 12;
 /** The kernel at the other end of /dev/fuse. */
 export class Connection implements Kernel {
   readonly fd: number;
+  readonly caughtUp = new Gate();
   noPassthrough: string | undefined = "the mount is starting";
   /** Told of work that goes on after its request, and that needs the event loop. */
   onBackgroundWork: (work: Promise<unknown>) => void = () => {};
@@ -141,9 +143,7 @@ export class Connection implements Kernel {
   /** For a notification that waits for a lock, which a request that waits for us may hold. */
   #sendLater(lane: Lane, { buffer, length }: Reply): Promise<number> {
     const message = buffer.slice(0, length);
-    const sent = lane.run(() => callAsync("write", this.fd, message, length));
-    this.onBackgroundWork(sent);
-    return sent;
+    return this.track(lane.run(() => callAsync("write", this.fd, message, length)));
   }
 
   expireData(node: NodeId, offset: number, length: number): Promise<unknown> {
@@ -165,9 +165,8 @@ export class Connection implements Kernel {
     return waitReadable(this.fd, 0);
   }
 
-  pause(milliseconds: number): Promise<unknown> {
-    const over = pause(milliseconds);
-    this.onBackgroundWork(over);
-    return over;
+  track<T>(work: Promise<T>): Promise<T> {
+    this.onBackgroundWork(work);
+    return work;
   }
 }

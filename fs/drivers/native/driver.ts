@@ -38,8 +38,6 @@ export class NativeDriver {
   readonly #connection: Connection;
   readonly #pulse: Pulse;
   readonly #parked = new Parked();
-  /** Opens when the kernel has no request left. */
-  readonly #caughtUp = new Gate();
   #releasesSincePause = 0;
   #unmounted = false;
   #backgroundWork = 0;
@@ -100,7 +98,7 @@ export class NativeDriver {
     const errno = runtime.errno();
     if (errno === ERRNO.EAGAIN) {
       this.#releasesSincePause = 0;
-      this.#caughtUp.open();
+      this.#connection.caughtUp.open();
     } else if (errno === ERRNO.ENODEV || errno === ERRNO.ECONNABORTED) this.#unmounted = true;
     else if (!TRANSIENT.includes(errno)) throw errorOf(errno);
     return false;
@@ -120,7 +118,7 @@ export class NativeDriver {
       return dispatch(this.fs, request, reply);
     }
     reply.start();
-    return new Postpone(this.#caughtUp);
+    return new Postpone(this.#connection.caughtUp);
   }
 
   /** Serves the request in the buffer. */
@@ -162,7 +160,7 @@ export class NativeDriver {
     const row = givesUp ? undefined : attempt(() => this.#inFlight.postpone());
     if (row === undefined) return (reply.finish(unique, givesUp ? -ERRNO.EINTR : -ERRNO.EAGAIN), false);
     // A request that only waited its turn has not been put off by the filesystem.
-    const resumed = until !== this.#caughtUp;
+    const resumed = until !== this.#connection.caughtUp;
     const resume = () => {
       this.#inFlight.restore(row);
       this.#serve(replayed, resumed);
@@ -230,7 +228,8 @@ export class NativeDriver {
     for (this.#drain(); !this.#unmounted; this.#drain()) {
       this.#tidy();
       this.#guard("Background work", () => this.fs.work());
-      const isBusy = this.fs.hasChores || this.#parked.hasReady || this.#releasesSincePause > 0;
+      const isBusy = this.fs.hasChores || this.#parked.hasReady || this.#releasesSincePause > 0 ||
+        this.#connection.caughtUp.isAwaited;
       // The emptiest call on another thread is the shortest way to give the event loop a turn.
       if (this.#backgroundWork > 0) await (isBusy ? callAsync("getpid") : this.#yield(this.fs.untilDue()));
       else if (!isBusy) this.#sleep(this.fs.untilDue());

@@ -134,8 +134,11 @@ export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
     },
   },
   [OPCODE.FSYNC]: { kind: "other", run: (fs, request) => fs.sync(request.nodeid, request) },
-  [OPCODE.STATFS]: { kind: "statfs", run: (fs, _, reply) => reply.statfsOut(fs.usage()) },
-  [OPCODE.OPENDIR]: { kind: "other", run: (_fs, _request, reply) => reply.openOut() },
+  [OPCODE.STATFS]: { kind: "statfs", run: (fs, request, reply) => reply.statfsOut(fs.usage(request.nodeid, request)) },
+  [OPCODE.OPENDIR]: {
+    kind: "other",
+    run: (fs, request, reply) => (fs.openDirectory(request.nodeid, request), reply.openOut()),
+  },
   [OPCODE.READDIR]: {
     kind: "readdir",
     run(fs, request, reply) {

@@ -1,0 +1,24 @@
+import { invalid } from "./values.ts";
+
+function patternOf(glob: string): string {
+  return glob.replace(/^\//, "").replace(/\\(.)|\[(!|\^)?(\]?[^\]]*)\]|[^]/gs, (token, escaped, negated, members) => {
+    if (members !== undefined) return `[${negated ? "^/" : ""}${members.replace(/[\\\]]/g, "\\$&")}]`;
+    if (token === "*" || token === "?") return token === "*" ? "[^/]*" : "[^/]";
+    return (escaped ?? token).replace(/[\\^$.*+?()[\]{}|]/, "\\$&");
+  });
+}
+
+/** Tests a path from the mount's root, such as `/a/b`. A glob with no slash is for the last component, at any depth. */
+export function globMatcher(globs: readonly string[]): (path: string) => boolean {
+  const patterns = globs.map((glob) => new RegExp(`${glob.includes("/") ? "^" : ""}/${patternOf(glob)}$`, "s"));
+  return (path) => patterns.some((pattern) => pattern.test(path));
+}
+
+export function parseGlob(text: string): string {
+  try {
+    if (!/^[^\0\n\r]+$/.test(text)) throw new SyntaxError();
+    return (globMatcher([text]), text);
+  } catch {
+    throw invalid("that is not a glob; write it like '*-shm' or 'web/sem.*'");
+  }
+}
