@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/futex.h>
+#include <poll.h>
 #include <sched.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -160,12 +161,26 @@ static double small_footprint(void) {
   return status.st_blocks * 512.0;
 }
 
+/* The longest that one of a stream of creates takes, until the input closes. */
+static double slowest_create(void) {
+  double slowest = 0;
+  for (long number = 0; poll(&(struct pollfd){0, POLLIN, 0}, 1, 1) == 0; number++) {
+    double start = now();
+    create("small", number, PAGE);
+    if (now() - start > slowest) slowest = now() - start;
+    close(fd);
+    unlink(path);
+  }
+  return slowest;
+}
+
 static double run(const char *work, long count) {
   if (strcmp(work, "rewrite") == 0) return time_rewrite(count > 0 ? count * MIB : BIG);
   if (strcmp(work, "futex") == 0) return time_futex();
   if (strcmp(work, "touch") == 0) return time_touch();
   if (strcmp(work, "read") == 0) return time_read(count);
   if (strcmp(work, "cycle") == 0) return measure(cycle, 20);
+  if (strcmp(work, "slowest") == 0) return slowest_create();
   if (strcmp(work, "footprint") == 0) return small_footprint();
   if (strcmp(work, "resize") == 0) return create("resize", 0, SMALL), measure(resize, 20);
   if (strcmp(work, "map-anonymous") == 0) return fd = -1, measure(map_pair, 1000);

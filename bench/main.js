@@ -6,6 +6,7 @@ import { drawChart } from "./chart.js";
 import { benchLibrary } from "./library.js";
 import { benchModel, benchPreload } from "./model.js";
 import { benchMounts } from "./mounts.js";
+import { benchNeighbours } from "./neighbours.js";
 import { benchPools } from "./pools.js";
 import { benchServer } from "./server.js";
 import { printTargets } from "./support.js";
@@ -18,6 +19,7 @@ const SECTIONS = {
     console.log(`\nThe chart is in ${chart}.`);
   },
   server: benchServer,
+  neighbours: benchNeighbours,
   preload: benchPreload,
   pools: benchPools,
   model: benchModel,

@@ -16,7 +16,7 @@ export function clientOn(directory, { prefix = [], ...options } = {}) {
   };
 }
 
-function onTmpfs(t) {
+export function onTmpfs(t) {
   const directory = fs.mkdtempSync("/dev/shm/bench-");
   t.teardown(() => output(["rm", "-r", directory]));
   return directory;

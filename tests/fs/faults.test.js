@@ -44,7 +44,7 @@ for (const mode of ["passthrough", "no root", "on Node"]) {
 }
 
 for (const [mode, options] of [["passthrough", []], ["page cache", ["-o", "passthrough=off"]]]) {
-  mountTest(`a verifying load never notices kills: ${mode}`, async (t) => {
+  mountTest(`a verifying load never notices kills, reloads or stops: ${mode}`, async (t) => {
     t.ok((await killUnderLoad(t, 8, options)).rounds.every((count) => count > 0));
   });
 }

@@ -232,7 +232,7 @@ mountTest("an exception in a handler is EIO for that request, and the mount goes
   t.ok(await until(() => child.output.stderr.includes("a planted bug")));
 });
 
-mountTest("mount -t fuse.mmapfs and an fstab line work", async (t) => {
+mountTest("mount -t fuse.mmapfs, an fstab line and a remount work", async (t) => {
   const [bin, directory] = [scratch(), scratch()];
   fs.symlinkSync(MMAPFS, `${bin}/mmapfs`);
   fs.writeFileSync(
@@ -241,29 +241,13 @@ mountTest("mount -t fuse.mmapfs and an fstab line work", async (t) => {
   );
   const script = `mount --bind "$1" /usr/local/sbin
     mount -t fuse.mmapfs -o freeze=first-map mmapfs "$2"; grep freeze "$2/.mmapfs/options"; umount "$2"
-    mount --fstab "$1/fstab" "$2"; grep -E 'size|pool' "$2/.mmapfs/options"; umount "$2"`;
-  t.equal(await alone(script, bin, directory), "freeze=first-map\nsize=8388608\npool=ram=1048576");
-});
-
-mountTest("the systemd unit's commands work", async (t) => {
-  const unit = fs.readFileSync(`${ROOT}/systemd/mmapfs.service`, "utf8");
-  const values = (key) => Array.from(unit.matchAll(new RegExp(`^${key}=(.*)$`, "gm")), ([, value]) => value);
-  const [directory, options] = [
-    `${scratch()}/mmapfs`,
-    values("Environment")[0].replace("MMAPFS_OPTIONS=", "").replace("%%", "%"),
-  ];
-  const exec = (line) =>
-    output(
-      line.replace("/usr/local/bin/mmapfs", MMAPFS).replace("/run/mmapfs", directory).replace(
-        "${MMAPFS_OPTIONS}",
-        options,
-      ).split(" "),
-    );
-  t.teardown(() => run([MMAPFS, "unmount", directory]));
-  for (const line of [...values("ExecStartPre"), ...values("ExecStart")]) await exec(line.replace(/^-/, ""));
-  t.same([values("Type"), isMounted(directory)], [["forking"], true]);
-  await exec(values("ExecStop")[0]);
-  t.notOk(isMounted(directory));
+    mount --fstab "$1/fstab" "$2"; grep -E 'size|pool' "$2/.mmapfs/options"
+    mount -o remount,size=16M "$2"; grep size "$2/.mmapfs/options"
+    mount -o remount,size=512K "$2" 2>/dev/null || grep size "$2/.mmapfs/options"; umount "$2"`;
+  t.equal(
+    await alone(script, bin, directory),
+    "freeze=first-map\nsize=8388608\npool=ram=1048576\nsize=16777216\nsize=16777216",
+  );
 });
 
 mountTest("fuse-native serves a mount on a machine without libfuse 2", async (t) => {

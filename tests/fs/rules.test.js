@@ -147,7 +147,7 @@ mountTest("set binds new mappings, leaves earlier ones their rights, and names w
     code: 1,
     stderr: /Cannot change freeze while mounted/,
   });
-  t.equal(outcome(() => fs.writeFileSync(`${root}/.mmapfs/options`, "qshrmemctl=0\nsize=1M\n")), "EINVAL");
+  t.equal(outcome(() => fs.writeFileSync(`${root}/.mmapfs/options`, "qshrmemctl=0\nreserve=off\n")), "EINVAL");
   t.match(readControl(root, "options"), /^qshrmemctl=1$/m, "a refused change changes nothing");
   fs.writeFileSync(
     `${root}/.mmapfs/options`,

@@ -1,4 +1,4 @@
-/** 100 kills of the server under a verifying load, in each mode. Usage: scripts/soak kills [COUNT] */
+/** 100 kills, reloads and stops of the server under a verifying load, in each mode. Usage: scripts/soak kills [COUNT] */
 import { killUnderLoad } from "../support/kills.js";
 import { scratch } from "../support/processes.js";
 
@@ -13,11 +13,11 @@ for (const [mode, options] of Object.entries(MODES)) {
       options,
     );
     console.log(
-      `${mode}: ${kills} kills, ${rounds.join(" + ")} verified rounds, no error; the longest outage was ${
-        Math.round(longest)
-      } ms`,
+      `${mode}: ${kills} replacements, ${
+        rounds.join(" + ")
+      } verified rounds, no error; the longest ms to a new server: ${JSON.stringify(longest)}`,
     );
-    if (longest > 1000) process.exitCode = 1;
+    if (longest.kill > 1000) process.exitCode = 1;
   } finally {
     for (const teardown of teardowns) await teardown();
   }

@@ -3,9 +3,20 @@ import { mountFor } from "./mounts.js";
 import { preloadPath, PYTHON, ROOT, sleep, start, until } from "./processes.js";
 import { seeded } from "./random.js";
 
-/** Kills the server again and again under two verifying loads. Gives their rounds, and the longest outage in ms. */
+/** The ways in which a server ends. A stopped one is left to the watchdog. */
+const ENDINGS = {
+  kill: ({ pid }) => process.kill(pid, "SIGKILL"),
+  reload: ({ supervisor }) => process.kill(supervisor, "SIGHUP"),
+  stop: ({ pid }) => process.kill(pid, "SIGSTOP"),
+};
+
+/** Ends the server again and again under two verifying loads. Gives their rounds, and the longest ms to a new server by ending. */
 export async function killUnderLoad(t, kills, options = []) {
-  const { directory, stats, poolInfo } = await mountFor(t, ["-o", "freeze=first-map,size=64M,pool=ram=1M", ...options]);
+  const { directory, stats, poolInfo } = await mountFor(t, [
+    "-o",
+    "freeze=first-map,size=64M,pool=ram=1M,watchdog=1s",
+    ...options,
+  ]);
   const env = {
     MMAPFS_ROOT: directory,
     LD_PRELOAD: await preloadPath(),
@@ -16,14 +27,14 @@ export async function killUnderLoad(t, kills, options = []) {
   t.teardown(() => loads.forEach((load) => load.kill("SIGKILL")));
   await until(() => loads.every((load) => load.output.stdout || load.exitCode !== null));
   const { below } = seeded(kills);
-  let longest = 0;
+  const longest = { kill: 0, reload: 0, stop: 0 };
   for (let kill = 0; kill < kills && loads.every((load) => load.exitCode === null); kill++) {
     await sleep(20 + below(100));
-    const { pid } = stats();
+    const [before, ending] = [stats(), ["kill", "reload", "kill", "stop"][kill % 4]];
     const killed = performance.now();
-    process.kill(pid, "SIGKILL");
-    await until(() => stats().pid !== pid);
-    longest = Math.max(longest, performance.now() - killed);
+    ENDINGS[ending](before);
+    await until(() => stats().pid !== before.pid);
+    longest[ending] = Math.max(longest[ending], Math.round(performance.now() - killed));
   }
   const rounds = await Promise.all(loads.map(async (load) => {
     load.stdin.end();

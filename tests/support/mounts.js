@@ -27,6 +27,9 @@ export function readControl(directory, name) {
   return fs.readFileSync(`${directory}/.mmapfs/${name}`, "utf8");
 }
 
+export const eventsOf = (directory) =>
+  readControl(directory, "events").split("\n").filter(Boolean).map((line) => JSON.parse(line));
+
 /** Mounts in the foreground, and resolves at the start-up line. */
 export async function mountFor(
   t,

@@ -1,0 +1,60 @@
+/** What one client's long request costs another. */
+import { mountFor } from "../tests/support/mounts.js";
+import { compile, MMAPFS, output, sleep, start } from "../tests/support/processes.js";
+import { clientOn, onTmpfs } from "./subjects.js";
+import { digits, interleave, printTable, target, time, withTeardown } from "./support.js";
+
+const OBJECTS = 100_000;
+const quietly = (...command) => output(["sh", "-c", '"$@" >/dev/null', "sh", ...command]);
+
+/** The seconds that the slowest of a stream of small creates takes while `work` runs. */
+async function slowestCreate(directory, work) {
+  const creator = start([await compile("bench/client.c"), "slowest", directory]);
+  await sleep(100);
+  await work();
+  await sleep(400);
+  creator.stdin.end();
+  return Number((await creator.ended).stdout);
+}
+
+async function benchStore(t, name, args) {
+  const { directory } = await mountFor(t, args);
+  await clientOn(directory)("populate", OBJECTS);
+  const beside = (work, prepare = () => {}) => async () => (await prepare(), await slowestCreate(directory, work));
+  const big = `${directory}/big`;
+  const fill = () => output(["fallocate", "-l", "900M", big]);
+  const medians = await interleave({
+    "nothing": beside(() => sleep(500)),
+    "a listing": beside(() => quietly("ls", "-f", directory)),
+    "statfs": beside(() => quietly("df", directory), () => sleep(1000)),
+    "mmapfs ls": beside(() => quietly(MMAPFS, "ls", directory)),
+    "unlinking 900 MiB": beside(() => output(["rm", big]), fill),
+    "truncating 900 MiB": beside(() => output(["truncate", "-s", "0", big]), fill),
+  }, 3);
+  const { nothing, ...others } = medians;
+  for (const [work, seconds] of Object.entries(others)) {
+    target(`${name}: ms added beside ${work}`, (seconds - nothing) * 1000, 20);
+  }
+  const timed = (...command) => async () => {
+    const before = performance.now();
+    await quietly(...command, directory);
+    return (performance.now() - before) / 1000;
+  };
+  const listings = await interleave({ own: timed(MMAPFS, "ls"), plain: timed("ls", "-l") }, 3);
+  target(`${name}: mmapfs ls, to ls -l`, listings.own / listings.plain, 3);
+  return {
+    ...Object.fromEntries(Object.entries(medians).map(([work, seconds]) => [work, time(seconds)])),
+    "mmapfs ls, to ls -l": `${digits(listings.own / listings.plain)} (${time(listings.own)})`,
+  };
+}
+
+export async function benchNeighbours() {
+  const own = await withTeardown((t) => benchStore(t, "private store", ["-o", "freeze=grow-only"]));
+  const backing = await withTeardown((t) => benchStore(t, "backing", ["--backing", onTmpfs(t)]));
+  const rows = Object.keys(own).map((work) => [work, own[work], backing[work]]);
+  printTable(
+    "The slowest small create, among 100,000 objects in its directory",
+    ["beside", "private store", "backing"],
+    rows,
+  );
+}
