@@ -4,10 +4,10 @@ import { isSource, packageFile, runtime } from "../../sys/runtime/runtime.ts";
 import type { Options } from "../options/options.ts";
 
 /**
- * A small heap costs a server no time, and collecting it on one thread leaves the other cores to the clients. A server
+ * A small young generation keeps each pause for collection to a few milliseconds, and a server's memory small. A server
  * sleeps outside the event loop, where V8 would never see that it is idle, so it collects for itself.
  */
-const V8_FLAGS = ["--optimize-for-size", "--single-threaded-gc", "--expose-gc"];
+const V8_FLAGS = ["--max-semi-space-size=4", "--expose-gc"];
 
 /** The command line of a server. fuse-native loads only in Node, for which a checkout has to be built first. */
 export function serverCommand(driver: Options["driver"]): string[] {
