@@ -65,6 +65,8 @@ function slice(steps: Steps<unknown>): boolean {
 
 /** Long work, done a slice at a time between requests. */
 export class Chores {
+  /** Work can be added as a promise settles, while the driver sleeps. */
+  whenAdded = (): void => {};
   readonly #queue: { steps: Steps<unknown>; done: Gate }[] = [];
 
   get isEmpty(): boolean {
@@ -75,6 +77,7 @@ export class Chores {
   add(steps: Steps<unknown>): Gate {
     const done = new Gate();
     this.#queue.push({ steps, done });
+    this.whenAdded();
     return done;
   }
 

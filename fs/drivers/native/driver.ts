@@ -55,7 +55,8 @@ export class NativeDriver {
     this.#connection.onBackgroundWork = (work) => this.#track(work);
     this.fs = new Filesystem(new Subsystems(config, session, this.#connection));
     setStatusFlags(SERVER_FD.fuse, O.NONBLOCK);
-    const { tree, limbo, events, server } = this.fs.subsystems.volume;
+    const { tree, limbo, events, server, chores } = this.fs.subsystems.volume;
+    chores.whenAdded = () => this.#wake();
     while (!this.#connection.isInitialized) {
       if (this.#unmounted) {
         throw new SystemError("EPROTO", "Cannot start: the kernel gave up the mount; mmapfs needs Linux 5.8");
