@@ -5,7 +5,7 @@
  *
  * - {@linkcode SharedMemory} shares memory with other processes, with no copy, no mount and no root.
  * - {@linkcode mount} starts the filesystem, and {@linkcode TypedMemory} allocates from its pools.
- * - {@linkcode Vm} is a pure model of mmap on seven systems.
+ * - {@linkcode Vm} is a pure model of mmap on ten systems.
  *
  * Importing this needs no permission and loads no native code.
  *
@@ -31,13 +31,17 @@ export type {
   Freeze,
   Limits,
   MapCall,
+  NameCall,
   ObjectAttributes,
+  ObjectCall,
   ObjectKind,
   ProtectCall,
   RangeCall,
   RemapCall,
+  ResizeCall,
   Resource,
   Rights,
+  Scope,
   SyncCall,
   Target,
   UnmapCall,

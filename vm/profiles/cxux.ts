@@ -3,7 +3,7 @@ import * as is from "../rules/conditions.ts";
 import { MAP, PROT } from "../rules/constants.ts";
 import { defineProfile } from "../rules/derive.ts";
 import { CXUX_MANUAL } from "../rules/policy.ts";
-import { POSIX_MPROTECT } from "../rules/posix.ts";
+import { kernelLimits, POSIX_MPROTECT } from "../rules/posix.ts";
 import type { Profile } from "../rules/profile.ts";
 import { type Condition, posix, rulesOf } from "../rules/rule.ts";
 
@@ -20,7 +20,7 @@ export const cxux: Profile = defineProfile({
   title: "CX/UX",
   manual: CXUX_MANUAL,
   freeze: "first-map",
-  traits: { address: "ignored", protection: (prot) => PROT.READ | (prot & PROT.WRITE) },
+  traits: { address: "ignored", protection: (prot) => prot | PROT.READ },
   rules: {
     mmap: [
       rule("EINVAL", is.emptyLength),
@@ -63,9 +63,12 @@ export const cxux: Profile = defineProfile({
   },
   behaviours: {
     "size-freezes": "An object's size is fixed once any process has mapped it (`freeze=first-map`).",
-    "only-write-matters": "Every mapping can be read. Of the protection bits only PROT_WRITE has an effect.",
+    "only-write-matters": "Every mapping can be read. It can be written with PROT_WRITE, and executed with PROT_EXEC.",
     "hint-ignored": "Without MAP_FIXED the address is ignored.",
     "whole-pages": "A length need not be aligned: the last page is mapped whole.",
+  },
+  modelOnly: {
+    ...kernelLimits("region-limit", "address-room", "lock-memory", "lock-limit"),
   },
   omitted: {
     "ENXIO for an address, length and offset that do not suit the object":

@@ -2,6 +2,7 @@ import type { MapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { constantsWith, MAP, NOFD } from "../rules/constants.ts";
 import { defineProfile } from "../rules/derive.ts";
+import { kernelLimits } from "../rules/posix.ts";
 import type { Profile } from "../rules/profile.ts";
 import { posix, rulesOf } from "../rules/rule.ts";
 
@@ -57,6 +58,11 @@ export const darwin: Profile = defineProfile({
     "anonymous-name": "With MAP_ANON, a descriptor only names the region.",
     "flags-without-effect": "MAP_HASSEMAPHORE and MAP_FILE are accepted, and change nothing here.",
     "outlives-close": "close does not unmap.",
+  },
+  modelOnly: {
+    ...kernelLimits("region-limit", "address-room", "memory", "lock-limit"),
+    "mmap/within-device": "Linux does not tell a device's size, so its driver decides.",
+    "anonymous-name": "The call is accepted, but Linux has nowhere to show the name.",
   },
   omitted: {
     "MAP_SWAP": "The manual only foresees it.",

@@ -3,6 +3,7 @@ import * as is from "../rules/conditions.ts";
 import { constantsWith, PROT } from "../rules/constants.ts";
 import { defineProfile } from "../rules/derive.ts";
 import { IBMI_MANUAL } from "../rules/policy.ts";
+import { kernelLimits } from "../rules/posix.ts";
 import type { Profile } from "../rules/profile.ts";
 import { posix, rulesOf } from "../rules/rule.ts";
 
@@ -17,6 +18,7 @@ export const ibmi: Profile = defineProfile({
     objectKind: "file",
     protection: (prot) => prot === PROT.NONE ? prot : PROT.READ | (prot & PROT.WRITE),
     seesGrowth: false,
+    leavesRoom: true,
     mapFailed: 0n,
     faults: { "unmapped": "MCH0601", "protection": "SIGSEGV", "beyond-end": "MCH0601", "no-memory": "SIGBUS" },
   },
@@ -69,12 +71,22 @@ export const ibmi: Profile = defineProfile({
     "open-modes": "A shared writable mapping needs O_RDWR. Every other mapping needs O_RDONLY or O_RDWR.",
     "fixed-replaces": "MAP_FIXED unmaps what was there, and a file that so loses its last mapping is let go.",
     "hint-is-near": "An address without MAP_FIXED gives a range at or near it.",
+    "room-above": "The addresses above a new mapping are free, so MAP_FIXED can put another file next to it.",
     "outlives-close": "A mapping keeps its file after close.",
     "growth-out-of-reach": "Whole pages that the file gains later cannot be reached through an earlier mapping.",
     "shrinking-faults": "A reference past the end of a file that has shrunk is MCH0601.",
     "tail-is-zero": "To read, the bytes past the end of the file are zero, whatever a mapping stored there.",
     "journal-excludes-mapping":
       "Journaling cannot start while the file is mapped. The manual names no errno: it is EBUSY here.",
+  },
+  modelOnly: {
+    ...kernelLimits("region-limit", "address-room", "memory", "lock-limit"),
+    "mmap/scan-descriptor": "Linux has no scan exit programs.",
+    "mmap/type2": "Linux has one type of file.",
+    "mmap/not-journaled": "Linux has no journaling of single files.",
+    "journal-excludes-mapping": "Linux has no journaling of single files.",
+    "own-constants": "A program that is compiled here has Linux's constants, MAP_FAILED, and EBADF for EBADFUNC.",
+    "shrinking-faults": "The reference faults, with SIGBUS.",
   },
   omitted: {
     "ENOTAVAIL, EUNKNOWN and the CPE and CPF messages":

@@ -4,6 +4,7 @@ import { constantsWith, MAP, MAP_TYPE, PROT } from "../rules/constants.ts";
 import { defineProfile } from "../rules/derive.ts";
 import { typedMemory } from "../rules/policy.ts";
 import * as other from "../rules/posix.ts";
+import { KERNEL_LIMIT, kernelLimits } from "../rules/posix.ts";
 import type { Profile } from "../rules/profile.ts";
 import { rulesOf } from "../rules/rule.ts";
 
@@ -139,6 +140,10 @@ export const linux: Profile = defineProfile({
       "A private mapping sees changes to the file until it stores to that page. Truncation drops its copies.",
     "partial-mprotect": "An mprotect that meets a hole or a refusal keeps the changes that it made below it.",
     "map-locked": "MAP_LOCKED locks the mapping.",
+  },
+  modelOnly: {
+    ...kernelLimits("region-limit", "address-room", "memory", "lock-limit"),
+    "munmap/region-limit": KERNEL_LIMIT,
   },
   omitted: {
     "Merging of neighbouring regions": "It shows only in the count of regions, which the model so reaches sooner.",

@@ -2,10 +2,9 @@ import type { MapCall, UnmapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { constantsWith, MAP } from "../rules/constants.ts";
 import { defineProfile } from "../rules/derive.ts";
-import { POSIX_TRAITS, unmapsOutside } from "../rules/posix.ts";
+import { kernelLimits, POSIX_TRAITS, unmapsOutside } from "../rules/posix.ts";
 import type { Profile } from "../rules/profile.ts";
 import { posix, rulesOf } from "../rules/rule.ts";
-import { linux } from "./linux.ts";
 
 const MANUAL = "Linux 2.3.51 mmap(2)";
 const rule = rulesOf(MANUAL)<MapCall>;
@@ -66,7 +65,7 @@ export const linux23: Profile = defineProfile({
       posix<UnmapCall>("EINVAL", is.emptyLength),
       posix("EINVAL", unmapsOutside),
     ],
-    mremap: linux.rules.mremap,
+    mremap: [],
   },
   behaviours: {
     "ignored-flags": "MAP_DENYWRITE, MAP_EXECUTABLE, MAP_LOCKED and MAP_FILE are ignored.",
@@ -79,6 +78,11 @@ export const linux23: Profile = defineProfile({
     "munmap-pages": "munmap removes every page that the range touches, mapped or not. A later access is SIGSEGV.",
     "faults": "A store to a read-only mapping is SIGSEGV. An access past the file's last page is SIGBUS.",
     "time-stamps": "Mapping a file sets its access time. A store through a shared mapping sets the other two times.",
+  },
+  modelOnly: {
+    ...kernelLimits("region-limit", "address-room", "memory", "lock-limit"),
+    "mmap/not-locked": "Linux has had no mandatory locks since 5.15.",
+    "noreserve": "The flag is passed on, but this kernel calls its OOM killer when memory runs out.",
   },
   omitted: {
     "ETXTBSY": "It needs MAP_DENYWRITE, which the same manual says is ignored.",

@@ -2,6 +2,7 @@ import type { MapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { constantsWith, MAP, MAP_TYPE, NOFD } from "../rules/constants.ts";
 import { defineProfile } from "../rules/derive.ts";
+import { kernelLimits } from "../rules/posix.ts";
 import type { Profile } from "../rules/profile.ts";
 import { posix, rulesOf } from "../rules/rule.ts";
 
@@ -60,14 +61,7 @@ export const qnx: Profile = defineProfile({
           (file) => file.attributes.unreachable === true,
         ),
       ),
-      rule(
-        "ENXIO",
-        is.onFile(
-          "within-object",
-          "the range runs past the object's last page",
-          (file, call) => !is.allocates(file) && call.offset + call.length > is.roundUp(call, file.size),
-        ),
-      ),
+      rule("ENXIO", is.pastLastPage),
       rule("ENXIO", {
         name: "physical-address",
         when: "MAP_PHYS without MAP_ANON names addresses where there is no memory",
@@ -101,10 +95,18 @@ export const qnx: Profile = defineProfile({
     "typed-memory":
       "A typed-memory descriptor allocates, in fragments or in one run, or maps by offset. Ports share storage.",
   },
+  modelOnly: {
+    ...kernelLimits("region-limit", "address-room", "memory", "lock-memory", "lock-limit"),
+    "mmap/not-busy": "Only a QNX resource manager can say so.",
+    "mmap/reachable": "Every processor here reaches every pool.",
+    "lazy": "The copy is put off, but this kernel calls its OOM killer when memory runs out.",
+    "noinit": "Pages are always zeroed, as the manual allows.",
+    "nosyncfile": "Stores stay out of the file, but do not reach other mappings either.",
+  },
   omitted: {
     "ENXIO for MAP_FIXED arguments that do not suit the object": "The manual gives no case beyond `within-object`.",
     "What PROT_NOCACHE does to the cache": "The model has no cache. The bit is accepted.",
-    "SHMCTL_LAZY, mmap_device_memory, devctl and O_SYNC": "They belong to other calls.",
+    "devctl and O_SYNC": "They belong to other calls.",
     "Safety in signal handlers and threads": "The model runs one call at a time.",
   },
 });

@@ -25,7 +25,7 @@ export const riscos: Profile = defineProfile({
   name: "riscos",
   title: "RISC/os",
   manual: MANUAL,
-  traits: { poolKind: "device", address: "exact", offsetFromPosition: true, overlaysData: true },
+  traits: { poolKind: "device", address: "exact", offsetFromPosition: true, overlaysData: true, alignsMalloc: true },
   rules: {
     mmap: [
       rule("EINVAL", is.unalignedAddress),
@@ -92,6 +92,6 @@ export const riscos: Profile = defineProfile({
   omitted: {
     "Registers that need supervisor mode": "The model's devices are memory.",
     "The alignment of malloc's buffers":
-      "It belongs to the C library. A process here starts with 256 MiB of data at 0x10000000.",
+      "The model has no malloc: a process starts with 256 MiB of data at 0x10000000. Under `run`, malloc aligns them.",
   },
 });

@@ -1,9 +1,9 @@
 /** Turns a caller's flags, as numbers or names, into the numbering of constants.ts, and back into names. */
-import { ALL_CONSTANTS, type Constants, MEANINGLESS } from "./constants.ts";
+import { ALL_CONSTANTS, type Constants, MEANINGLESS, OPEN_MODE } from "./constants.ts";
 
 /** A number made of the profile's own constants, or names such as `"PROT_READ|PROT_WRITE"`. */
 export type Bits = number | string;
-export type Family = "PROT_" | "MAP_" | "MS_" | "MCL_" | "POSIX_TYPED_MEM_";
+export type Family = "PROT_" | "MAP_" | "MS_" | "MCL_" | "POSIX_TYPED_MEM_" | "O_" | "SHMCTL_";
 
 /** The prefix and the case are optional, and a number may stand among the names. */
 export function parseBits(family: Family, text: string): number {
@@ -15,7 +15,7 @@ export function parseBits(family: Family, text: string): number {
 }
 
 export function formatBits(family: Family, bits: number): string {
-  const names: string[] = [];
+  const names = family === "O_" && (bits & OPEN_MODE) === 0 ? ["O_RDONLY"] : [];
   let rest = bits;
   for (const [name, value] of Object.entries(ALL_CONSTANTS)) {
     if (!name.startsWith(family) || value === 0 || (rest & value) !== value) continue;

@@ -6,6 +6,9 @@ export type ObjectKind = "shm" | "file" | "device" | "typed" | "anonymous" | "ot
 /** What freezing means: nothing, a fixed size, or a size that may only grow. */
 export type Freeze = "off" | "first-map" | "grow-only";
 
+/** Which of a program's mappings are put to the rules: those of a mount's files, or all. */
+export type Scope = "mount" | "all";
+
 /** The properties of an object that only some systems care about. */
 export interface ObjectAttributes {
   /** Linux: it may only be appended to. */
@@ -159,12 +162,53 @@ export interface RemapCall {
 
 /** Any change of an object's size. */
 export interface ResizeCall {
+  /** The option in force. */
   readonly freeze: Freeze;
+  /** The kind of object. */
   readonly kind: ObjectKind;
+  /** Its size now. */
   readonly from: number | bigint;
+  /** The size asked for. */
   readonly to: number | bigint;
+  /** It has been given a size before, even one of 0. */
+  readonly isSized?: boolean;
+  /** QNX's SHMCTL_SEAL has been applied to it. */
+  readonly isSealed?: boolean;
   /** Whether any process has ever mapped it. May be costly, so it is asked only when the answer matters. */
   mapped(): boolean;
+}
+
+/** A call of shm_open, shm_unlink or sem_open. */
+export interface NameCall {
+  /** The name's length in bytes. */
+  readonly length: number;
+  /** The name starts with a slash. */
+  readonly startsWithSlash: boolean;
+  /** It is SHM_ANON, and no name at all. */
+  readonly isAnonymous: boolean;
+  /** The `O_*` flags, or 0 for shm_unlink. */
+  readonly flags: number;
+  /** The name is that of an object that has been given a size. */
+  readonly isSized: boolean;
+}
+
+/** A call of read, write or posix_fallocate. */
+export interface ObjectCall {
+  /** The kind of object. */
+  readonly kind: ObjectKind;
+}
+
+/** A call of QNX's shm_ctl. */
+export interface ControlCall {
+  readonly flags: number;
+  readonly address: bigint;
+  readonly size: bigint;
+  readonly pageSize: bigint;
+  readonly kind: ObjectKind;
+  readonly writable: boolean;
+  /** An earlier shm_ctl has given it its memory. */
+  readonly isSpecial: boolean;
+  readonly isSealed: boolean;
 }
 
 /** A call of posix_typed_mem_open, on a pool that exists. */

@@ -1,6 +1,7 @@
 /** The conditions that more than one system tests. Each profile gives them its own order and errno. */
-import type { FileFacts, MapCall, ObjectKind, RangeCall, Resource } from "./calls.ts";
-import { MAP, MAP_TYPE, PROT, TYPED } from "./constants.ts";
+import { formatBits } from "./bits.ts";
+import type { FileFacts, MapCall, NameCall, ObjectCall, ObjectKind, RangeCall, Resource } from "./calls.ts";
+import { MAP, MAP_TYPE, OPEN, OPEN_MODE, PROT, TYPED } from "./constants.ts";
 import type { Condition } from "./rule.ts";
 
 type OnMap = Condition<MapCall>;
@@ -114,6 +115,34 @@ export const outsideDevice: OnMap = onFile(
     (file.kind === "device" || file.kind === "typed") && !allocates(file) &&
     (call.offset < 0n || call.offset + call.length > roundUp(call, file.size)),
 );
+
+export const pastLastPage: OnMap = onFile(
+  "within-object",
+  "the range runs past the object's last page",
+  (file, call) => !allocates(file) && call.offset + call.length > roundUp(call, file.size),
+);
+
+export function nameLongerThan(bytes: number): Condition<NameCall> {
+  return {
+    name: "name-length",
+    when: `the name is longer than ${bytes} bytes, counting its slash`,
+    fix: `keep the name within ${bytes} bytes; hash a longer one`,
+    applies: (call) => call.length > bytes,
+  };
+}
+
+export function openFlagsBeyond(allowed: number): Condition<NameCall> {
+  return {
+    name: "open-flags",
+    when: `the flags hold more than an access mode and ${formatBits("O_", allowed | OPEN.RDWR).replace("O_RDWR|", "")}`,
+    applies: (call) => (call.flags & ~(allowed | OPEN_MODE)) !== 0,
+  };
+}
+
+/** For a call that is refused on an shm object, whatever its arguments. */
+export function onShm(name: string, when: string): Condition<ObjectCall> {
+  return { name, when, applies: (call) => call.kind === "shm" };
+}
 
 export const tooManyRegions: OnMap = {
   name: "region-limit",

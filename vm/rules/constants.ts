@@ -16,6 +16,7 @@ export const MAP = {
   ANON: 0x20,
   ANONYMOUS: 0x20,
   PRIVATEANON: 0x22,
+  "32BIT": 0x40,
   GROWSDOWN: 0x100,
   HASSEMAPHORE: 0x200,
   RENAME: 0x400,
@@ -26,6 +27,8 @@ export const MAP = {
   POPULATE: 0x8000,
   NONBLOCK: 0x10000,
   STACK: 0x20000,
+  HUGETLB: 0x40000,
+  SYNC: 0x80000,
   FIXED_NOREPLACE: 0x100000,
   BELOW: 0x200000,
   BELOW16M: 0x400000,
@@ -44,6 +47,25 @@ export const MS = { ASYNC: 1, INVALIDATE: 2, SYNC: 4 } as const;
 export const MCL = { CURRENT: 1, FUTURE: 2 } as const;
 export const TYPED = { ALLOCATE: 1, ALLOCATE_CONTIG: 2, MAP_ALLOCATABLE: 4 } as const;
 export const NOFD = -1;
+/** The flags of shm_open and sem_open. */
+export const OPEN = {
+  RDONLY: 0,
+  WRONLY: 1,
+  RDWR: 2,
+  CREAT: 0x40,
+  EXCL: 0x80,
+  NOCTTY: 0x100,
+  TRUNC: 0x200,
+  APPEND: 0x400,
+  NONBLOCK: 0x800,
+  SYNC: 0x101000,
+  NOFOLLOW: 0x20000,
+  CLOEXEC: 0x80000,
+} as const;
+/** The bits of those that say what it is opened for. */
+export const OPEN_MODE = 3;
+/** The flags of QNX's shm_ctl. */
+export const SHMCTL = { ANON: 1, PHYS: 2, LAZY: 8, REVOCABLE: 0x400, TYMEM: 0x2000, SEAL: 0x4000 } as const;
 
 /** Stands for any bit, or combination, that the system gives no meaning. */
 export const MEANINGLESS = 0x40000000;
@@ -62,6 +84,8 @@ export const ALL_CONSTANTS: Constants = Object.fromEntries([
   ...prefixed("MS_", MS),
   ...prefixed("MCL_", MCL),
   ...prefixed("POSIX_TYPED_MEM_", TYPED),
+  ...prefixed("O_", OPEN),
+  ...prefixed("SHMCTL_", SHMCTL),
 ]);
 
 /** POSIX's constants and the named extensions. */

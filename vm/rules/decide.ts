@@ -1,6 +1,10 @@
 /** Puts calls to a profile and the policies. The model and the mount get every answer here. */
 import type {
+  ControlCall,
   MapCall,
+  NameCall,
+  ObjectCall,
+  ObjectKind,
   ProtectCall,
   RangeCall,
   RemapCall,
@@ -13,7 +17,15 @@ import type {
 import { isShared, mapsFile } from "./conditions.ts";
 import { MAP, PROT } from "./constants.ts";
 import type { Reason } from "./errors.ts";
-import { MAP_POLICY, PROTECT_POLICY, REMAP_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "./policy.ts";
+import { HANDLE_POLICY, type HandleCall } from "./handles.ts";
+import {
+  CONTROL_POLICY,
+  MAP_POLICY,
+  PROTECT_POLICY,
+  REMAP_POLICY,
+  RESIZE_POLICY,
+  TYPED_OPEN_POLICY,
+} from "./policy.ts";
 import type { Profile } from "./profile.ts";
 import { firstRefusal } from "./rule.ts";
 
@@ -38,8 +50,35 @@ export function refuseRemap(profile: Profile, call: RemapCall): Reason | undefin
 }
 
 export function refuseResize(profile: Profile, call: ResizeCall): Reason | undefined {
-  return firstRefusal(RESIZE_POLICY, call, profile);
+  return firstRefusal(profile.rules.ftruncate, call, profile) ?? firstRefusal(RESIZE_POLICY, call, profile);
 }
+
+export type NameCallName = "shm_open" | "shm_unlink" | "sem_open";
+export type ObjectCallName = "posix_fallocate" | "read" | "write";
+
+export function refuseName(profile: Profile, name: NameCallName, call: NameCall): Reason | undefined {
+  return firstRefusal(profile.rules[name], call, profile);
+}
+
+export function refuseOnObject(profile: Profile, name: ObjectCallName, call: ObjectCall): Reason | undefined {
+  return firstRefusal(profile.rules[name], call, profile);
+}
+
+export function refuseControl(profile: Profile, call: ControlCall): Reason | undefined {
+  return firstRefusal(CONTROL_POLICY, call, profile);
+}
+
+export function refuseHandle(profile: Profile, call: HandleCall): Reason | undefined {
+  return firstRefusal(HANDLE_POLICY, call, profile);
+}
+
+/** The size that an object has once it has been given `size`. */
+export function effectiveSize({ traits }: Profile, kind: ObjectKind, size: bigint, pageSize: bigint): bigint {
+  return traits.roundsSize && kind === "shm" ? (size + pageSize - 1n) & -pageSize : size;
+}
+
+/** Whether what a mapping stored past the end reads as zero once the object grows. Linux's tmpfs keeps it. */
+export const clearsTail = (kind: ObjectKind): boolean => kind !== "shm";
 
 export function refuseTypedOpen(profile: Profile, call: TypedOpenCall): Reason | undefined {
   return firstRefusal(TYPED_OPEN_POLICY, call, profile);
@@ -93,7 +132,7 @@ export function planMap(profile: Profile, call: MapCall): MapPlan {
   return {
     flags,
     fixed,
-    addr: fixed || traits.address === "hint" ? call.addr : 0n,
+    addr: fixed ? call.addr - lead : traits.address === "hint" ? call.addr : 0n,
     offset: offset - lead,
     lead,
     length: call.length + lead,

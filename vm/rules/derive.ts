@@ -2,12 +2,15 @@
 import { knownBits } from "./bits.ts";
 import type { Limits } from "./calls.ts";
 import { constantsWith } from "./constants.ts";
+import type { Reason } from "./errors.ts";
 import { DEFAULT_LIMITS, POSIX_MPROTECT, POSIX_MREMAP, POSIX_MSYNC, POSIX_MUNMAP, POSIX_TRAITS } from "./posix.ts";
-import type { Profile, Rule, Rules, Traits } from "./profile.ts";
+import type { Profile, Rules, Traits } from "./profile.ts";
 
 /** How a new profile differs from the one it is derived from. */
-export interface ProfileChanges
-  extends Partial<Pick<Profile, "title" | "manual" | "constants" | "freeze" | "behaviours" | "omitted">> {
+export interface ProfileChanges extends
+  Partial<
+    Pick<Profile, "title" | "manual" | "constants" | "freeze" | "scope" | "behaviours" | "omitted" | "modelOnly">
+  > {
   /** The new profile's name. */
   readonly name: string;
   /** The machine's bounds. */
@@ -20,12 +23,12 @@ export interface ProfileChanges
   readonly without?: readonly string[];
 }
 
-function merge<Call>(
+function merge(
   call: string,
-  inherited: readonly Rule<Call>[],
-  added: readonly Rule<Call>[] = [],
+  inherited: readonly Reason[],
+  added: readonly Reason[],
   without: readonly string[],
-): Rule<Call>[] {
+): Reason[] {
   const kept = inherited.filter(({ name }) => !without.includes(name) && !without.includes(`${call}/${name}`));
   return [...new Map([...kept, ...added].map((rule) => [rule.name, rule])).values()];
 }
@@ -51,6 +54,7 @@ export function deriveProfile(base: Profile, { without = [], rules = {}, ...chan
   const unknown = without.find((name) => !inherited.includes(name));
   if (unknown) throw new RangeError(`Cannot derive ${changes.name}: ${base.name} has no rule named ${unknown}`);
   const constants = changes.constants ?? base.constants;
+  const calls = Object.keys({ ...base.rules, ...rules }) as (keyof Rules)[];
   return {
     ...base,
     title: changes.name,
@@ -59,13 +63,9 @@ export function deriveProfile(base: Profile, { without = [], rules = {}, ...chan
     knownProtection: knownBits("PROT_", constants),
     limits: { ...base.limits, ...changes.limits },
     traits: { ...base.traits, ...changes.traits },
-    rules: {
-      mmap: merge("mmap", base.rules.mmap, rules.mmap, without),
-      mprotect: merge("mprotect", base.rules.mprotect, rules.mprotect, without),
-      munmap: merge("munmap", base.rules.munmap, rules.munmap, without),
-      msync: merge("msync", base.rules.msync, rules.msync, without),
-      mremap: merge("mremap", base.rules.mremap, rules.mremap, without),
-    },
+    rules: Object.fromEntries(
+      calls.map((call) => [call, merge(call, base.rules[call] ?? [], rules[call] ?? [], without)]),
+    ) as Partial<Rules> as Rules,
   };
 }
 

@@ -8,6 +8,8 @@ export interface Reason {
   readonly manual: string;
   /** When it applies, as a clause that can follow "because". */
   readonly when: string;
+  /** How to write the call portably. A rule that several systems share has its advice in advice.ts. */
+  readonly fix?: string;
 }
 
 /** A call that the modelled system refuses. */

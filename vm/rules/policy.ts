@@ -1,7 +1,16 @@
 /** The rules that options switch on, and those of typed memory. They hold under every profile. */
-import type { FileFacts, MapCall, ProtectCall, RemapCall, ResizeCall, Rights, TypedOpenCall } from "./calls.ts";
-import { isShared, onFile, wantsWrite } from "./conditions.ts";
-import { TYPED } from "./constants.ts";
+import type {
+  ControlCall,
+  FileFacts,
+  MapCall,
+  ProtectCall,
+  RemapCall,
+  ResizeCall,
+  Rights,
+  TypedOpenCall,
+} from "./calls.ts";
+import { isShared, onFile, poolExhausted, wantsWrite } from "./conditions.ts";
+import { SHMCTL, TYPED } from "./constants.ts";
 import type { Reason } from "./errors.ts";
 import type { Rule } from "./profile.ts";
 import { rulesOf } from "./rule.ts";
@@ -9,6 +18,7 @@ import { rulesOf } from "./rule.ts";
 export const CXUX_MANUAL = "CX/UX 6.20 mmap(3P4)";
 export const IBMI_MANUAL = "IBM i mmap()";
 const own = rulesOf("mmapfs");
+const qnx = rulesOf("QNX shm_ctl()");
 export const typedMemory: ReturnType<typeof rulesOf> = rulesOf("POSIX.1 typed memory");
 
 /** Whether QSHRMEMCTL keeps a mapping with these rights from ever being writable. */
@@ -60,6 +70,11 @@ export const PROTECT_POLICY: readonly Rule<ProtectCall>[] = [
 ];
 
 export const RESIZE_POLICY: readonly Rule<ResizeCall>[] = [
+  qnx("EPERM", {
+    name: "sealed",
+    when: "shm_ctl has sealed it",
+    applies: (call) => call.isSealed === true && call.to !== call.from,
+  }),
   own("EPERM", {
     name: "pool-size",
     when: "a pool's size never changes",
@@ -89,6 +104,50 @@ export const TYPED_OPEN_POLICY: readonly Rule<TypedOpenCall>[] = [
     applies: (call) => call.tflag === TYPED.MAP_ALLOCATABLE && !call.privileged,
   }),
 ];
+
+/** Whether shm_ctl gives the object its memory, and does not only seal it. */
+export const givesMemory = (flags: number): boolean => (flags & (SHMCTL.ANON | SHMCTL.PHYS)) !== 0;
+
+export const CONTROL_POLICY: readonly Rule<ControlCall>[] = [
+  own("ENOTSUP", {
+    name: "no-revocation",
+    when: "SHMCTL_REVOCABLE needs a kernel that can take a mapping away",
+    applies: ({ flags }) => (flags & SHMCTL.REVOCABLE) !== 0,
+  }),
+  qnx("EINVAL", {
+    name: "control-flags",
+    when: "the flags are unknown, ask for nothing, or hold SHMCTL_TYMEM without SHMCTL_ANON",
+    applies: ({ flags }) =>
+      (flags & ~Object.values(SHMCTL).reduce((all: number, bit) => all | bit, 0)) !== 0 ||
+      (!givesMemory(flags) && flags !== SHMCTL.SEAL) || (flags & (SHMCTL.TYMEM | SHMCTL.ANON)) === SHMCTL.TYMEM,
+  }),
+  own("EBADF", { name: "open-for-writing", when: "it is not open for writing", applies: (call) => !call.writable }),
+  own("EPERM", { name: "sealed", when: "shm_ctl has sealed it", applies: (call) => call.isSealed }),
+  qnx("EINVAL", {
+    name: "not-special",
+    when: "it is a pool, or an earlier shm_ctl has given it its memory",
+    applies: (call) => givesMemory(call.flags) ? call.isSpecial || call.kind === "typed" : call.kind === "typed",
+  }),
+  own("EINVAL", {
+    name: "control-range",
+    when: "the size is not positive, or SHMCTL_PHYS names an address inside a page",
+    applies: ({ flags, size, address, pageSize }) =>
+      givesMemory(flags) && (size <= 0n || (!(flags & SHMCTL.ANON) && address % pageSize !== 0n)),
+  }),
+];
+
+/** How shm_ctl allocates from a typed-memory descriptor that was opened with `tflag`. */
+export function controlTflag(flags: number, tflag: number): number {
+  return flags & SHMCTL.PHYS || tflag === TYPED.ALLOCATE_CONTIG ? TYPED.ALLOCATE_CONTIG : TYPED.ALLOCATE;
+}
+
+export const NO_POOL_ROOM: Reason = { name: "pool-room", errno: "ENOMEM", manual: "mmapfs", when: poolExhausted.when };
+export const NO_SUCH_ADDRESS: Reason = {
+  name: "physical-address",
+  errno: "ENXIO",
+  manual: "mmapfs",
+  when: "no pool has those addresses",
+};
 
 export const NO_SPACE: Reason = {
   name: "size",

@@ -66,6 +66,17 @@ export const POSIX_MREMAP: readonly Rule<RemapCall>[] = [
   posix("ENOSYS", { name: "no-mremap", when: "this system has no mremap", applies: () => true }),
 ];
 
+/** Why a real process cannot show the rules about running out of something. */
+export const KERNEL_LIMIT = "This kernel's own limit applies, with Linux's errno.";
+
+/** Marks the named rules of mmap as the kernel's business. */
+export function kernelLimits(...names: string[]): Record<string, string> {
+  return Object.fromEntries(names.map((name) => [`mmap/${name}`, KERNEL_LIMIT]));
+}
+
+/** The bytes that stay free above a mapping, on a system that leaves room. */
+export const ROOM_ABOVE = 64 * 2 ** 20;
+
 export const DEFAULT_LIMITS: Limits = {
   lowestAddress: 0x10000n,
   addressLimit: 1n << 47n,

@@ -1,4 +1,17 @@
-import type { Freeze, Limits, MapCall, ObjectKind, ProtectCall, RemapCall, SyncCall, UnmapCall } from "./calls.ts";
+import type {
+  Freeze,
+  Limits,
+  MapCall,
+  NameCall,
+  ObjectCall,
+  ObjectKind,
+  ProtectCall,
+  RemapCall,
+  ResizeCall,
+  Scope,
+  SyncCall,
+  UnmapCall,
+} from "./calls.ts";
 import type { Constants } from "./constants.ts";
 import type { FaultCause, Reason } from "./errors.ts";
 
@@ -36,6 +49,16 @@ export interface Traits {
   readonly overlaysData: boolean;
   /** Whether an mprotect that fails part-way keeps what it has changed. */
   readonly protectsUpToError: boolean;
+  /** Its page size, where the system fixes one. Otherwise it is the machine's. */
+  readonly pageSize?: number;
+  /** Whether the size of an shm object is rounded up to whole pages. */
+  readonly roundsSize?: boolean;
+  /** Whether the addresses above a new mapping are free, so that MAP_FIXED can extend it. */
+  readonly leavesRoom?: boolean;
+  /** Whether the name of an shm object may have further slashes. */
+  readonly nestedNames?: boolean;
+  /** Whether malloc aligns a buffer of a page or more. */
+  readonly alignsMalloc?: boolean;
   /** The value of MAP_FAILED. */
   readonly mapFailed: bigint;
   /** The signal or exception for each cause of a fault. */
@@ -54,6 +77,20 @@ export interface Rules {
   readonly msync: readonly Rule<SyncCall>[];
   /** For mremap, which only the C library asks about. */
   readonly mremap: readonly Rule<RemapCall>[];
+  /** For shm_open. */
+  readonly shm_open?: readonly Rule<NameCall>[];
+  /** For shm_unlink. */
+  readonly shm_unlink?: readonly Rule<NameCall>[];
+  /** For sem_open. */
+  readonly sem_open?: readonly Rule<NameCall>[];
+  /** For ftruncate, and any other change of a size. */
+  readonly ftruncate?: readonly Rule<ResizeCall>[];
+  /** For posix_fallocate. */
+  readonly posix_fallocate?: readonly Rule<ObjectCall>[];
+  /** For read. */
+  readonly read?: readonly Rule<ObjectCall>[];
+  /** For write. */
+  readonly write?: readonly Rule<ObjectCall>[];
 }
 
 /** One system's rules and behaviour. */
@@ -72,6 +109,8 @@ export interface Profile {
   readonly knownProtection: number;
   /** The default of the freeze option. */
   readonly freeze: Freeze;
+  /** The default of the scope option. Default `mount`. */
+  readonly scope?: Scope;
   /** The machine's bounds. */
   readonly limits: Limits;
   /** How accepted calls are carried out. */
@@ -82,4 +121,6 @@ export interface Profile {
   readonly behaviours: Readonly<Record<string, string>>;
   /** What its manual says that has no meaning in a model, and why. */
   readonly omitted: Readonly<Record<string, string>>;
+  /** Its rules (`mmap/type2`) and behaviours that a real process on Linux cannot show in full, and why. */
+  readonly modelOnly?: Readonly<Record<string, string>>;
 }

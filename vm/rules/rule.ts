@@ -9,12 +9,16 @@ export const POSIX = "POSIX.1 (the manual is silent)";
 
 /** Makes the rules of one manual: `rule("EINVAL", condition)`. */
 export function rulesOf(manual: string): <Call>(errno: string, condition: Condition<Call>) => Rule<Call> {
-  return (errno, { name, when, applies }) => ({ name, errno, manual, when, applies });
+  return (errno, { name, when, fix, applies }) => ({ name, errno, manual, when, ...fix && { fix }, applies });
 }
 
 export const posix: ReturnType<typeof rulesOf> = rulesOf(POSIX);
 
-export function firstRefusal<Call>(rules: readonly Rule<Call>[], call: Call, profile: Profile): Reason | undefined {
-  for (const rule of rules) if (rule.applies(call, profile)) return rule;
+export function firstRefusal<Call>(
+  rules: readonly Rule<Call>[] | undefined,
+  call: Call,
+  profile: Profile,
+): Reason | undefined {
+  for (const rule of rules ?? []) if (rule.applies(call, profile)) return rule;
   return undefined;
 }
