@@ -28,11 +28,21 @@ function rowsOf({ rules }: Profile): Row[] {
   );
 }
 
-function ruleTable(rows: readonly Row[], own?: string): string {
+const MODEL_MARK = " (model only)";
+
+function ruleTable(rows: readonly Row[], own?: string, modelOnly: Profile["modelOnly"] = {}): string {
   const source = ({ manual }: Reason) => manual === own ? "manual" : manual === POSIX ? "choice" : manual;
   return table(
     ["call", "rule", "errno", "refused when", "source"],
-    rows.map(([call, rule]) => [call, code(rule.name), rule.errno, rule.when, source(rule)]),
+    rows.map((
+      [call, rule],
+    ) => [
+      call,
+      code(rule.name) + (modelOnly[`${call}/${rule.name}`] ? MODEL_MARK : ""),
+      rule.errno,
+      rule.when,
+      source(rule),
+    ]),
   );
 }
 
@@ -46,16 +56,24 @@ function overview(): string {
 }
 
 function section(profile: Profile): string[] {
-  const { title, name, manual, behaviours, omitted, traits: { faults } } = profile;
+  const { title, name, manual, behaviours, omitted, modelOnly = {}, scope = "mount", traits: { faults } } = profile;
+  const marked = (key: string) => code(key) + (modelOnly[key] ? MODEL_MARK : "");
   return [
     `## ${title} (${code(name)})`,
-    `The manual is ${manual}.`,
-    ruleTable(rowsOf(profile), manual),
-    table(["behaviour", "what happens"], Object.entries(behaviours).map(([key, text]) => [code(key), text])),
+    `The manual is ${manual}. The default is ${code(`scope=${scope}`)}.` +
+    (scope === "all" ? " This profile was checked against its sources, not against the running system." : ""),
+    ruleTable(rowsOf(profile), manual, modelOnly),
+    table(["behaviour", "what happens"], Object.entries(behaviours).map(([key, text]) => [marked(key), text])),
     `Faults: ${faults.unmapped} where nothing is mapped, ${faults.protection} against the protection, ` +
     `${faults["beyond-end"]} past the object's end, and ${
       faults["no-memory"]
     } when an unreserved page finds no memory.`,
+    ...Object.keys(modelOnly).length === 0 ? [] : [
+      table(
+        ["model only", "why a real process differs"],
+        Object.entries(modelOnly).map(([key, why]) => [code(key), why]),
+      ),
+    ],
     table(["not modelled", "why"], Object.entries(omitted)),
   ];
 }
@@ -66,6 +84,8 @@ const policies: Row[] = [
   ...REMAP_POLICY.map((rule): Row => ["mremap", rule]),
   ...[...RESIZE_POLICY, NO_SPACE].map((rule): Row => ["resize", rule]),
   ...TYPED_OPEN_POLICY.map((rule): Row => ["posix_typed_mem_open", rule]),
+  ...[...CONTROL_POLICY, NO_POOL_ROOM, NO_SUCH_ADDRESS].map((rule): Row => ["shm_ctl", rule]),
+  ...HANDLE_POLICY.map((rule): Row => ["the calls on handles", rule]),
 ];
 
 const page = [
@@ -76,6 +96,8 @@ const page = [
   "The manuals give no values for SHMLBA, the address space or the number of regions, and only IBM i's gives values for " +
   "its constants: the model's defaults are Linux's, with an SHMLBA of 4 MiB, and each can be set. " +
   "`mmapfs explain` puts one call to every system.",
+  "A real program under `mmapfs run -o scope=all` sees every rule and behaviour, except those that are marked as the " +
+  "model's only. It gets Linux's signals for its faults. [enforcement.md](enforcement.md) says which calls reach the rules.",
   "## mmap at a glance",
   overview(),
   "## Under every profile",

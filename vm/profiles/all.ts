@@ -1,14 +1,27 @@
 import type { Profile } from "../rules/profile.ts";
 import { cxux } from "./cxux.ts";
 import { darwin } from "./darwin.ts";
+import { freebsd } from "./freebsd.ts";
 import { ibmi } from "./ibmi.ts";
 import { linux } from "./linux.ts";
 import { linux23 } from "./linux_2_3.ts";
+import { macos } from "./macos.ts";
 import { qnx } from "./qnx.ts";
+import { qnx8 } from "./qnx8.ts";
 import { riscos } from "./riscos.ts";
 
 /** The name of a built-in profile. */
-export type ProfileName = "linux" | "cxux" | "ibmi" | "qnx" | "riscos" | "darwin" | "linux-2.3";
+export type ProfileName =
+  | "linux"
+  | "cxux"
+  | "ibmi"
+  | "qnx"
+  | "riscos"
+  | "darwin"
+  | "linux-2.3"
+  | "macos"
+  | "freebsd"
+  | "qnx8";
 
 /** The built-in profiles. */
 export const PROFILES: Readonly<Record<ProfileName, Profile>> = {
@@ -19,6 +32,9 @@ export const PROFILES: Readonly<Record<ProfileName, Profile>> = {
   riscos,
   darwin,
   "linux-2.3": linux23,
+  macos,
+  freebsd,
+  qnx8,
 };
 
 const squeeze = (name: string) => name.toLowerCase().replace(/[^a-z0-9]/g, "");
