@@ -1,27 +1,28 @@
 import * as read from "../fs/options/values.ts";
 import { parseSize } from "../shm/protocol/units.ts";
 import { SystemError } from "../sys/base/errno.ts";
-import { parseBits } from "../vm/rules/bits.ts";
+import { Vm } from "../vm/model/vm.ts";
+import { PROFILES } from "../vm/profiles/all.ts";
+import { type Family, parseBits } from "../vm/rules/bits.ts";
 import { Refusal } from "../vm/rules/errors.ts";
 import type { Profile } from "../vm/rules/profile.ts";
-import { PROFILES } from "../vm/profiles/all.ts";
-import { Vm } from "../vm/model/vm.ts";
 import { Arguments } from "./support/arguments.ts";
 import { print, table, toJson } from "./support/output.ts";
 
-export const help = `Usage: mmapfs explain [mmap|mprotect|munmap|ftruncate] [FLAGS]
+export const help = `Usage: mmapfs explain [mmap|mprotect|munmap|msync|ftruncate|shm_open] [FLAGS]
 
-Puts one call to every system, and prints each answer with its reason. The calls other than mmap are made after the
-whole object has been mapped for reading.
+Puts one call to every system, and prints each answer with its reason. mprotect, munmap, msync and ftruncate
+are made after the whole object has been mapped for reading.
 
   --size 8K            the object's size
-  --kind KIND          shm, file, device, typed or other (default: what each system would use for shared memory)
+  --kind KIND          shm, file, device, typed, anonymous or other (default: what each system would use for shared memory)
   --open rw            the descriptor's mode: r, w or rw
   --length N           the call's length, or ftruncate's new size (default: the object's size)
-  --offset 0           mmap's offset; for mprotect and munmap, from the start of the mapping
+  --offset 0           mmap's offset; for the calls on a mapping, from the start of the mapping
   --addr 0             mmap's address
   --prot read,write    such as PROT_READ|PROT_WRITE, or none
-  --flags shared       such as MAP_PRIVATE|MAP_FIXED
+  --flags shared       such as MAP_PRIVATE|MAP_FIXED; for msync MS_SYNC, and for shm_open O_RDWR|O_CREAT
+  --name /object       shm_open's name, or SHM_ANON; an object of --size has it, unless that is 0
   --fd N               a descriptor other than the object's (default with MAP_ANON or MAP_PHYS: -1)
   --qshrmemctl 1       IBM i's system value
   --profile NAME       only this system (repeatable)
@@ -38,6 +39,7 @@ const VALUED = [
   "--addr",
   "--prot",
   "--flags",
+  "--name",
   "--fd",
   "--qshrmemctl",
   "--profile",
@@ -45,6 +47,11 @@ const VALUED = [
 /** In the model's data space, where RISC/os needs a mapping to go. */
 const DATA_ADDRESS = 0x10000000n;
 const PAGE = 4096;
+/** The calls whose flags are not mmap's, with their defaults. */
+const OWN_FLAGS: Partial<Record<string, readonly [Family, string]>> = {
+  msync: ["MS_", "sync"],
+  shm_open: ["O_", "rdwr|creat"],
+};
 
 function integer(text: string): bigint {
   const [, sign, digits] = /^(-?)(.*)$/s.exec(text)!;
@@ -64,11 +71,18 @@ function readCall(args: Arguments) {
     }
   }
   const size = value("--size", (text) => BigInt(parseSize(text) ?? read.size(text)), 8192n);
-  const flags = value("--flags", (text) => (parseBits("MAP_", text), text), "shared");
+  const name = value("call", read.choice("mmap", "mprotect", "munmap", "msync", "ftruncate", "shm-open"), "mmap")
+    .replace("-", "_");
+  const kind = value("--kind", read.choice("shm", "file", "device", "typed", "anonymous", "other"), undefined);
+  const [family, usual] = OWN_FLAGS[name] ?? ["MAP_", "shared"];
+  const ownFlags = value("--flags", (text) => (parseBits(family, text), text), usual);
+  const flags = (family === "MAP_" ? ownFlags : "shared") + (kind === "anonymous" ? "|anon" : "");
   return {
-    name: value("call", read.choice("mmap", "mprotect", "munmap", "ftruncate"), "mmap"),
+    name,
     size,
-    kind: value("--kind", read.choice("shm", "file", "device", "typed", "other"), undefined),
+    kind,
+    ownFlags,
+    objectName: args.value("--name") ?? "/object",
     access: value("--open", read.choice("r", "w", "rw"), "rw"),
     length: value("--length", integer, size),
     offset: value("--offset", integer, 0n),
@@ -83,11 +97,16 @@ function readCall(args: Arguments) {
 /** Gives what the call returns, or throws its refusal. */
 function perform(
   profile: Profile,
-  { name, size, kind, access, qshrmemctl, ...call }: ReturnType<typeof readCall>,
+  { name, size, kind, access, qshrmemctl, ownFlags, objectName, ...call }: ReturnType<typeof readCall>,
 ): string {
-  const pools = kind === "typed" ? [{ name: "object", size: Math.max(1, Math.ceil(Number(size) / PAGE)) * PAGE }] : [];
+  const page = profile.traits.pageSize ?? PAGE;
+  const pools = kind === "typed" ? [{ name: "object", size: Math.max(1, Math.ceil(Number(size) / page)) * page }] : [];
   const vm = new Vm({ profile, qshrmemctl, pools });
   const process = vm.spawn();
+  if (name === "shm_open") {
+    if (size > 0n) vm.create(objectName, { size });
+    return String(process.shmOpen(objectName === "SHM_ANON" ? null : objectName, ownFlags));
+  }
   const { overlaysData } = profile.traits;
   vm.create("object", { size, kind: kind ?? (overlaysData && name !== "mmap" ? "device" : undefined) });
   const own = kind === "typed" ? process.openTyped("object", { access }) : process.open("object", { access });
@@ -96,6 +115,7 @@ function perform(
   const start = (process.mmap({ addr, length: size, prot: "read", flags: call.flags, fd }) || addr) + call.offset;
   if (name === "mprotect") process.mprotect(start, call.length, call.prot);
   else if (name === "munmap") process.munmap(start, call.length);
+  else if (name === "msync") process.msync(start, call.length, ownFlags);
   else process.ftruncate(own, call.length);
   return "0";
 }

@@ -144,11 +144,14 @@ test("explain gives each system's answer and reason side by side", async (t) => 
     "riscos",
     "darwin",
     "linux-2.3",
+    "macos",
+    "freebsd",
+    "qnx8",
   ]);
-  t.equal(await answers("--size 8K --length 12K"), "ok ENXIO ENXIO ENXIO EINVAL ok ok");
-  t.equal(await answers("--offset 100 --length 1"), "EINVAL EINVAL EINVAL EINVAL EINVAL ok EINVAL");
-  t.equal(await answers("--kind device --prot PROT_READ --open r"), "ok ENODEV ENODEV ok ok ok EACCES");
-  t.equal(await answers("--flags MAP_SHARED|MAP_ANON"), "ok EINVAL EINVAL ok EINVAL ok EINVAL");
+  t.equal(await answers("--size 8K --length 12K"), "ok ENXIO ENXIO ENXIO EINVAL ok ok ok ok ENXIO");
+  t.equal(await answers("--offset 100 --length 1"), "EINVAL EINVAL EINVAL EINVAL EINVAL ok EINVAL EINVAL ok EINVAL");
+  t.equal(await answers("--kind device --prot PROT_READ --open r"), "ok ENODEV ENODEV ok ok ok EACCES ENODEV ok ok");
+  t.equal(await answers("--flags MAP_SHARED|MAP_ANON"), "ok EINVAL EINVAL ok EINVAL ok EINVAL ok ok ok");
   t.equal(await answers("ftruncate --length 0 --profile cxux --profile=linux"), "EPERM ok");
   t.equal(await answers("mprotect --qshrmemctl 0 --profile ibmi"), "EACCES");
   t.match(

@@ -63,6 +63,7 @@ const BEHAVIOURS = {
     "only-write-matters"({ process, map, byte }) {
       equal(byte(map({ prot: "exec" })) + byte(map({ prot: "write" })), 0);
       ends("SIGSEGV", () => process.store(map({ prot: "read|exec" }), "A"));
+      ends("ok", () => process.load(map({ prot: "exec" }), 1, { execute: true }));
     },
     "hint-ignored": ({ map }, other) => equal(map({ addr: SPOT }), other().map()),
     "whole-pages"(_, other) {
@@ -116,6 +117,11 @@ const BEHAVIOURS = {
       deepEqual([vm.stat("/a").mappings, vm.stat("/b").mappings], [0, 1]);
     },
     "hint-is-near": hints,
+    "room-above"({ process, map }) {
+      const [first, second] = [map(), map()];
+      equal(map({ addr: second + 2n * P, flags: "shared|fixed" }), second + 2n * P);
+      ok(process.regions().length === 3 && first > second + 4n * P);
+    },
     "outlives-close": outlivesClose,
     "growth-out-of-reach"(it) {
       // Its own ENXIO keeps a mapping within the file, so the second case takes that rule away.
@@ -170,18 +176,18 @@ const BEHAVIOURS = {
     "hint-never-overlays": hints,
     "below": ({ map }) => equal(map({ addr: SPOT, flags: "shared|below" }), SPOT - 2n * P),
     "physical"({ process, map, byte }) {
-      map(anonymous("phys"));
-      const addr = map(anonymous("phys", { offset: 12345 }));
+      map(anonymous("shared|phys"));
+      const addr = map(anonymous("shared|phys", { offset: 12345 }));
       process.store(addr + P, "A");
       equal(byte(map({ flags: "shared|phys", fd: -1, offset: physicalOf(process, addr) + P })), 65);
     },
     "below16m"({ process, map }) {
-      map(anonymous("phys|below16m", { length: 2 ** 24 - PAGE }));
-      ends("ENOMEM", () => map(anonymous("phys|below16m")));
-      equal(physicalOf(process, map(anonymous("phys"))), 2n ** 24n - P);
+      map(anonymous("shared|phys|below16m", { length: 2 ** 24 - PAGE }));
+      ends("ENOMEM", () => map(anonymous("shared|phys|below16m")));
+      equal(physicalOf(process, map(anonymous("shared|phys"))), 2n ** 24n - P);
     },
     "nox64k"({ process, map }) {
-      const place = (pages) => physicalOf(process, map(anonymous("phys|nox64k", { length: pages * PAGE }))) / P;
+      const place = (pages) => physicalOf(process, map(anonymous("shared|phys|nox64k", { length: pages * PAGE }))) / P;
       deepEqual([15, 2, 17, 1].map(place), [0n, 16n, 32n, 15n]);
     },
     "noinit"({ process, map, byte }) {
@@ -192,7 +198,7 @@ const BEHAVIOURS = {
           0,
         ]]
       ) {
-        const addr = map(anonymous("phys"));
+        const addr = map(anonymous("shared|phys"));
         process.store(addr, "A");
         process.munmap(addr, 2 * PAGE, { initOptional });
         equal(byte(map(anonymous(flags))), expected);
@@ -315,6 +321,56 @@ const BEHAVIOURS = {
   },
 };
 
+function nameless({ vm, process, map, byte }) {
+  const fd = process.shmOpen(null, "rdwr");
+  process.ftruncate(fd, 2 * PAGE);
+  const addr = map({ fd });
+  process.fork().store(addr, "A");
+  equal(byte(map({ fd })), 65);
+  ends("ENOENT", () => vm.stat("SHM_ANON"));
+}
+
+BEHAVIOURS.macos = {
+  "large-pages": ({ vm, map }) => deepEqual([vm.pageSize, map({ length: 1 }) % 16384n], [16384, 0n]),
+  "rounded-size"({ process }) {
+    const fd = process.shmOpen("b", "rdwr|creat");
+    process.ftruncate(fd, 1);
+    equal(process.size(fd), 16384n);
+  },
+  "protection-implies-read": ({ map, byte }) => equal(byte(map({ prot: "write" })) + byte(map({ prot: "exec" })), 0),
+};
+BEHAVIOURS.freebsd = { "unaligned-offset": BEHAVIOURS.darwin["unaligned-offset"], "shm-anon": nameless };
+BEHAVIOURS.qnx8 = {
+  ...Object.fromEntries(Object.entries(BEHAVIOURS.qnx).filter(([name]) => name in PROFILES.qnx8.behaviours)),
+  "shm-anon": nameless,
+  "shm-ctl"(_, other) {
+    const { process, map } = other({ pools: [{ name: "ram", size: 4 * PAGE }] });
+    const [fd, pool] = [process.shmOpen("/b", "rdwr|creat"), process.openTyped("ram", { tflag: "allocate" })];
+    ends("ENOMEM", () => process.shmCtl(fd, "anon|tymem", pool, 5 * PAGE));
+    ends("ENOTSUP", () => process.shmCtl(fd, "anon|revocable", 0, PAGE));
+    ends("EINVAL", () => process.shmCtl(fd, "tymem", pool, PAGE));
+    process.shmCtl(fd, "anon|tymem|seal", pool, 3 * PAGE);
+    process.store(map({ fd, offset: PAGE, length: PAGE }), "A");
+    equal(text(process.read(process.shmOpen("/b", "rdonly"), 1, PAGE)), "A");
+    ends("EPERM", () => process.ftruncate(fd, PAGE));
+    equal(process.typedLength(pool), P);
+    process.shmUnlink("/b");
+    process.exec();
+    equal(process.typedLength(pool), 4n * P);
+  },
+  "handles"({ vm, process, fd }) {
+    const recipient = vm.spawn();
+    process.write(fd, "A", 0);
+    const [reading, mapping] = [false, true].map((mapsOnly) => process.createHandle(fd, recipient, "r", { mapsOnly }));
+    ends("ESRCH", () => process.openHandle(reading, "r"));
+    ends("EACCES", () => recipient.openHandle(reading, "rw"));
+    equal(text(recipient.read(recipient.openHandle(reading, "r"), 1)), "A");
+    ends("ESRCH", () => recipient.openHandle(reading, "r"));
+    ends("EPERM", () => recipient.openHandle(mapping, "r"));
+    equal(text(recipient.load(recipient.mmapHandle(mapping, { length: 1, prot: "read", flags: "shared" }), 1)), "A");
+  },
+};
+
 for (const system of SYSTEMS) {
   test(`${system} behaves as its profile says`, (t) => {
     t.same(Object.keys(BEHAVIOURS[system]), Object.keys(PROFILES[system].behaviours), "every behaviour has a test");
@@ -386,7 +442,7 @@ test("page sizes can be set, and addresses and offsets have 64 bits", (t) => {
     object: { size },
   });
   t.throws(() => map({ offset: PAGE }), { code: "EINVAL" });
-  const addr = map({ addr: (1n << 64n) - 65536n, offset: size - 65536n });
+  const addr = map({ addr: (1n << 64n) - 65536n, offset: size - 65536n, length: 65536 });
   t.equal(addr, (1n << 64n) - 65536n);
   process.store(addr + 65535n, "A");
   t.same([text(process.read(fd, 9, size - 1n)), vm.stat("/a").residentPages], ["A", 1]);

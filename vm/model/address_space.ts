@@ -1,8 +1,9 @@
+import { RangeTree, type Span } from "../ranges/range_tree.ts";
 import type { Target } from "../rules/calls.ts";
 import { MAP, PROT } from "../rules/constants.ts";
 import type { MapPlan } from "../rules/decide.ts";
+import { ROOM_ABOVE } from "../rules/posix.ts";
 import type { Machine } from "./machine.ts";
-import { RangeTree, type Span } from "../ranges/range_tree.ts";
 import { Region, type Source } from "./region.ts";
 
 /** Where a process's data lies, on a system whose mappings go over it. */
@@ -110,7 +111,9 @@ export class AddressSpace {
       : plan.flags & MAP.BELOW
       ? this.regions.findGap(lowestPage, Math.min(hint, pageLimit), pages, true)
       : this.regions.findGap(Math.max(hint, lowestPage), pageLimit, pages, false);
-    return near ?? this.regions.findGap(lowestPage, pageLimit - Math.floor(pageLimit * STACK_SHARE), pages, true) ??
+    const room = this.#machine.profile.traits.leavesRoom ? ROOM_ABOVE / this.#machine.pageSize : 0;
+    return near ??
+      this.regions.findGap(lowestPage, pageLimit - Math.floor(pageLimit * STACK_SHARE), pages + room, true) ??
       this.regions.findGap(lowestPage, pageLimit, pages, true);
   }
 

@@ -1,7 +1,7 @@
+import type { Pool } from "../pools/pools.ts";
 import type { FileFacts, ObjectAttributes, ObjectKind } from "../rules/calls.ts";
 import { Refusal } from "../rules/errors.ts";
 import type { MemoryObject } from "./object.ts";
-import type { Pool } from "../pools/pools.ts";
 
 /** The refusal of a plain file call, which is the same on every system. */
 export function fileError(action: string, errno: string, name: string, when: string): Refusal {
@@ -57,16 +57,20 @@ export interface Descriptor {
 
 export class DescriptorTable {
   readonly #limit: number;
+  /** Hears of each descriptor that comes (1) or goes (-1). */
+  readonly #count: (object: MemoryObject, step: 1 | -1) => void;
   readonly #slots: (Descriptor | undefined)[] = [];
   /** The open descriptors that a device has been mapped through. */
   readonly devices = new Set<Descriptor>();
 
-  constructor(limit: number) {
+  constructor(limit: number, count: (object: MemoryObject, step: 1 | -1) => void) {
+    this.#count = count;
     this.#limit = limit;
   }
 
   inherit(parent: DescriptorTable): void {
     this.#slots.push(...parent.#slots);
+    for (const { file } of this.all()) this.#count(file.object, 1);
     for (const descriptor of parent.devices) this.devices.add(descriptor);
   }
 
@@ -90,11 +94,13 @@ export class DescriptorTable {
     const fd = hole < 0 ? this.#slots.length : hole;
     if (fd >= this.#limit) throw fileError("open a descriptor", "EMFILE", "descriptor-limit", "too many are open");
     this.#slots[fd] = { fd, file: open(), closeOnExec };
+    this.#count(this.#slots[fd].file.object, 1);
     return fd;
   }
 
   remove(descriptor: Descriptor): void {
     this.#slots[descriptor.fd] = undefined;
     this.devices.delete(descriptor);
+    this.#count(descriptor.file.object, -1);
   }
 }

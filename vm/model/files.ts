@@ -1,11 +1,21 @@
 /** The calls on files that mappings interact with. */
+import { pagesIn, slice } from "../ranges/spans.ts";
 import type { ObjectKind } from "../rules/calls.ts";
-import { refuseResize, refuseTypedOpen } from "../rules/decide.ts";
-import { type Access, fileError, OpenFile } from "./descriptor_table.ts";
+import { OPEN, OPEN_MODE } from "../rules/constants.ts";
+import {
+  clearsTail,
+  effectiveSize,
+  type NameCallName,
+  type ObjectCallName,
+  refuseName,
+  refuseOnObject,
+  refuseResize,
+  refuseTypedOpen,
+} from "../rules/decide.ts";
 import { Refusal } from "../rules/errors.ts";
+import { type Access, fileError, OpenFile } from "./descriptor_table.ts";
 import type { Machine } from "./machine.ts";
-import { MemoryObject } from "./object.ts";
-import { pagesIn } from "../ranges/spans.ts";
+import { eachPage, MemoryObject } from "./object.ts";
 
 /** How to open an object. */
 export interface OpenOptions {
@@ -39,18 +49,53 @@ export function objectNamed(machine: Machine, action: string, name: string): Mem
 export function addName(machine: Machine, name: string, object: MemoryObject): void {
   if (machine.names.has(name)) throw fileError(`create ${name}`, "EEXIST", "name-is-new", "the name exists");
   machine.names.set(name, object);
+  machine.refer(object, 1);
 }
 
-function resize(machine: Machine, { name, object }: OpenFile, to: bigint): void {
+export function unlink(machine: Machine, name: string): void {
+  machine.refer(objectNamed(machine, "unlink", name), -1);
+  machine.names.delete(name);
+}
+
+/** Throws if a rule refuses a call on a name. `null` is SHM_ANON. */
+export function checkName(machine: Machine, call: NameCallName, name: string | null, flags: number): void {
+  const reason = refuseName(machine.profile, call, {
+    length: new TextEncoder().encode(name ?? "").length,
+    startsWithSlash: name?.startsWith("/") ?? false,
+    isAnonymous: name === null,
+    flags,
+    isSized: name !== null && machine.names.get(name)?.isSized === true,
+  });
+  if (reason) throw new Refusal(`${call} ${name ?? "SHM_ANON"}`, reason);
+}
+
+export function shmOpen(machine: Machine, name: string | null, flags: number): OpenFile {
+  checkName(machine, "shm_open", name, flags);
+  const access = (["r", "w", "rw"] as const)[flags & OPEN_MODE];
+  if (!access) throw fileError(`shm_open ${name}`, "EINVAL", "access-mode", "there is no such access mode");
+  if (name === null) {
+    return new OpenFile("SHM_ANON", new MemoryObject(machine.profile.traits.objectKind, machine.pageSize, 0n), access);
+  }
+  const has = (flag: number) => (flags & flag) !== 0;
+  return open(machine, name, { access, create: has(OPEN.CREAT), exclusive: has(OPEN.EXCL), truncate: has(OPEN.TRUNC) });
+}
+
+function checkOnObject(machine: Machine, call: ObjectCallName, file: OpenFile): void {
+  const reason = refuseOnObject(machine.profile, call, file);
+  if (reason) throw new Refusal(`${call} ${file.name}`, reason);
+}
+
+export function resize(machine: Machine, { name, object }: OpenFile, to: bigint): void {
   const action = `resize ${name} to ${to} bytes`;
   if (to > machine.limits.maxOffset) throw fileError(action, "EFBIG", "offset-maximum", "no file can be that large");
-  const call = { freeze: machine.freeze, kind: object.kind, from: object.size, to, mapped: () => object.everMapped };
-  const reason = refuseResize(machine.profile, call);
+  const { size: from, isSized, isSealed } = object;
+  const kind = object.placement ? "typed" : object.kind;
+  const mapped = () => object.everMapped;
+  const reason = refuseResize(machine.profile, { freeze: machine.freeze, kind, from, to, isSized, isSealed, mapped });
   if (!reason || to > object.refusedSize) object.refusedSize = reason ? to : 0n;
   if (reason) throw new Refusal(action, reason);
-  // Linux's tmpfs keeps what a mapping stored past the end; the other systems never let it into the file.
-  if (object.kind !== "shm") object.clearTail();
-  object.resize(to);
+  if (clearsTail(object.kind)) object.clearTail();
+  object.resize(effectiveSize(machine.profile, kind, to, machine.pageBytes));
   object.mtime = object.ctime = machine.now();
 }
 
@@ -101,22 +146,59 @@ export function truncate(machine: Machine, file: OpenFile, size: bigint): void {
   }
   if (file.attributes.appendOnly) throw fileError(action, "EPERM", "append-only", "it may only be appended to");
   resize(machine, file, size);
+  file.object.isSized = true;
 }
 
-function checkTransfer(action: string, file: OpenFile, allowed: boolean, position: bigint): void {
+export function allocate(machine: Machine, file: OpenFile, end: bigint): void {
+  if (!file.writable) throw fileError(`allocate in ${file.name}`, "EBADF", "open-mode", "it is not open for writing");
+  checkOnObject(machine, "posix_fallocate", file);
+  if (end > file.size) truncate(machine, file, end);
+}
+
+/** Calls `visit` for each part of a transfer, with the object that has its bytes and where they are in that. */
+function eachPart(
+  machine: Machine,
+  object: MemoryObject,
+  position: bigint,
+  length: number,
+  visit: (home: MemoryObject, at: bigint, done: number, count: number) => void,
+): void {
+  const { placement } = object;
+  if (!placement) return visit(object, position, 0, length);
+  eachPage(position, length, machine.pageSize, (index, within, done, count) => {
+    visit(machine.physical, machine.addressOf(slice(placement, index, 1)[0]!.start) + BigInt(within), done, count);
+  });
+}
+
+function checkTransfer(
+  machine: Machine,
+  action: "read" | "write",
+  file: OpenFile,
+  allowed: boolean,
+  position: bigint,
+): void {
   if (position < 0n) throw fileError(`${action} ${file.name}`, "EINVAL", "positive-offset", "the offset is negative");
   if (!allowed) throw fileError(`${action} ${file.name}`, "EBADF", "open-mode", "it is not open for that");
   if (file.pool) throw fileError(`${action} ${file.name}`, "EINVAL", "map-only", "typed memory can only be mapped");
+  checkOnObject(machine, action, file);
 }
 
-export function read(file: OpenFile, length: number, position: bigint): Uint8Array {
-  checkTransfer("read", file, file.readable, position);
-  return file.object.read(position, length);
+export function read(machine: Machine, file: OpenFile, length: number, position: bigint): Uint8Array {
+  checkTransfer(machine, "read", file, file.readable, position);
+  const bytes = new Uint8Array(Math.max(0, Math.min(length, Number(file.size - position))));
+  eachPart(
+    machine,
+    file.object,
+    position,
+    bytes.length,
+    (home, at, done, count) => bytes.set(home.read(at, count), done),
+  );
+  return bytes;
 }
 
 /** Gives the position after the last byte. */
 export function write(machine: Machine, file: OpenFile, bytes: Uint8Array, position: bigint): bigint {
-  checkTransfer("write", file, file.writable, position);
+  checkTransfer(machine, "write", file, file.writable, position);
   if (bytes.length === 0) return position;
   const { object } = file;
   const start = file.append ? object.size : position;
@@ -125,7 +207,13 @@ export function write(machine: Machine, file: OpenFile, bytes: Uint8Array, posit
     if (!isResizable(object)) throw fileError(`write ${file.name}`, "ENOSPC", "within-device", "it ends before that");
     resize(machine, file, end);
   }
-  object.write(start, bytes);
+  eachPart(
+    machine,
+    object,
+    start,
+    bytes.length,
+    (home, at, done, count) => home.write(at, bytes.subarray(done, done + count)),
+  );
   object.mtime = object.ctime = machine.now();
   return end;
 }

@@ -1,16 +1,17 @@
 import { Allocator } from "../pools/allocator.ts";
+import { type PoolDefinition, Pools } from "../pools/pools.ts";
+import { findProfile, PROFILES } from "../profiles/all.ts";
 import { bitReader, type Bits } from "../rules/bits.ts";
 import type { Freeze, Limits, ObjectAttributes } from "../rules/calls.ts";
-import { MemoryObject } from "./object.ts";
-import { type PoolDefinition, Pools } from "../pools/pools.ts";
 import type { Profile } from "../rules/profile.ts";
-import { findProfile, PROFILES } from "../profiles/all.ts";
+import type { Access } from "./descriptor_table.ts";
+import { MemoryObject } from "./object.ts";
 
 /** How to set up a {@linkcode Vm}. */
 export interface VmOptions {
   /** A profile, or the name of a built-in one. Default `linux`. */
   profile?: string | Profile;
-  /** A power of two, from 1024. Default 4096. */
+  /** A power of two, from 1024. Default: the profile's, or else 4096. */
   pageSize?: number;
   /** Default: the profile's. */
   freeze?: Freeze;
@@ -52,6 +53,9 @@ export class Machine {
   readonly lockablePages: number;
   readonly maxDescriptors: number;
   readonly names = new Map<string, MemoryObject>();
+  /** QNX's handles that have yet to be used. */
+  readonly handles = new Map<number, { object: MemoryObject; process: object; access: Access; mapsOnly: boolean }>();
+  lastHandle = 0;
   readonly pools: Pools;
   readonly poolAttributes: ReadonlyMap<string, ObjectAttributes>;
   readonly allocator = new Allocator();
@@ -63,8 +67,9 @@ export class Machine {
   readonly readFlags: (bits: Bits) => number;
 
   constructor(options: VmOptions) {
-    const { pageSize = 4096, memory = Infinity, lockLimit = Infinity, physicalMemory = 2 ** 32 } = options;
+    const { memory = Infinity, lockLimit = Infinity, physicalMemory = 2 ** 32 } = options;
     this.profile = chooseProfile(options.profile ?? "linux");
+    const pageSize = options.pageSize ?? this.profile.traits.pageSize ?? 4096;
     this.limits = { ...this.profile.limits, ...options.limits };
     if (pageSize < 1024 || !Number.isInteger(Math.log2(pageSize))) {
       throw new RangeError(`Cannot make a Vm: the page size ${pageSize} is not a power of two from 1024`);
@@ -86,6 +91,11 @@ export class Machine {
     this.now = options.now ?? (() => ++ticks);
     this.readProt = bitReader("PROT_", this.profile.constants);
     this.readFlags = bitReader("MAP_", this.profile.constants);
+  }
+
+  /** Counts a name, descriptor or handle of an object. With the last, it lets go of its physical pages. */
+  refer(object: MemoryObject, step: 1 | -1): void {
+    if ((object.references += step) === 0) object.placement?.forEach((span) => this.allocator.release(span));
   }
 
   pageOf(address: bigint): number {

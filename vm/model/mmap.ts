@@ -1,16 +1,16 @@
-import type { AddressSpace } from "./address_space.ts";
 import { holdsPages } from "../pools/allocator.ts";
+import type { Span } from "../ranges/range_tree.ts";
 import type { Bits } from "../rules/bits.ts";
 import type { Limits, MapCall, Resource, Target } from "../rules/calls.ts";
 import { allocates } from "../rules/conditions.ts";
 import { MAP, NOFD, PROT } from "../rules/constants.ts";
 import { type MapPlan, planMap, refuseMap } from "../rules/decide.ts";
-import type { Descriptor, DescriptorTable, OpenFile } from "./descriptor_table.ts";
 import { Refusal } from "../rules/errors.ts";
+import type { AddressSpace } from "./address_space.ts";
+import type { Descriptor, DescriptorTable, OpenFile } from "./descriptor_table.ts";
 import type { Machine } from "./machine.ts";
 import { MemoryObject, snapshot } from "./object.ts";
 import { choosePages, initialize } from "./physical.ts";
-import type { Span } from "../ranges/range_tree.ts";
 import { Region, type Source } from "./region.ts";
 
 /** A 64-bit address, length or offset. */
@@ -111,7 +111,8 @@ export class Mmap implements MapCall {
   }
 
   get #isPhysical(): boolean {
-    return this.#mappedFile?.pool !== undefined || (this.#plan.flags & MAP.PHYS) !== 0;
+    return (this.#mappedFile?.pool ?? this.#mappedFile?.object.placement) !== undefined ||
+      (this.#plan.flags & MAP.PHYS) !== 0;
   }
 
   #choosePages(): Span[] | undefined {
@@ -159,7 +160,7 @@ export class Mmap implements MapCall {
       flags: plan.flags,
       reserved: this.#reserves && !plan.shared,
       detached: plan.copies,
-      holds: allocated || (file?.pool !== undefined && holdsPages(file.tflag)),
+      holds: allocated || (this.#isPhysical && file !== undefined && holdsPages(file.tflag)),
       reach: object && !machine.profile.traits.seesGrowth ? object.pageCount : Infinity,
       descriptor: file || machine.profile.traits.namesAnonymous ? this.#descriptor : undefined,
       inherited: false,

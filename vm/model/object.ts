@@ -1,3 +1,4 @@
+import type { Span } from "../ranges/range_tree.ts";
 import type { ObjectAttributes, ObjectKind } from "../rules/calls.ts";
 
 /** One page's bytes. Once `shared`, it is never written again: whoever wants to write takes a copy. */
@@ -67,6 +68,14 @@ export class MemoryObject {
   mappings = 0;
   everMapped = false;
   refusedSize = 0n;
+  /** What ftruncate and shm_ctl have done to it. */
+  isSized: boolean;
+  isSpecial = false;
+  isSealed = false;
+  /** The pages of physical memory that shm_ctl has given it, and holds for it while it has a reference. */
+  placement: readonly Span[] | undefined;
+  /** Its name, descriptors and handles. */
+  references = 0;
   /** The pages of memory that it is charged for. Only shared anonymous memory is. */
   charge = 0;
   atime = 0;
@@ -77,6 +86,7 @@ export class MemoryObject {
     this.kind = kind;
     this.#pageSize = pageSize;
     this.attributes = attributes;
+    this.isSized = size > 0n;
     this.#setSize(size);
   }
 

@@ -1,40 +1,25 @@
 /** Which physical pages a mapping of typed memory, or QNX's MAP_PHYS, gets. */
+import { choosePhysical } from "../pools/physical.ts";
+import type { Span } from "../ranges/range_tree.ts";
+import { slice } from "../ranges/spans.ts";
 import { MAP } from "../rules/constants.ts";
 import type { MapPlan } from "../rules/decide.ts";
 import type { OpenFile } from "./descriptor_table.ts";
 import type { Machine } from "./machine.ts";
 import { presentPages } from "./object.ts";
-import type { Span } from "../ranges/range_tree.ts";
-
-const ISA_LIMIT = 16 * 2 ** 20;
-const DMA_BLOCK = 64 * 2 ** 10;
-
-function contiguousRun(machine: Machine, flags: number, pages: number): Span | undefined {
-  const end = Math.min(machine.physical.pageCount, flags & MAP.BELOW16M ? ISA_LIMIT / machine.pageSize : Infinity);
-  const block = flags & MAP.NOX64K ? Math.max(1, DMA_BLOCK / machine.pageSize) : Infinity;
-  for (let start = 0;;) {
-    const run = machine.allocator.findRun([{ start, end }], pages);
-    if (!run) return undefined;
-    const into = run.start % block;
-    if (into === 0 || into + pages <= block) return run;
-    start = run.start - into + block;
-  }
-}
 
 /** Undefined if there are too few. Nothing is held yet. */
 export function choosePages(
   machine: Machine,
-  plan: MapPlan,
+  plan: Pick<MapPlan, "flags" | "offset">,
   file: OpenFile | undefined,
   pages: number,
 ): Span[] | undefined {
   const start = machine.pageOf(plan.offset);
+  if (file?.object.placement) return slice(file.object.placement, start, pages);
   if (file?.pool) return machine.allocator.choose(file.pool, file.tflag, start, pages);
-  if (!(plan.flags & MAP.ANON)) {
-    return start + pages <= machine.physical.pageCount ? [{ start, end: start + pages }] : undefined;
-  }
-  const run = contiguousRun(machine, plan.flags, pages);
-  return run && [run];
+  const request = { flags: plan.flags, firstPage: start, pages, pageSize: machine.pageSize };
+  return choosePhysical(machine.allocator, [{ start: 0, end: machine.physical.pageCount }], request);
 }
 
 /** Zeroes pages that have just been allocated. */

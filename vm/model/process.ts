@@ -1,14 +1,15 @@
+import { pagesIn } from "../ranges/spans.ts";
+import { bitReader, type Bits, type Family } from "../rules/bits.ts";
+import { MAP, MCL, PROT } from "../rules/constants.ts";
 import { transfer } from "./access.ts";
 import { AddressSpace } from "./address_space.ts";
-import { bitReader, type Bits, type Family } from "../rules/bits.ts";
-import { MCL, PROT } from "../rules/constants.ts";
 import { type Access, type Descriptor, DescriptorTable, fileError } from "./descriptor_table.ts";
 import * as files from "./files.ts";
 import type { Machine } from "./machine.ts";
 import { type Int64, Mmap, type MmapArguments, signed, unsigned } from "./mmap.ts";
+import { createHandle, deleteHandle, shmCtl, useHandle } from "./qnx_calls.ts";
 import { describe, type MemoryOffset, memoryOffset, type RegionInfo } from "./queries.ts";
 import { mprotect, msync, munmap, pageRange } from "./range_calls.ts";
-import { pagesIn } from "../ranges/spans.ts";
 
 const bytesOf = (data: Uint8Array | string) => typeof data === "string" ? new TextEncoder().encode(data) : data;
 
@@ -24,7 +25,7 @@ export class Process {
   constructor(machine: Machine, privileged: boolean, parent?: Process) {
     this.#machine = machine;
     this.#privileged = privileged;
-    this.#descriptors = new DescriptorTable(machine.maxDescriptors);
+    this.#descriptors = new DescriptorTable(machine.maxDescriptors, (object, step) => machine.refer(object, step));
     this.#addressSpace = new AddressSpace(machine);
     this.#addressSpace.reset(parent === undefined);
     if (!parent) return;
@@ -55,6 +56,65 @@ export class Process {
     return this.#table.add(() => files.open(this.#machine, name, options), options.closeOnExec ?? false);
   }
 
+  /** shm_open, under the system's rules for names and flags. A name of `null` is SHM_ANON. */
+  shmOpen(name: string | null, flags: Bits): number {
+    return this.#table.add(() => files.shmOpen(this.#machine, name, this.#bits("O_", flags)), true);
+  }
+
+  /** shm_unlink, under the system's rules for names. */
+  shmUnlink(name: string): void {
+    files.checkName(this.#machine, "shm_unlink", name, 0);
+    this.unlink(name);
+  }
+
+  /** Checks the name that sem_open is given. The model has no semaphores. */
+  semOpen(name: string): void {
+    files.checkName(this.#machine, "sem_open", name, 0);
+  }
+
+  /** QNX's shm_ctl. With SHMCTL_TYMEM, `paddr` is a typed-memory descriptor. */
+  shmCtl(fd: number, flags: Bits, paddr: Int64, size: Int64): void {
+    shmCtl(this.#machine, this.#table, fd, this.#bits("SHMCTL_", flags), signed(paddr), signed(size));
+  }
+
+  /** QNX's shm_create_handle. `mapsOnly` is SHM_CREATE_HANDLE_OPT_NOFD. */
+  createHandle(fd: number, recipient: Process, access: Access, options?: { mapsOnly?: boolean }): number {
+    return createHandle(
+      this.#machine,
+      this.#table.get("share", fd).file,
+      recipient,
+      access,
+      options?.mapsOnly ?? false,
+    );
+  }
+
+  /** QNX's shm_open_handle. */
+  openHandle(handle: number, access: Access): number {
+    return useHandle(
+      this.#machine,
+      { handle, process: this, access, toMap: false },
+      (file) => this.#table.add(() => file, true),
+    );
+  }
+
+  /** QNX's mmap_handle. */
+  mmapHandle(handle: number, args: Omit<MmapArguments, "fd">): bigint {
+    const writes = this.#machine.readProt(args.prot) & PROT.WRITE && this.#machine.readFlags(args.flags) & MAP.SHARED;
+    return useHandle(this.#machine, { handle, process: this, access: writes ? "rw" : "r", toMap: true }, (file) => {
+      const fd = this.#table.add(() => file, true);
+      try {
+        return this.mmap({ ...args, fd });
+      } finally {
+        this.close(fd);
+      }
+    });
+  }
+
+  /** QNX's shm_delete_handle. */
+  deleteHandle(handle: number): void {
+    deleteHandle(this.#machine, handle);
+  }
+
   /** posix_typed_mem_open. */
   openTyped(name: string, { access = "rw", tflag = 0 }: { access?: Access; tflag?: Bits } = {}): number {
     const flag = this.#bits("POSIX_TYPED_MEM_", tflag);
@@ -83,8 +143,7 @@ export class Process {
   /** Removes a name. The object lives on while it is open or mapped. */
   unlink(name: string): void {
     this.#checkRunning();
-    files.objectNamed(this.#machine, "unlink", name);
-    this.#machine.names.delete(name);
+    files.unlink(this.#machine, name);
   }
 
   /** The size that fstat gives. */
@@ -100,6 +159,14 @@ export class Process {
     files.truncate(this.#machine, this.#table.get("resize", fd).file, signed(size));
   }
 
+  /** posix_fallocate. */
+  fallocate(fd: number, offset: Int64, length: Int64): void {
+    if (signed(offset) < 0n || signed(length) <= 0n) {
+      throw fileError(`allocate in descriptor ${fd}`, "EINVAL", "positive-length", "the range is empty or negative");
+    }
+    files.allocate(this.#machine, this.#table.get("allocate in", fd).file, signed(offset) + signed(length));
+  }
+
   /** Sets a descriptor's position. */
   seek(fd: number, position: Int64): void {
     const { file } = this.#table.get("seek", fd);
@@ -112,7 +179,7 @@ export class Process {
   /** read, or pread if `offset` is given. */
   read(fd: number, length: number, offset?: Int64): Uint8Array {
     const { file } = this.#table.get("read", fd);
-    const bytes = files.read(file, length, signed(offset ?? file.position));
+    const bytes = files.read(this.#machine, file, length, signed(offset ?? file.position));
     if (offset === undefined) file.position += BigInt(bytes.length);
     return bytes;
   }

@@ -1,13 +1,14 @@
 import type { ObjectAttributes, ObjectKind } from "../rules/calls.ts";
 import type { Constants } from "../rules/constants.ts";
+import { effectiveSize } from "../rules/decide.ts";
 import { Refusal } from "../rules/errors.ts";
+import { IBMI_MANUAL } from "../rules/policy.ts";
+import type { Profile } from "../rules/profile.ts";
 import { addName, objectNamed } from "./files.ts";
 import { Machine, type VmOptions } from "./machine.ts";
 import type { Int64 } from "./mmap.ts";
 import { MemoryObject } from "./object.ts";
-import { IBMI_MANUAL } from "../rules/policy.ts";
 import { Process } from "./process.ts";
-import type { Profile } from "../rules/profile.ts";
 
 /** An object to put in a {@linkcode Vm}. */
 export interface ObjectOptions extends ObjectAttributes {
@@ -98,7 +99,8 @@ export class Vm {
   /** Puts an object there before any process opens it: a device, say, or an append-only file. */
   create(name: string, { kind = this.profile.traits.objectKind, size = 0, ...attributes }: ObjectOptions = {}): void {
     if (size < 0) throw new RangeError(`Cannot create ${name}: the size ${size} is negative`);
-    addName(this.#machine, name, new MemoryObject(kind, this.pageSize, BigInt(size), attributes));
+    const whole = effectiveSize(this.profile, kind, BigInt(size), this.#machine.pageBytes);
+    addName(this.#machine, name, new MemoryObject(kind, this.pageSize, whole, attributes));
   }
 
   /** Looks at an object from outside. */
