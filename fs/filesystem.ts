@@ -65,7 +65,7 @@ export class Filesystem {
 
   /** The milliseconds until `work` has something to do. */
   untilDue(): number {
-    return this.subsystems.reaper.untilDue();
+    return Math.min(this.subsystems.reaper.untilDue(), this.subsystems.grants.untilDue());
   }
 
   /** A descriptor that becomes readable when `work` has something to do, or -1. */
@@ -75,7 +75,8 @@ export class Filesystem {
 
   /** Does a little of what no request asks for. */
   work(): void {
-    const { reaper, flocks, volume } = this.subsystems;
+    const { reaper, flocks, grants, volume } = this.subsystems;
+    if (grants.untilDue() === 0) volume.chores.begin(grants.sweep());
     if (reaper.untilDue() === 0) reaper.start();
     flocks.work();
     volume.chores.work();
@@ -160,7 +161,7 @@ export class Filesystem {
 
   link(id: NodeId, place: Place, caller: Caller): Entry {
     const node = this.#node(id);
-    if (node.pool || node.children) throw new SystemError("EPERM");
+    if ((node.pool && !node.isPlaced) || node.children) throw new SystemError("EPERM");
     this.subsystems.namespace.link(node, this.#changing(place), place.name, caller);
     return this.#reference(node);
   }
@@ -234,6 +235,7 @@ export class Filesystem {
     if (isControl(handle.node)) return this.control.read(handle, into, offset, offset === 0 && !forCache, caller);
     const node = this.#node(handle.node);
     if (forCache) this.subsystems.cacheGuard.admit(node, handle, caller);
+    else content.admitCall("read", node, caller);
     return pools.isWindow(node)
       ? pools.transfer(node, into, offset, false, caller)
       : content.read(node, into, transfer, caller);

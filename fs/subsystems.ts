@@ -13,11 +13,11 @@ import { LiveOptions } from "./options/live_options.ts";
 import { Holds } from "./pools/holds.ts";
 import { PoolFiles } from "./pools/pool_files.ts";
 import { Counters } from "./state/counters.ts";
+import { Grants } from "./state/grants.ts";
 import type { Kernel } from "./state/kernel.ts";
 import type { Node } from "./state/node.ts";
-import { Report } from "./state/report.ts";
 import type { Caller } from "./state/requests.ts";
-import { SERVER_FD, type ServerConfig } from "./state/server_config.ts";
+import type { ServerConfig } from "./state/server_config.ts";
 import { Space } from "./state/space.ts";
 import { Volume } from "./state/volume.ts";
 
@@ -26,7 +26,7 @@ export class Subsystems {
   readonly counters: Counters;
   readonly liveOptions: LiveOptions;
   readonly volume: Volume;
-  readonly report: Report | undefined;
+  readonly grants: Grants;
   readonly space: Space;
   readonly watch: MapWatch;
   readonly pools: PoolFiles;
@@ -47,16 +47,17 @@ export class Subsystems {
     this.liveOptions = new LiveOptions(session, config.options, (options) => {
       this.reaper.check(options);
       this.space.resize(options.size);
+      this.volume.board.show(options, config.mayMapDirectly);
     });
     const volume = this.volume = new Volume(config, session, kernel);
-    this.report = config.reports ? new Report(SERVER_FD.report) : undefined;
+    this.grants = new Grants(volume);
     this.space = new Space(volume);
     this.watch = new MapWatch(volume);
     this.pools = new PoolFiles(volume);
     this.cacheGuard = new CacheGuard(volume, this.watch, this.pools);
     this.holds = new Holds(volume, this.pools);
     this.openFiles = new OpenFiles(volume, this.watch, (node) => this.pools.mappableAs(node));
-    this.content = new Content(volume, this.space, this.watch, this.report);
+    this.content = new Content(volume, this.space, this.watch);
     this.attributes = new Attributes(volume, this.content, this.watch);
     this.makers = new Makers(volume);
     this.namespace = new Namespace(volume, this.space, this.makers);

@@ -1,5 +1,5 @@
 /** The shape of `.mmapfs`. The kernel keeps its ids from one server to the next, so a new file is added last. */
-import { CALL_FILE, CONTROL, TYPED_DIRECTORY } from "../../shm/protocol/layout.ts";
+import { CALL_FILE, CONTROL, GRANT_PREFIX, TYPED_DIRECTORY } from "../../shm/protocol/layout.ts";
 import { S } from "../../sys/runtime/constants.ts";
 import { parentOf } from "../../vm/pools/pools.ts";
 import { optionLines, splitOptionLines } from "../options/option_text.ts";
@@ -76,7 +76,11 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
     return json(nodes.map((node) => subsystems.volume.nameOf(node)));
   });
   file(root, CALL_FILE, undefined);
-  directory(root, TYPED_DIRECTORY, (name) => subsystems.pools.lookup(name));
+  directory(root, TYPED_DIRECTORY, (name) => {
+    if (!name.startsWith(GRANT_PREFIX)) return subsystems.pools.lookup(name);
+    const grant = subsystems.grants.find(Number(name.slice(GRANT_PREFIX.length)));
+    return grant?.isTaken ? grant.node : undefined;
+  });
   const pools = directory(root, "pools");
   const homes = new Map([["", pools]]);
   for (const pool of subsystems.pools.pools.all) {

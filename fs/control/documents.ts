@@ -105,6 +105,7 @@ export function poolInfo(subsystems: Subsystems, pool: Pool, caller: Caller): Po
     offset: positionOf(pool.spans, start) * page,
     length: (end - start) * page,
   });
+  subsystems.volume.tidy();
   const { free, largestRun, runs } = subsystems.holds.allocator.vacancy(pool);
   const allocations = subsystems.holds.all().flatMap(([{ uid, pid, tflag }, spans]) =>
     intersect(spans, pool.spans).map((span) => ({

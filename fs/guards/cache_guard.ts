@@ -109,15 +109,17 @@ export class CacheGuard {
 
   #dropSoon(node: Node): void {
     if (this.#drops.get(node)?.hasBegun === false) return;
-    const { kernel } = this.#volume;
+    const { kernel, board } = this.#volume;
     const drop: Drop = {
       hasBegun: false,
       done: kernel.track(pause(KEEP_MILLISECONDS)).then(async () => {
         drop.hasBegun = true;
         await kernel.expireData(node.id, 0, 0);
         if (this.#drops.get(node) === drop) this.#drops.delete(node);
+        board.waive(drop);
       }),
     };
+    board.demand(drop, node);
     this.#drops.set(node, drop);
   }
 }

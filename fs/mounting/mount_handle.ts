@@ -2,7 +2,7 @@ import { close } from "../../sys/files/io.ts";
 import { kill, waitFor } from "../../sys/process/processes.ts";
 import { SIGNAL } from "../../sys/runtime/constants.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
-import type { Freeze } from "../../vm/rules/calls.ts";
+import type { Freeze, Scope } from "../../vm/rules/calls.ts";
 import { ControlClient } from "../control/control_client.ts";
 import type { MountStats } from "../control/documents.ts";
 import { formatOptions, resolveOptions, type Setting } from "../options/options.ts";
@@ -25,6 +25,8 @@ export interface LiveMountOptions {
 export interface MountOptions extends LiveMountOptions {
   /** Whose rules apply. Default `linux`. */
   profile?: string;
+  /** Whether the C library puts only the mount's files to the rules, or all mappings. Default: the profile's. */
+  scope?: Scope;
   /** What mapping an object does to its size. */
   freeze?: Freeze;
   /** Who may remove an object while its maker runs. Default `anyone`. */

@@ -1,9 +1,10 @@
 /** What a supervisor holds for its servers: the FUSE connection, the store and the session. */
+import { BOARD } from "../../shm/protocol/messages.ts";
 import { createSession } from "../../shm/store/session.ts";
 import { descriptorsOf, discardStore, openStore, type Store } from "../../shm/store/store.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { openCloseEvents } from "../../sys/files/close_events.ts";
-import { close } from "../../sys/files/io.ts";
+import { close, pwrite } from "../../sys/files/io.ts";
 import { realPath } from "../../sys/files/names.ts";
 import { deviceOf } from "../../sys/files/stat.ts";
 import { hasRealPrivilege } from "../../sys/process/identity.ts";
@@ -18,7 +19,6 @@ import { serverCommand } from "./server_command.ts";
 
 /** What differs for the private mount of `mmapfs run`. */
 export interface RunSettings {
-  readonly reports: boolean;
   readonly mayMapDirectly: boolean;
 }
 
@@ -45,7 +45,7 @@ export function acquire(path: string, given: Options, run?: RunSettings): Resour
   const store = openStore(options);
   try {
     const fds: Resources["fds"] = { store: store.fd, metadata: store.metadata, session: createSession() };
-    fds.report = memoryFile("mmapfs-report");
+    fds.board = memoryFile("mmapfs-board");
     let root: number | undefined;
     if (options.driver === "native") {
       const closes = options.passthrough && hasRealPrivilege() ? attempt(openCloseEvents) : undefined;
@@ -58,7 +58,6 @@ export function acquire(path: string, given: Options, run?: RunSettings): Resour
       options,
       store: store.kind,
       mayMapDirectly: run?.mayMapDirectly ?? false,
-      reports: run?.reports ?? false,
       device: root === undefined ? mountAt(directory)?.device : deviceOf(root),
       watchesCloses: fds.closes !== undefined,
     };
@@ -77,6 +76,8 @@ export function isAttached({ config, isPrivate }: Resources, device: number | un
 export function release(resources: Resources, device: number | undefined, unused: boolean): void {
   // Closed first: with no server, anything that asked the mount a question would wait for ever.
   if (resources.fds.fuse !== undefined) close(resources.fds.fuse);
+  // Clients that outlive the mount stop trusting what they remember of it.
+  attempt(() => pwrite(resources.fds.board!, new Uint8Array(Uint32Array.BYTES_PER_ELEMENT), BOARD.flags));
   if (isAttached(resources, device)) attempt(() => detach(resources.config.directory, true));
   attempt(() => discardStore(resources.store, unused));
 }

@@ -41,12 +41,12 @@ export class Attributes {
 
   /**
    * Nothing of a backing directory is kept, because others change it. Nor is an expression of pools, whose mode follows
-   * its parts. Nor is the status of a file with any bytes, because a mapping changes its blocks and times unseen, or of
+   * its parts, or a name that a handle gave. Nor is the status of a file with any bytes, because a mapping changes its blocks and times unseen, or of
    * one that awaits its first map (see `MapWatch.isMapped`).
    */
   entryOf(node: Node, known?: Stat): Entry {
     this.#watch.awaitResize(node);
-    const keeps = this.#volume.store !== "backing" && (node.pool?.parts.length ?? 1) === 1;
+    const keeps = this.#volume.store !== "backing" && (node.pool?.parts.length ?? 1) === 1 && node.grants === 0;
     const stat = this.#shownStat(node, known);
     const isSteady = node.type !== S.IFREG || (stat.size === 0 && !this.#watch.cares(node));
     return {
@@ -63,7 +63,7 @@ export class Attributes {
     const { size, mode, uid = -1, gid = -1, atime = TIME_OMIT, mtime = TIME_OMIT, dropsSetId } = changes;
     const [setsOwner, setsTimes] = [uid >= 0 || gid >= 0, atime !== TIME_OMIT || mtime !== TIME_OMIT];
     const setsMore = setsOwner || setsTimes || mode !== undefined;
-    if (size !== undefined) content.truncate(node, size, caller);
+    if (size !== undefined) content.truncate(node, size, caller, changes.isByDescriptor);
     if (dropsSetId) {
       dropSetId(volume, node, size === undefined ? volume.tree.stat(node) : volume.tree.recentStat(node), caller);
     }

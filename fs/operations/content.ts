@@ -2,16 +2,16 @@ import { formatSize } from "../../shm/protocol/units.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { fallocate, ftruncate, pread, pwrite, seek } from "../../sys/files/io.ts";
 import type { Stat } from "../../sys/files/stat.ts";
-import { pageSize } from "../../sys/process/memory.ts";
+import { pageSize, roundUpToPage } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
-import { refuseResize } from "../../vm/rules/decide.ts";
+import { clearsTail, effectiveSize, type ObjectCallName, refuseOnObject, refuseResize } from "../../vm/rules/decide.ts";
 import type { MapWatch } from "../guards/map_watch.ts";
 import { LIMITS } from "../options/limits.ts";
-import type { Node } from "../state/node.ts";
-import type { Report } from "../state/report.ts";
+import { type Node, SIZING } from "../state/node.ts";
 import type { Caller, Copy, Transfer } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
 import { LARGE_BYTES, type Volume } from "../state/volume.ts";
+import { Postpone } from "../state/waiting.ts";
 import { dropSetId } from "./set_id.ts";
 
 /** The bytes and the size of regular files. Every way to change a size goes through `#admit`. */
@@ -19,13 +19,11 @@ export class Content {
   readonly #volume: Volume;
   readonly #space: Space;
   readonly #watch: MapWatch;
-  readonly #report: Report | undefined;
 
-  constructor(volume: Volume, space: Space, watch: MapWatch, report: Report | undefined) {
+  constructor(volume: Volume, space: Space, watch: MapWatch) {
     this.#volume = volume;
     this.#space = space;
     this.#watch = watch;
-    this.#report = report;
   }
 
   /** Remembers a size that `grow` fails to reach, so that a mapping which counts on it can be refused. */
@@ -33,7 +31,7 @@ export class Content {
     try {
       return grow();
     } catch (error) {
-      if (error instanceof SystemError) node.refusedSize = Math.max(node.refusedSize, to);
+      if (error instanceof SystemError) this.#volume.board.noteRefusal(node, Math.max(node.refusedSize, to));
       throw error;
     }
   }
@@ -42,22 +40,33 @@ export class Content {
     const volume = this.#volume;
     if (!Number.isSafeInteger(to)) throw new SystemError("EFBIG");
     const call = () => `${how} to ${formatSize(to)}`;
-    const [kind, from] = [node.pool ? "typed" : "shm", stat.size] as const;
+    const [kind, from] = [node.pool ? "typed" : volume.kindOf(node), stat.size] as const;
     const reason = refuseResize(volume.profile, {
       kind,
       from,
       to,
+      // A server that died may have given it this very size.
+      isSized: node.has(SIZING.SIZED) || (from > 0 && !caller.replayed && !caller.resumed),
+      isSealed: node.has(SIZING.SEALED),
       freeze: node.isExempt ? "off" : volume.options.freeze,
       mapped: () => this.#watch.isMapped(node, to < from, caller),
     });
-    this.#report?.check(
-      call(),
-      volume.nameOf(node),
-      (profile) =>
-        refuseResize(profile, { kind, from, to, freeze: profile.freeze, mapped: () => node.mark === "mapped" }),
-    );
     if (reason) throw volume.events.refuse(caller, volume.nameOf(node), call(), reason);
-    if (!node.pool) this.#space.reserve(node, stat, to, caller, call);
+    if (node.pool) return;
+    if (to > from && from % pageSize() !== 0 && clearsTail(kind)) this.#clearTail(node, from);
+    this.#space.reserve(node, stat, to, caller, call);
+  }
+
+  #clearTail(node: Node, size: number): void {
+    const fd = this.#volume.backingFiles.of(node);
+    attempt(() => fallocate(fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, size, roundUpToPage(size) - size), "ENOTSUP");
+  }
+
+  /** Throws if the profile has no such call for this kind of object. */
+  admitCall(call: ObjectCallName, node: Node, caller: Caller): void {
+    const volume = this.#volume;
+    const reason = volume.profile.rules[call] && refuseOnObject(volume.profile, call, { kind: volume.kindOf(node) });
+    if (reason) throw volume.events.refuse(caller, volume.nameOf(node), call, reason);
   }
 
   /** Gives the descriptor to resize. */
@@ -67,8 +76,12 @@ export class Content {
     return this.#volume.backingFiles.of(node);
   }
 
-  truncate(node: Node, size: number, caller: Caller): void {
+  truncate(node: Node, wanted: number, caller: Caller, isByDescriptor = false): void {
+    const { profile } = this.#volume;
+    const page = BigInt(profile.traits.pageSize ?? 1);
+    const size = Number(effectiveSize(profile, this.#volume.kindOf(node), BigInt(wanted), page));
     const fd = this.admitResize(node, size, caller);
+    if (node.isPlaced) return;
     if (node.isLarge) {
       const before = this.#volume.tree.stat(node);
       this.#volume.resizeAside(
@@ -80,7 +93,8 @@ export class Content {
       );
     }
     ftruncate(fd, size);
-    node.refusedSize = 0;
+    if (profile.rules.ftruncate && (isByDescriptor || size > 0)) node.note(SIZING.SIZED);
+    this.#volume.board.noteRefusal(node, 0);
     this.#volume.tree.stat(node);
   }
 
@@ -88,6 +102,7 @@ export class Content {
   admitWrite(node: Node, { offset, forCache, dropsSetId }: Transfer, length: number, caller: Caller): number {
     const stat = this.#volume.tree.stat(node);
     if (forCache) this.#watch.markMapped(node);
+    else this.admitCall("write", node, caller);
     // A page that is written back never makes its file longer.
     const end = forCache ? Math.max(offset, Math.min(offset + length, stat.size)) : offset + length;
     node.mayBeCached = true;
@@ -102,7 +117,7 @@ export class Content {
   write(node: Node, bytes: Uint8Array, offset: number): number {
     const fd = this.#volume.backingFiles.of(node);
     const written = this.#growing(node, offset + bytes.length, () => pwrite(fd, bytes, offset));
-    if (written < bytes.length) node.refusedSize = Math.max(node.refusedSize, offset + bytes.length);
+    if (written < bytes.length) this.#volume.board.noteRefusal(node, Math.max(node.refusedSize, offset + bytes.length));
     this.#volume.tree.stat(node);
     return written;
   }
@@ -116,6 +131,7 @@ export class Content {
   copy(source: Node, target: Node, { from, to, length }: Copy, caller: Caller): number {
     const total = Math.min(length, LIMITS.copy, this.#volume.tree.stat(source).size - from.offset);
     if (total <= 0) return 0;
+    this.admitCall("read", source, caller);
     this.admitWrite(target, to, total, caller);
     const buffer = new Uint8Array(Math.min(total, LIMITS.transfer));
     let done = 0;
@@ -148,7 +164,18 @@ export class Content {
     // A hole may reach past the largest size that a file can have.
     const [stat, end] = [tree.stat(node), Math.min(offset + length, punches ? Number.MAX_SAFE_INTEGER : Infinity)];
     if (!punches && mode & ~FALLOC.KEEP_SIZE) throw new SystemError("ENOTSUP");
+    // The kernel takes ENOSYS to be about every file of the mount.
+    if (!punches && !attempt(() => (this.admitCall("posix_fallocate", node, caller), true), "ENOSYS")) {
+      throw new SystemError("ENOTSUP");
+    }
     if (!Number.isSafeInteger(end)) throw new SystemError("EFBIG");
+    if (
+      mode === 0 && end > stat.size && node.cachedWriters > 0 && !caller.resumed &&
+      clearsTail(this.#volume.kindOf(node))
+    ) {
+      // The kernel's copy of the last page has the tail too.
+      throw new Postpone(this.#volume.kernel.expireData(node.id, Math.max(0, stat.size - 1), 1));
+    }
     if (mode === 0 && end > stat.size) this.#admit(node, stat, end, caller, "fallocate");
     if (node.pool) {
       if (punches) throw new SystemError("ENOTSUP");

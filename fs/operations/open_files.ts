@@ -73,9 +73,10 @@ export class OpenFiles {
     const { kernel, backingFiles, options } = this.#volume;
     const writes = (flags & O.ACCMODE) !== O.RDONLY;
     const backing = this.#mappableAs(node);
-    const passthrough = writes || backing !== node || this.#watch.awaitsFirstMap(node)
-      ? IO_MODE.PASSTHROUGH
-      : IO_MODE.PASSTHROUGH_READS;
+    const passthrough =
+      writes || backing !== node || this.#volume.profile.rules.read || this.#watch.awaitsFirstMap(node)
+        ? IO_MODE.PASSTHROUGH
+        : IO_MODE.PASSTHROUGH_READS;
     if (node.passthroughOpens > 0) {
       if (writes && this.#barsWriters) this.#admitUnboundWriter(node, caller);
       return passthrough;

@@ -5,8 +5,6 @@ export const LIMITS = {
   pools: 256,
   /** Distinct expressions of pools. */
   poolExpressions: 4096,
-  /** Distinct calls in a report. */
-  reportLines: 10_000,
   /** The bytes of one read or write request. */
   transfer: 2 ** 20,
   /** The bytes that one copy_file_range moves, while other requests wait. */

@@ -16,6 +16,7 @@ export type { Setting };
 
 const READERS = {
   profile: read.profile,
+  scope: read.choice("mount", "all"),
   freeze: read.choice("off", "first-map", "grow-only"),
   qshrmemctl: read.zeroOrOne,
   size: read.capacity,
@@ -131,6 +132,7 @@ function unsupportedByFuseNative(options: Options): string | undefined {
   if (options.profile !== "linux") {
     return `profile=${options.profile}: it has no ioctl for the client libraries to ask through`;
   }
+  if (options.scope === "all") return "scope=all: it has no ioctl for the client libraries to ask through";
   if (options.pools.length > 0) return "pools: it has no ioctl for the client libraries to ask through";
   if (options.unlink === "maker" || options.orphans === "reap-exited") {
     return "makers: it does not say who makes a request";
@@ -145,6 +147,7 @@ export function defaultOptions(profile: Options["profile"]): Options {
   return {
     profile,
     freeze: PROFILES[profile].freeze,
+    scope: PROFILES[profile].scope ?? "mount",
     qshrmemctl: 1,
     size: read.size("50%"),
     reserve: true,

@@ -13,7 +13,9 @@ import { processOfThread } from "../../sys/process/proc.ts";
 import { Allocator, holdsPages } from "../../vm/pools/allocator.ts";
 import type { Span } from "../../vm/ranges/range_tree.ts";
 import { pagesIn, subtract } from "../../vm/ranges/spans.ts";
+import { TYPED } from "../../vm/rules/constants.ts";
 import type { Handle } from "../state/handles.ts";
+import { Node } from "../state/node.ts";
 import type { Caller } from "../state/requests.ts";
 import { LARGE_BYTES, type Volume } from "../state/volume.ts";
 import { finish, Postpone, type Steps } from "../state/waiting.ts";
@@ -25,14 +27,18 @@ interface Row extends Span {
   readonly row: number;
 }
 
+/** An open file, or an object that shm_ctl has placed. The id of that is minus its node's. */
+type Holder = Pick<Handle, "id" | "tflag" | "uid" | "pid">;
+
 export class Holds {
   readonly allocator = new Allocator();
   readonly #volume: Volume;
   readonly #files: PoolFiles;
   readonly #table: Table;
   /** In order of address, which is the order they are mapped in. */
-  readonly #spans = new Map<Handle, Row[]>();
-  readonly #zeroed = new WeakSet<Handle>();
+  readonly #spans = new Map<Holder, Row[]>();
+  readonly #zeroed = new WeakSet<Holder>();
+  readonly #placed = new Map<Node, Holder>();
 
   constructor(volume: Volume, files: PoolFiles) {
     this.#volume = volume;
@@ -40,31 +46,62 @@ export class Holds {
     this.#table = new Table(volume.session, "holds", "runs of pool pages");
     const field = (row: number, index: number) => volume.session.get(row + index);
     for (const row of this.#table.load().sort((a, b) => field(a, FIELD.start) - field(b, FIELD.start))) {
-      this.#enter(volume.handles.get(field(row, FIELD.handle)), {
-        row,
-        start: field(row, FIELD.start),
-        end: field(row, FIELD.end),
-      });
+      const id = field(row, FIELD.handle);
+      const node = volume.tree.find(-id);
+      if (id < 0 && !node) this.#table.remove(row);
+      else {this.#enter(node ? this.#holderOf(node) : volume.handles.get(id), {
+          row,
+          start: field(row, FIELD.start),
+          end: field(row, FIELD.end),
+        });}
     }
+    for (const [node, holder] of this.#placed) this.#attach(node, holder);
+    volume.whenUnused = (node) => this.#unplace(node);
   }
 
-  #enter(hold: Handle, span: Row): void {
+  #holderOf(node: Node): Holder {
+    if (!this.#placed.has(node)) {
+      this.#placed.set(node, { id: -node.id, tflag: TYPED.ALLOCATE, uid: node.owner.uid, pid: 0 });
+    }
+    return this.#placed.get(node)!;
+  }
+
+  #attach(node: Node, holder: Holder): void {
+    const spans = this.spansOf(holder).map(({ start, end }) => ({ start, end }));
+    this.#files.attach(node, { name: "", spans, ownSpans: spans, parts: [] });
+  }
+
+  /** Gives an object the pages of `hold`, for as long as it has a name or is open. Each mapping holds its own. */
+  place(node: Node, hold: Handle): void {
+    this.assign(this.#holderOf(node), this.spansOf(hold));
+    this.#attach(node, this.#holderOf(node));
+  }
+
+  #unplace(node: Node): void {
+    const holder = this.#placed.get(node);
+    if (!holder) return;
+    this.release(holder);
+    this.#placed.delete(node);
+    this.#files.attach(node, undefined);
+  }
+
+  #enter(hold: Holder, span: Row): void {
     if (!this.#spans.has(hold)) this.#spans.set(hold, []);
     this.#spans.get(hold)!.push(span);
     if (holdsPages(hold.tflag)) this.allocator.hold(span);
   }
 
-  spansOf(hold: Handle): readonly Span[] {
+  spansOf(hold: Holder): readonly Span[] {
     return this.#spans.get(hold) ?? [];
   }
 
   /** The holds that keep pages from being allocated. */
-  all(): [Handle, readonly Span[]][] {
+  all(): [Holder, readonly Span[]][] {
     return [...this.#spans].filter(([hold]) => holdsPages(hold.tflag));
   }
 
   /** Gives a hold these spans in place of its own. If the table is full, it keeps its own. */
-  assign(hold: Handle, spans: readonly Span[]): void {
+  assign(hold: Holder, spans: readonly Span[]): void {
     const rows: Row[] = [];
     try {
       for (const { start, end } of spans) rows.push({ row: this.#table.add(hold.id, start, end), start, end });
@@ -76,7 +113,7 @@ export class Holds {
     for (const row of rows) this.#enter(hold, row);
   }
 
-  release(hold: Handle): void {
+  release(hold: Holder): void {
     for (const span of this.#spans.get(hold) ?? []) {
       if (holdsPages(hold.tflag)) this.allocator.release(span);
       this.#table.remove(span.row);

@@ -2,7 +2,7 @@
  * The files of typed-memory pools. Each outermost pool is one file of the store, allocated in full. A nested pool or
  * an expression is a window on those, with an empty file of its own for its size, owner and mode.
  */
-import { typedName } from "../../shm/protocol/layout.ts";
+import { ALL_POOLS, typedName } from "../../shm/protocol/layout.ts";
 import { formatSize } from "../../shm/protocol/units.ts";
 import { explained, SystemError } from "../../sys/base/errno.ts";
 import { chmod } from "../../sys/files/attributes.ts";
@@ -12,7 +12,7 @@ import { pageSize, totalMemory } from "../../sys/process/memory.ts";
 import { NAME_MAX, O } from "../../sys/runtime/constants.ts";
 import { type Pool, Pools } from "../../vm/pools/pools.ts";
 import type { Span } from "../../vm/ranges/range_tree.ts";
-import { intersect, pagesIn, slice } from "../../vm/ranges/spans.ts";
+import { intersect, pagesIn, slice, union } from "../../vm/ranges/spans.ts";
 import { LIMITS } from "../options/limits.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller } from "../state/requests.ts";
@@ -42,8 +42,21 @@ export class PoolFiles {
     this.pools = new Pools(volume.options.pools, pageSize());
     if (volume.isNew) this.#makeAll();
     finish(volume.tree.scan(volume.poolDirectory));
-    for (const [name, node] of volume.poolDirectory.children!) node.pool = this.pools.resolve(typedName(name));
+    for (const [name, node] of volume.poolDirectory.children!) this.attach(node, this.pools.resolve(typedName(name)));
     this.#outermost = this.pools.all.filter(({ name }) => !name.includes("/")).map((pool) => this.nodeOf(pool.name));
+  }
+
+  /** Makes `node` a file whose memory is that of `pool`, or an ordinary one again. */
+  attach(node: Node, pool: Pool | undefined): void {
+    node.pool = pool;
+    if (pool) this.#volume.board.demand(node, node);
+    else this.#volume.board.waive(node);
+  }
+
+  /** Where MAP_PHYS finds memory. What no nested pool covers comes first. */
+  get physicalMemory(): Span[] {
+    const pools = this.#outermost.map((node) => node.pool!);
+    return [...pools.flatMap(({ ownSpans }) => ownSpans), ...union(pools.flatMap(({ spans }) => spans))];
   }
 
   #makeAll(): void {
@@ -70,7 +83,7 @@ export class PoolFiles {
       ftruncate(fd, size);
       if (holdsMemory) fallocate(fd, 0, 0, size);
       const node = tree.adopt(poolDirectory, name, fstat(fd));
-      node.pool = pool;
+      this.attach(node, pool);
       return node;
     });
   }
@@ -84,8 +97,9 @@ export class PoolFiles {
     return this.#volume.recordsOwners ? { mode: stat.mode, ...node.owner } : stat;
   }
 
-  /** Looks up what `typedName` wrote, or `#N` for an outermost pool. */
+  /** Looks up what `typedName` wrote, `#N` for an outermost pool, or ALL_POOLS. */
   lookup(name: string): Node | undefined {
+    if (name === ALL_POOLS) return this.lookup(this.#outermost.map((node) => node.pool!.name).join("|"));
     if (/^#\d+$/.test(name)) return this.#outermost[Number(name.slice(1))];
     const pool = this.pools.resolve(typedName(name));
     if (!pool || pool.parts.length === 1) return pool && this.nodeOf(pool.name);
@@ -112,6 +126,7 @@ export class PoolFiles {
    */
   mappableAs(node: Node): Node | undefined {
     if (!node.pool || this.#outermost.includes(node)) return node;
+    if (node.isPlaced) return undefined;
     const [piece, ...others] = this.pieces(node.pool.spans);
     if (others.length > 0 || piece!.offset !== 0) return undefined;
     const [inner, outer] = [this.#access(node), this.#access(piece!.node)];

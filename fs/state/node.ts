@@ -15,6 +15,9 @@ const EXTRAS = LAYOUT.nodeExtras.fields.length;
 
 const MARKS: readonly Mark[] = ["unmapped", "watched", "mapped"];
 
+/** What has been done to an object's size: by ftruncate, by shm_ctl, and by its SHMCTL_SEAL. */
+export const SIZING = { SIZED: 1, SPECIAL: 2, SEALED: 4 } as const;
+
 export interface Link {
   readonly parent: Node;
   readonly name: string;
@@ -51,7 +54,10 @@ export class Node {
   lastScan = 0;
   /** Of a directory with many names. */
   index: NameIndex | undefined = undefined;
+  /** The pool that it is, or for an object that shm_ctl has placed in pools, one of no parts with its pages. */
   pool: Pool | undefined = undefined;
+  /** Of its opens, those that are QNX handles. */
+  grants = 0;
 
   constructor(session: Session, row: number, id: NodeId) {
     this.#session = session;
@@ -145,6 +151,18 @@ export class Node {
 
   set hasFixedMode(isFixed: boolean) {
     this.#setExtra(EXTRA.hasFixedMode, Number(isFixed));
+  }
+
+  get isPlaced(): boolean {
+    return this.pool?.parts.length === 0;
+  }
+
+  has(sizing: number): boolean {
+    return (this.#extra(EXTRA.sizing) & sizing) !== 0;
+  }
+
+  note(sizing: number): void {
+    this.#setExtra(EXTRA.sizing, this.#extra(EXTRA.sizing) | sizing);
   }
 
   /** For facts that follow the store, which is not rolled back either. */

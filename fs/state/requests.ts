@@ -56,6 +56,8 @@ export interface AttributeChanges {
   uid?: number;
   gid?: number;
   size?: number;
+  /** The size comes from ftruncate, not from truncate or O_TRUNC. */
+  isByDescriptor?: boolean;
   atime?: Time;
   mtime?: Time;
   /** The caller may not keep set-id bits. */

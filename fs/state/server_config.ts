@@ -9,7 +9,8 @@ export interface ServerConfig {
   readonly supervisor: number;
   /** The libraries may be handed the backing files, as under `run` without passthrough. */
   readonly mayMapDirectly: boolean;
-  readonly reports: boolean;
+  /** A supervisor of the first release keeps a report where the board would be. */
+  readonly reports?: boolean;
   /** The mount's device number, if the supervisor knows it. */
   readonly device?: number;
   /** `SERVER_FD.closes` is open. */
@@ -26,7 +27,7 @@ export const SERVER_FD = {
   metadata: 4,
   session: 5,
   status: 6,
-  report: 7,
+  board: 7,
   fuse: 8,
   closes: 9,
   bell: 10,

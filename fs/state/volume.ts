@@ -20,9 +20,12 @@ import { pageSize } from "../../sys/process/memory.ts";
 import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
 import { callAsync } from "../../sys/runtime/libc.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
+import { pagesIn } from "../../vm/ranges/spans.ts";
+import type { ObjectKind } from "../../vm/rules/calls.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 import type { Options } from "../options/options.ts";
 import { BackingFiles } from "./backing_files.ts";
+import { Board } from "./board.ts";
 import { Events } from "./events.ts";
 import { Handles } from "./handles.ts";
 import type { Kernel } from "./kernel.ts";
@@ -68,6 +71,9 @@ export class Volume {
   usedPages = 0;
   /** The sum of their `attributeBytes`. */
   attributeBytes = 0;
+  readonly board: Board;
+  /** Hears of an object that has no name left, and that nobody has open. */
+  whenUnused = (_node: Node): void => {};
   readonly chores = new Chores();
   /** Unlinked files that the kernel has let go of, and that are still mapped directly. */
   readonly lingering = new Set<Node>();
@@ -91,11 +97,16 @@ export class Volume {
     this.#started = session.record("volume").started;
     this.isNew = session.get(this.#started) === 0;
     keepCapabilitiesAsOwner();
+    this.board = new Board(config.reports ? undefined : SERVER_FD.board);
     this.events = new Events(session);
     this.handles = new Handles(session);
     this.tree = new Tree(session, SERVER_FD.store, foreign, {
       found: (node) => foreign && this.#restoreMetadata(node),
-      seen: (node, stat) => this.#chargeBy(node, stat),
+      seen: (node, stat) => {
+        this.#chargeBy(node, stat);
+        // Its file stays empty, so that a mapping which bypasses the client libraries faults, and shows no other pages.
+        if (node.isPlaced) stat.size = pagesIn(node.pool!.spans) * pageSize();
+      },
       renamed: (node) => this.placement.update(node),
       orphaned: (node) => this.#orphaned.push(node),
     });
@@ -128,7 +139,12 @@ export class Volume {
   /** Clears up after an earlier server, once every subsystem has loaded its state. */
   finishLoading(): void {
     for (const node of this.limbo.children!.values()) if (node.links.length > 1) this.leaveLimbo(node);
-    for (const node of this.tree.all()) this.collect(node);
+    for (const node of this.tree.all()) {
+      this.board.noteRefusal(node, node.refusedSize);
+      this.collect(node);
+    }
+    this.board.show(this.options, this.config.mayMapDirectly);
+    this.board.publish();
     this.session.set(this.#started, 1);
     this.settle();
   }
@@ -259,6 +275,7 @@ export class Volume {
     }
     if (node.opens > 0 || this.tree.isAnchor(node)) return;
     const isUnlinked = node.links.length === 1 && node.links[0]!.parent === this.limbo;
+    if (isUnlinked || node.links.length === 0) this.whenUnused(node);
     if (isUnlinked && node.lookups === 0) {
       if (this.config.mayMapDirectly && this.backingFiles.isReferenced(node)) this.lingering.add(node);
       else this.#freeingAside(node, () => (this.backingFiles.close(node), this.leaveLimbo(node)));
@@ -266,6 +283,7 @@ export class Volume {
     this.backingFiles.close(node);
     if (node.links.length > 0) return;
     this.charge(node, 0);
+    this.board.noteRefusal(node, 0);
     if (node.quota > 0) this.placement.setQuota(node, 0, this.limbo.children!.values());
     if (node.attributeBytes > 0) this.chargeAttributes(node, 0);
     this.lingering.delete(node);
@@ -279,8 +297,20 @@ export class Volume {
     this.tree.readRootAhead();
   }
 
+  /** What the rules take a node for. glibc keeps its semaphores among the objects, and writes to them. */
+  kindOf(node: Node): ObjectKind {
+    const { poolKind, objectKind } = this.profile.traits;
+    return node.pool
+      ? poolKind
+      : this.profile.rules.write && node.links[0]?.name.startsWith("sem.")
+      ? "file"
+      : objectKind;
+  }
+
   /** What to call a node in a message. */
   nameOf(node: Node): string {
-    return node.pool ? `pool ${node.pool.name}` : this.tree.pathOf(node) ?? `(unlinked, inode ${node.ino})`;
+    return node.pool && !node.isPlaced
+      ? `pool ${node.pool.name}`
+      : this.tree.pathOf(node) ?? `(unlinked, inode ${node.ino})`;
   }
 }

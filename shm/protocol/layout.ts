@@ -6,10 +6,17 @@ export const CONTROL = ".mmapfs";
 export const CALL_FILE = "call";
 /** A directory in which any name of a pool can be looked up, written by `typedName`. */
 export const TYPED_DIRECTORY = "typed";
+/** In that directory: all the pools as one, and what stands before the secret of a handle that has been taken. */
+export const ALL_POOLS = "#all";
+export const GRANT_PREFIX = "@";
 /** Names the mount that the client libraries use. */
 export const ROOT_VARIABLE = "MMAPFS_ROOT";
 /** Set under `run` when the C library may be handed backing files. */
 export const DIRECT_VARIABLE = "MMAPFS_DIRECT";
+/** Set under `run` when the rules concern more than mappings of the mount, so that a program must ask as it starts. */
+export const EARLY_VARIABLE = "MMAPFS_EARLY";
+/** Names the file in which the C library records calls for a check. */
+export const LEDGER_VARIABLE = "MMAPFS_LEDGER";
 export const DEFAULT_ROOT = "/dev/shm";
 
 /** A pool's name as one component: slashes and commas change places. It is its own inverse. */

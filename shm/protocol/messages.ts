@@ -34,6 +34,26 @@ export const OP = {
   EXTENTS: 11,
   /** Whether this file may be given `length`. It is not changed. */
   RESIZE: 12,
+  /** What kind of mount this is. The board is sent to the socket that the question names. */
+  HELLO: 13,
+  /** Whether a name may be used. It is the question's text, and `length` is its length. */
+  SHM_OPEN: 14,
+  SHM_UNLINK: 15,
+  SEM_OPEN: 16,
+  /** Whether this call may be made on this file. */
+  FALLOCATE: 17,
+  READ: 18,
+  WRITE: 19,
+  /** On a pool: fills the hold that the question names with the pages that shm_ctl asks for. */
+  ALLOCATE: 20,
+  /** shm_ctl on this file, with the pages of the hold that the question names, if any. */
+  CONTROL: 21,
+  /** shm_create_handle on this file, for the process in `position`. `addr` is the caller's pid, as it knows it. */
+  GRANT: 22,
+  /** Spends the handle in `secret`. The answer's secret is a name of its object in the typed directory. */
+  TAKE: 23,
+  /** shm_delete_handle, or the end of such a name. */
+  WITHDRAW: 24,
 } as const;
 
 /** What the caller knows of itself. */
@@ -47,6 +67,49 @@ export const FACT = {
   GROWS: 32,
   /** It will not map, whatever the answer. */
   ONLY_ASKS: 64,
+  /** It can act on NEEDS_POOL. */
+  OPENS_POOLS: 1 << 7,
+  /** These describe a file that is not on the mount, with `kind` and `size`. */
+  READABLE: 1 << 8,
+  WRITABLE: 1 << 9,
+  APPEND_ONLY: 1 << 10,
+  UNMAPPABLE: 1 << 11,
+  SIZED: 1 << 12,
+  MAPPED: 1 << 13,
+  /** These describe a name. */
+  SLASH: 1 << 14,
+  NAMELESS: 1 << 15,
+  /** The handle is wanted for mmap_handle. */
+  TO_MAP: 1 << 16,
+} as const;
+
+/** The values of `kind`. The first says that there is no such file, or that the server knows it. */
+export const KINDS = [undefined, "shm", "file", "device", "other", "anonymous", "typed"] as const;
+
+/** In the `rights` of the answer to HELLO. Its `length` is the page size, and its `lead` the room above a mapping. */
+export const TRAIT = {
+  SCOPE_ALL: 1,
+  /** These calls have rules. */
+  NAMES: 2,
+  OBJECT_CALLS: 4,
+  NESTED_NAMES: 8,
+  /** What was stored past the end of an object must go when it grows. */
+  CLEARS_TAIL: 16,
+} as const;
+
+/**
+ * The board is a page of 32-bit words that the server shares read-only, so that a client library can tell without a
+ * question that no rule will refuse. Each slot counts the reasons to ask about the inodes whose numbers fall in it.
+ */
+export const BOARD = { flags: 0, refusals: 1, firstSlot: 3, slots: 1021, bytes: 4096 } as const;
+export const BOARD_FLAG = {
+  /** Answers may be remembered for as long as these flags stay the same. */
+  OPEN: 1,
+  QSHRMEMCTL: 2,
+  /** The rules are the kernel's own. */
+  QUIET: 4,
+  /** Nor does the server need to hear of the first mapping through a descriptor. */
+  UNWATCHED: 8,
 } as const;
 
 /** What a mapping carries from the answer that made it to later questions. */
@@ -63,9 +126,11 @@ export const RIGHT = {
   COPIES: 64,
   /** An mprotect that fails keeps what it changed below the failure. */
   PARTIAL: 128,
+  /** While the board is quiet, further mappings through this descriptor need no question. */
+  QUIET: 256,
 } as const;
 
-export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SURVEY: 2, NEEDS_HOLD: 3 } as const;
+export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SURVEY: 2, NEEDS_HOLD: 3, NEEDS_POOL: 4 } as const;
 
 /** Which descriptor to map. */
 export const VIA = { SELF: 0, REOPEN_READ: 1, REOPEN_WRITE: 2, RECEIVE: 3, NEEDS_SOCKET: 4 } as const;
@@ -86,6 +151,8 @@ const QUESTION_WORDS = [
   "hold",
   "secret",
   "socket",
+  "kind",
+  "size",
 ] as const;
 const ANSWER_WORDS = [
   "status",
@@ -111,7 +178,7 @@ const EXTENT_WORDS = ["file", "offset", "length", "physical", "poolOffset"] as c
 
 type Words<Names extends readonly string[], Value> = Record<Names[number], Value>;
 
-export type Question = Words<typeof QUESTION_WORDS, bigint>;
+export type Question = Words<typeof QUESTION_WORDS, bigint> & { readonly text: string };
 
 /** A run of a pool. `file` is the outermost pool to open, counted from 0, or -1 for the descriptor that was asked. */
 export type Extent = Words<typeof EXTENT_WORDS, number>;
@@ -129,6 +196,8 @@ export type Reply = Partial<
 
 export const EXTENTS_PER_ANSWER = 16;
 const WORD = 8;
+/** The words, and then a text that ends in a zero byte. */
+export const QUESTION_BYTES = QUESTION_WORDS.length * WORD + 256;
 const COUNT_AT = ANSWER_WORDS.indexOf("count") * WORD;
 const EXTENTS_AT = ANSWER_WORDS.length * WORD;
 const EXTENT_SIZE = EXTENT_WORDS.length * WORD;
@@ -162,11 +231,17 @@ export function encodeQuestion(question: Partial<Words<typeof QUESTION_WORDS, nu
   return bytes;
 }
 
+export function readQuestion(bytes: Uint8Array): Question {
+  const at = QUESTION_WORDS.length * WORD;
+  const text = bytes[at] === 0 ? "" : decodeC(bytes.subarray(at, QUESTION_BYTES));
+  return Object.assign(getWords(viewOf(bytes), 0, QUESTION_WORDS, (word) => word), { text });
+}
+
 export function decodeQuestion(bytes: Uint8Array): Question {
   if (bytes.length !== MESSAGE_SIZE) {
     throw new SystemError("EMSGSIZE", `a message is ${MESSAGE_SIZE} bytes, not ${bytes.length}`);
   }
-  const question = getWords(viewOf(bytes), 0, QUESTION_WORDS, (word) => word);
+  const question = readQuestion(bytes);
   if (question.version !== BigInt(PROTOCOL_VERSION)) {
     throw new SystemError(
       "EPROTO",

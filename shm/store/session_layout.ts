@@ -74,6 +74,7 @@ const ADDED_IN_2 = {
     "tenant",
     "isExempt",
     "hasFixedMode",
+    "sizing",
   ),
   /** One row for each of `postponed`. */
   postponedExtras: rows(2 ** 16, "replays"),
@@ -83,6 +84,7 @@ const ADDED_IN_2 = {
   eventTexts: bytes(EVENT_RING.events * EVENT_RING.bytes),
   attributes: record("everSet"),
   flocks: table(2 ** 20, "node", "handle", "isExclusive", "pid"),
+  grants: table(2 ** 16, "secret", "node", "pid", "start", "creator", "access", "options", "isTaken"),
 };
 
 export const SESSION_VERSION = 2;

@@ -1,9 +1,9 @@
 /** Calls on open descriptors. */
-import { AT, O } from "../runtime/constants.ts";
 import { attempt, ERRNO } from "../base/errno.ts";
+import { concat, cString, decode, encode } from "../base/text.ts";
+import { AT, O } from "../runtime/constants.ts";
 import { callAsync, check, errorOf, libc, struct } from "../runtime/libc.ts";
 import { runtime } from "../runtime/runtime.ts";
-import { concat, cString, decode, encode } from "../base/text.ts";
 
 export function openAt(directory: number, name: string, flags: number, mode = 0): number {
   return check(libc.openat(directory, cString(name), flags | O.CLOEXEC, mode));
@@ -131,7 +131,7 @@ export function fallocate(fd: number, mode: number, offset: number, length: numb
 }
 
 export function seek(fd: number, offset: number, whence: number): number {
-  return check(libc.lseek(fd, offset, whence));
+  return Number(check(libc.lseek(fd, offset, whence)));
 }
 
 export function ioctl(fd: number, request: number, argument: Uint8Array): number {

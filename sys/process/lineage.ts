@@ -36,6 +36,11 @@ function statusOf(pid: number): Status | undefined {
   return { pid, parent: Number(fields[FIELD.parent]), start: Number(fields[FIELD.start]), hasExited };
 }
 
+/** Undefined if there is no such process to be seen. */
+export function identityOf(pid: number): ProcessIdentity | undefined {
+  return statusOf(pid);
+}
+
 /** A thread's process, and then its ancestors, as far as they can be seen. */
 export function* lineageOf(thread: number): Generator<ProcessIdentity> {
   for (let status = statusOf(processOfThread(thread)); status; status = statusOf(status.parent)) yield status;

@@ -79,7 +79,7 @@ mountTest("a user cannot change options, or learn another's names and mappings",
     output([
       "sh",
       "-ec",
-      `find ${root}/.mmapfs -type f ! -name mem -exec cat {} +; ${MMAPFS} ls ${root} --json; ${MMAPFS} events ${root} --once`,
+      `find ${root}/.mmapfs -type f ! -name mem ! -name override -exec cat {} +; ${MMAPFS} ls ${root} --json; ${MMAPFS} events ${root} --once`,
     ], { user });
   const secrets = [/classified/, new RegExp(`"pid":${await alice.pid()}\\b`), /probe/];
   const [toBob, toAlice] = [await everything(BOB), await everything(ALICE)];

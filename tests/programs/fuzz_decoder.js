@@ -1,4 +1,4 @@
-/** Feeds seeded malformed requests to a real filesystem, with no kernel. BackingFiles 3 and 4 are its store and metadata. */
+/** Feeds seeded malformed requests to a real filesystem, with no kernel. Descriptors 3 and 4 are its store and metadata. */
 import assert from "node:assert/strict";
 import { Filesystem } from "../../dist/fs/filesystem.js";
 import { dispatch } from "../../dist/fs/drivers/native/dispatch.js";
@@ -6,14 +6,16 @@ import { HANDLERS } from "../../dist/fs/drivers/native/handlers.js";
 import { Reply } from "../../dist/fs/drivers/native/reply.js";
 import { Request } from "../../dist/fs/drivers/native/request.js";
 import { resolveOptions } from "../../dist/fs/options/options.js";
+import { Postpone } from "../../dist/fs/state/waiting.js";
 import { Subsystems } from "../../dist/fs/subsystems.js";
 import { createSession, Session } from "../../dist/shm/store/session.js";
 import { seeded } from "../support/random.js";
 
 const kernel = { device: () => 0, noPassthrough: "there is no kernel", expireStatus() {} };
 const options = resolveOptions([["size", "4M"], ["pool", "ram=64K"], ["nr_inodes", "200"]]);
+// With `reports` it has no board, for which there is no descriptor here.
 const fs = new Filesystem(
-  new Subsystems({ options, store: "directory", supervisor: 0 }, new Session(createSession()), kernel),
+  new Subsystems({ options, store: "directory", supervisor: 0, reports: true }, new Session(createSession()), kernel),
 );
 const [request, reply] = [new Request(new Uint8Array(4096)), new Reply(new Uint8Array(8192))];
 const [input, answer] = [request, reply].map(({ buffer }) => new DataView(buffer.buffer));
@@ -39,9 +41,11 @@ for (let unique = 1; unique <= 60_000; unique++) {
   request.start();
   // As if it had already waited, so that nothing is put off.
   request.resumed = true;
-  dispatch(fs, request, reply)?.();
+  const rest = dispatch(fs, request, reply);
+  if (typeof rest === "function") rest();
   fs.settle();
-  if (HANDLERS[opcode]?.silent) assert.equal(reply.length, 0);
+  if (rest instanceof Postpone) fs.work();
+  else if (HANDLERS[opcode]?.silent) assert.equal(reply.length, 0);
   else {
     assert(
       reply.length >= 16 && reply.length <= 8192 && answer.getBigUint64(8, true) === BigInt(unique),

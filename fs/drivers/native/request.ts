@@ -1,9 +1,10 @@
 /** Reads the kernel's requests. Every read is checked against the request's length. */
+import { SystemError } from "../../../sys/base/errno.ts";
+import { decode } from "../../../sys/base/text.ts";
 import { TIME_NOW } from "../../../sys/files/attributes.ts";
 import { O } from "../../../sys/runtime/constants.ts";
-import { SystemError } from "../../../sys/base/errno.ts";
 import { getInt64 } from "../../../sys/runtime/libc.ts";
-import { decode } from "../../../sys/base/text.ts";
+import type { Place } from "../../filesystem.ts";
 import type {
   AttributeChanges,
   Caller,
@@ -12,7 +13,6 @@ import type {
   NodeId,
   Transfer,
 } from "../../state/requests.ts";
-import type { Place } from "../../filesystem.ts";
 import {
   FATTR,
   IN_HEADER,
@@ -147,6 +147,7 @@ export class Request implements Caller {
       // A request that sets nothing is how the kernel asks for that, for fallocate and for chown(-1, -1).
       dropsSetId: valid === 0 || (valid & FATTR.KILL_SUIDGID) !== 0,
       size: valid & FATTR.SIZE ? size : undefined,
+      isByDescriptor: (valid & FATTR.FH) !== 0,
       mode: valid & FATTR.MODE ? mode : undefined,
       uid: valid & FATTR.UID ? uid : undefined,
       gid: valid & FATTR.GID ? gid : undefined,

@@ -1,0 +1,78 @@
+/** The server's side of the page that tells client libraries when they need not ask (see shm/protocol/messages.ts). */
+import { BOARD, BOARD_FLAG, socketName } from "../../shm/protocol/messages.ts";
+import { chmod } from "../../sys/files/attributes.ts";
+import { fdPath, ftruncate, open, withFd } from "../../sys/files/io.ts";
+import { datagramSocket, sendDescriptor } from "../../sys/files/sockets.ts";
+import { fstat, type Stat } from "../../sys/files/stat.ts";
+import { MAP, mmap, PROT } from "../../sys/process/memory.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
+import type { Options } from "../options/options.ts";
+import type { Node } from "./node.ts";
+
+export class Board {
+  readonly #fd: number | undefined;
+  /** Private until `publish`, so that clients never see what a new server has only half loaded. */
+  #words = new Uint32Array(BOARD.bytes / Uint32Array.BYTES_PER_ELEMENT);
+  readonly #slots = new Map<object, number>();
+  readonly #refused = new Map<Node, object>();
+
+  /** `fd` is a memfd that outlasts the server. Without one, clients always ask. */
+  constructor(fd: number | undefined) {
+    this.#fd = fd;
+  }
+
+  publish(): void {
+    if (this.#fd === undefined) return;
+    ftruncate(this.#fd, BOARD.bytes);
+    // Otherwise a client could open its descriptor again, for writing.
+    chmod(this.#fd, 0o400);
+    const page = mmap(0, BOARD.bytes, PROT.READ | PROT.WRITE, MAP.SHARED, this.#fd, 0);
+    const [loaded, shared] = [this.#words, new Uint32Array(runtime.view(page, BOARD.bytes))];
+    loaded.forEach((word, index) => Atomics.store(shared, index, word));
+    this.#words = shared;
+  }
+
+  show({ profile, qshrmemctl, freeze }: Options, mayMapDirectly: boolean): void {
+    const isQuiet = profile === "linux" && qshrmemctl === 1;
+    const flags = BOARD_FLAG.OPEN | (qshrmemctl ? BOARD_FLAG.QSHRMEMCTL : 0) | (isQuiet ? BOARD_FLAG.QUIET : 0) |
+      (isQuiet && freeze === "off" && !mayMapDirectly ? BOARD_FLAG.UNWATCHED : 0);
+    Atomics.store(this.#words, BOARD.flags, flags);
+  }
+
+  /** Has clients ask before they map `node`, until `reason` is waived. */
+  demand(reason: object, node: Node): void {
+    if (this.#slots.has(reason)) return;
+    const slot = BOARD.firstSlot + node.ino % BOARD.slots;
+    this.#slots.set(reason, slot);
+    Atomics.add(this.#words, slot, 1);
+  }
+
+  waive(reason: object | undefined): void {
+    const slot = reason && this.#slots.get(reason);
+    if (slot === undefined) return;
+    this.#slots.delete(reason!);
+    Atomics.sub(this.#words, slot, 1);
+  }
+
+  /** Records the size that `node` was refused, or with 0 that it has none. */
+  noteRefusal(node: Node, size: number): void {
+    node.refusedSize = size;
+    if (size > 0 === this.#refused.has(node)) return;
+    if (size > 0) this.demand(this.#refused.set(node, {}).get(node)!, node);
+    else {
+      this.waive(this.#refused.get(node));
+      this.#refused.delete(node);
+    }
+    Atomics.store(this.#words, BOARD.refusals, this.#refused.size);
+  }
+
+  /** Sends it to a client's socket, and gives its status. */
+  send(socket: bigint): Stat | undefined {
+    if (this.#fd === undefined) return undefined;
+    return withFd(open(fdPath(this.#fd), O.RDONLY), (fd) => {
+      withFd(datagramSocket(), (sender) => sendDescriptor(sender, socketName(socket), fd));
+      return fstat(fd);
+    });
+  }
+}
