@@ -1,11 +1,11 @@
 /** Turns a client library's question into the facts that rules ask for, and a plan into an answer. */
-import { FACT, type Question, type Reply, RIGHT } from "../../shm/protocol/messages.ts";
+import { FACT, KINDS, type Question, type Reply, RIGHT, TRAIT } from "../../shm/protocol/messages.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
-import type { Limits, RangeCall, Rights, Target } from "../../vm/rules/calls.ts";
+import type { FileFacts, Limits, MapCall, RangeCall, Rights, Scope, Target } from "../../vm/rules/calls.ts";
 import { MAP } from "../../vm/rules/constants.ts";
-import type { MapPlan } from "../../vm/rules/decide.ts";
+import { clearsTail, type MapPlan } from "../../vm/rules/decide.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 
 /** Thrown by a rule's question about the caller's address space, which the caller has yet to look at. */
@@ -31,14 +31,17 @@ export function hostProtection(profile: Profile, question: Question, effective: 
 
 const hostLimits = new Map<Profile, Limits>();
 
+/** The page size that a program under `profile` is told. */
+export const pageSizeUnder = ({ traits }: Profile): number => Math.max(pageSize(), traits.pageSize ?? 0);
+
 /** The program was compiled for this machine, so its address space and its SHMLBA are this machine's. */
-export function rangeOf(profile: Profile, { addr, length }: Question): RangeCall {
+export function rangeOf(profile: Profile, { addr, length }: Question, told = pageSizeUnder(profile)): RangeCall {
   const page = BigInt(pageSize());
   if (!hostLimits.has(profile)) {
     const addressLimit = runtime.arch === "arm64" ? 1n << 48n : (1n << 47n) - page;
     hostLimits.set(profile, { ...profile.limits, addressLimit, segmentSize: page });
   }
-  return { addr: BigInt.asUintN(64, addr), length, pageSize: page, limits: hostLimits.get(profile)! };
+  return { addr: BigInt.asUintN(64, addr), length, pageSize: BigInt(told), limits: hostLimits.get(profile)! };
 }
 
 export function targetOf(question: Question): Target {
@@ -47,6 +50,23 @@ export function targetOf(question: Question): Target {
     occupied: hasFact(question, FACT.OCCUPIED),
     dataSpace: hasFact(question, FACT.DATA_SPACE),
     shared: hasFact(question, FACT.SHARED),
+  };
+}
+
+/** A file that the client has described. */
+export function describedFile(profile: Profile, question: Question): FileFacts | undefined {
+  const kind = KINDS[Number(question.kind)];
+  if (!kind || kind === "anonymous") return undefined;
+  return {
+    kind: kind === "shm" ? profile.traits.objectKind : kind === "typed" ? profile.traits.poolKind : kind,
+    // Only its driver knows where a device ends.
+    size: kind === "device" ? profile.limits.maxOffset : question.size,
+    attributes: { appendOnly: hasFact(question, FACT.APPEND_ONLY), unmappable: hasFact(question, FACT.UNMAPPABLE) },
+    readable: hasFact(question, FACT.READABLE),
+    writable: hasFact(question, FACT.WRITABLE),
+    scan: false,
+    tflag: 0,
+    position: question.position,
   };
 }
 
@@ -59,13 +79,20 @@ export function rightsOf(question: Question): Rights {
   };
 }
 
-function rightsWord({ traits }: Profile, { rights, copies }: MapPlan, isPool: boolean, reports: boolean): number {
+export function traitsWord({ rules, traits }: Profile, scope: Scope): number {
+  return (scope === "all" ? TRAIT.SCOPE_ALL : 0) | (rules.shm_open ? TRAIT.NAMES : 0) |
+    (rules.read ?? rules.write ?? rules.posix_fallocate ? TRAIT.OBJECT_CALLS : 0) |
+    (traits.nestedNames ? TRAIT.NESTED_NAMES : 0) |
+    (clearsTail(traits.objectKind) ? TRAIT.CLEARS_TAIL : 0);
+}
+
+function rightsWord({ traits }: Profile, { rights, copies }: MapPlan, isPool: boolean): number {
   const bits: [boolean, number][] = [
     [rights.sharesFile, RIGHT.SHARES_FILE],
     [rights.writable, RIGHT.WRITABLE],
     [rights.qshrmemctl === 1, RIGHT.QSHRMEMCTL],
     [isPool, RIGHT.POOL],
-    [reports || traits.overlaysData || traits.unalignedOffsets, RIGHT.ASKS],
+    [traits.overlaysData || traits.unalignedOffsets || traits.pageSize !== undefined, RIGHT.ASKS],
     [traits.overlaysData, RIGHT.OVERLAYS],
     [copies, RIGHT.COPIES],
     [traits.protectsUpToError, RIGHT.PARTIAL],
@@ -73,18 +100,23 @@ function rightsWord({ traits }: Profile, { rights, copies }: MapPlan, isPool: bo
   return bits.reduce((word, [isSet, bit]) => isSet ? word | bit : word, 0);
 }
 
+/** The flags that mean the same to this kernel, wherever a system has them. */
+const PASSED_ON = MAP.ANON | MAP.GROWSDOWN | MAP.NORESERVE | MAP.STACK | MAP["32BIT"];
+
 /** The arguments for this kernel's mmap. Under `linux` the flags are the kernel's already. */
-export function replyOf(profile: Profile, plan: MapPlan, question: Question, isPool: boolean, reports: boolean): Reply {
-  const translated = (plan.shared ? MAP.SHARED : MAP.PRIVATE) | (plan.fixed ? MAP.FIXED : 0) | (plan.flags & MAP.ANON) |
-    (plan.lazy ? MAP.NORESERVE : 0);
+export function replyOf(profile: Profile, plan: MapPlan, call: MapCall, question: Question, isPool: boolean): Reply {
+  const isPhysical = isPool && !plan.mapsFile;
+  const staysOutOfFile = (plan.flags & MAP.NOSYNCFILE) !== 0 && call.file?.kind === "file";
+  const translated = (isPhysical || (plan.shared && !staysOutOfFile) ? MAP.SHARED : MAP.PRIVATE) |
+    (plan.fixed ? MAP.FIXED : 0) | (isPhysical ? 0 : plan.flags & PASSED_ON) | (plan.lazy ? MAP.NORESERVE : 0);
   const below = !plan.fixed && plan.flags & MAP.BELOW && plan.addr > plan.length;
   return {
-    addr: below ? (plan.addr - plan.length) & -BigInt(pageSize()) : plan.addr,
+    addr: below ? (plan.addr - plan.length) & -call.pageSize : plan.addr,
     length: plan.length,
     prot: hostProtection(profile, question, plan.prot),
     flags: profile === PROFILES.linux ? int32(question.flags) : translated,
     offset: plan.offset,
     lead: plan.lead,
-    rights: rightsWord(profile, plan, isPool, reports),
+    rights: rightsWord(profile, plan, isPool) & ~(isPhysical ? RIGHT.COPIES : 0),
   };
 }

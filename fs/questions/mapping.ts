@@ -1,0 +1,186 @@
+/** The questions about mmap, and about the calls on what it has mapped. */
+import {
+  type Extent,
+  EXTENTS_PER_ANSWER,
+  FACT,
+  OP,
+  type Reply,
+  RIGHT,
+  STATUS,
+  VIA,
+} from "../../shm/protocol/messages.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { pageSize } from "../../sys/process/memory.ts";
+import { choosePhysical } from "../../vm/pools/physical.ts";
+import type { Span } from "../../vm/ranges/range_tree.ts";
+import { intersect, pagesIn, positionOf } from "../../vm/ranges/spans.ts";
+import type { FileFacts } from "../../vm/rules/calls.ts";
+import { allocates, roundUp } from "../../vm/rules/conditions.ts";
+import { MAP, TYPED } from "../../vm/rules/constants.ts";
+import * as decide from "../../vm/rules/decide.ts";
+import { countsOnRefusal } from "../../vm/rules/policy.ts";
+import type { Handle } from "../state/handles.ts";
+import { IO_MODE } from "../state/requests.ts";
+import {
+  describedFile,
+  hasFact,
+  hostProtection,
+  int32,
+  pageSizeUnder,
+  protectionOf,
+  rangeOf,
+  replyOf,
+} from "./facts.ts";
+import { findHold, type Inquiry, poolOf, refusal } from "./inquiry.ts";
+import { route } from "./routes.ts";
+import { type Circumstances, describeCall, isOnName, mapCallOf, refusalOf } from "./verdicts.ts";
+
+/** What to call the object of a question that is asked on the call file. */
+function objectOf({ subsystems, question, caller }: Inquiry): string {
+  if (isOnName(question)) return question.text;
+  if (Number(question.op) === OP.MAP) {
+    return `(${describedFile(subsystems.volume.profile, question)?.kind ?? "memory"})`;
+  }
+  // A question about a mapping has its inode number in place of an offset. Anyone can name any inode.
+  const node = subsystems.volume.tree.withIno(Number(question.offset));
+  return node && (node.pool || subsystems.isListable(node, caller)) ? subsystems.volume.nameOf(node) : "(a mapping)";
+}
+
+/** Throws if the mount's profile refuses. */
+export function judge(inquiry: Inquiry, known?: Partial<Circumstances>): void {
+  const { question, node, subsystems: { volume: { profile, options } } } = inquiry;
+  const reason = refusalOf(profile, question, {
+    file: undefined,
+    qshrmemctl: options.qshrmemctl,
+    lacksPool: () => false,
+    ...known,
+  });
+  if (reason) {
+    throw refusal(
+      inquiry,
+      describeCall(question, pageSizeUnder(profile)),
+      reason,
+      node ? undefined : objectOf(inquiry),
+    );
+  }
+}
+
+function fileOf({ subsystems: { volume }, node, handle, question }: Inquiry): FileFacts | undefined {
+  if (!node) return describedFile(volume.profile, question);
+  return {
+    kind: volume.kindOf(node),
+    size: BigInt(node.pool ? pagesIn(node.pool.spans) * pageSize() : volume.tree.stat(node).size),
+    attributes: {},
+    readable: handle.readable,
+    writable: handle.writable,
+    scan: false,
+    tflag: handle.tflag,
+    position: question.position,
+    refusedSize: BigInt(node.refusedSize),
+  };
+}
+
+/** With MAP_PHYS among `flags`, the pool that is asked on only stands for all of them. */
+export function choosePages(
+  inquiry: Inquiry,
+  tflag: number,
+  flags: number,
+  offset: bigint,
+  length: bigint,
+): Span[] | undefined {
+  const { holds: { allocator }, pools } = inquiry.subsystems;
+  const pool = poolOf(inquiry);
+  const [firstPage, pages] = [Math.floor(Number(offset) / pageSize()), Math.ceil(Number(length) / pageSize())];
+  if (!(flags & MAP.PHYS)) return allocator.choose(pool, tflag, firstPage, pages);
+  const memory = pools.physicalMemory.flatMap((span) => intersect([span], pool.spans));
+  return choosePhysical(allocator, memory, { flags, firstPage, pages, pageSize: pageSize() });
+}
+
+export function extents(inquiry: Inquiry, hold: Handle, first: number): Reply {
+  const { pools, holds } = inquiry.subsystems;
+  const pool = poolOf(inquiry);
+  const pieces = pools.pieces(holds.spansOf(hold));
+  const batch = pieces.slice(first, first + EXTENTS_PER_ANSWER).map((
+    { node, index, offset, length, physical },
+  ): Extent => ({
+    file: node === inquiry.node ? -1 : index,
+    offset,
+    length,
+    physical,
+    poolOffset: positionOf(pool.spans, physical / pageSize()) * pageSize(),
+  }));
+  return { extents: batch, total: pieces.length };
+}
+
+export function findRoute({ subsystems, node, handle }: Inquiry, shared: boolean, socket: bigint): Reply {
+  const { volume, openFiles, pools, watch, cacheGuard } = subsystems;
+  if (!node || pools.isWindow(node)) throw new SystemError("ENODEV", "it has no memory of its own");
+  if (handle.readable) watch.markMapped(node);
+  const reply = route(volume, openFiles, node, handle, shared, socket);
+  // Once a descriptor has been sent, the question cannot be put off.
+  if (reply.via !== VIA.RECEIVE) cacheGuard.awaitEmpty(node, reply.via === VIA.NEEDS_SOCKET);
+  return reply;
+}
+
+export function map(inquiry: Inquiry): Reply {
+  const { node, handle, caller, question, subsystems: { volume, holds, pools, watch } } = inquiry;
+  const { profile, options } = volume;
+  const flags = int32(question.flags) & profile.knownFlags;
+  const isPhysical = (flags & MAP.PHYS) !== 0;
+  if (isPhysical && !node && options.pools.length > 0 && hasFact(question, FACT.OPENS_POOLS)) {
+    return { status: STATUS.NEEDS_POOL };
+  }
+  const hold = node?.pool && findHold(inquiry);
+  if (node?.pool && !hold) return { status: STATUS.NEEDS_HOLD };
+  const hasPages = hold !== undefined && holds.spansOf(hold).length > 0;
+  if (hasPages && !caller.resumed && !caller.replayed) throw new SystemError("EINVAL", "the hold is in use");
+  const known: Circumstances = {
+    file: fileOf(inquiry),
+    qshrmemctl: options.qshrmemctl,
+    // Without a pool there is no physical memory to map by its address.
+    lacksPool: () =>
+      hold
+        ? !choosePages(inquiry, handle.tflag, flags, isPhysical ? question.offset : 0n, question.length)
+        : isPhysical && !(flags & MAP.ANON),
+  };
+  if (!hasPages) judge(inquiry, known);
+  const call = mapCallOf(profile, question, known);
+  const plan = decide.planMap(profile, call);
+  const reply = replyOf(profile, plan, call, question, hold !== undefined);
+  reply.ino = node?.ino;
+  if (!node || !(plan.mapsFile || hold) || hasFact(question, FACT.ONLY_ASKS)) return reply;
+  if (!hold) {
+    watch.markMapped(node);
+    if (handle.mode !== IO_MODE.UNCACHED) reply.rights = Number(reply.rights) | RIGHT.QUIET;
+    return Object.assign(reply, findRoute(inquiry, plan.shared, question.socket));
+  }
+  if (!hasPages) {
+    const spans = choosePages(inquiry, handle.tflag, flags, plan.offset, roundUp(call, plan.length));
+    if (!spans) throw new SystemError("ENOMEM", "the pool has too little free memory");
+    hold.tflag = isPhysical && flags & MAP.ANON ? TYPED.ALLOCATE_CONTIG : handle.tflag;
+    holds.assign(hold, spans);
+  }
+  if (allocates({ ...call.file!, tflag: hold.tflag })) holds.zero(hold);
+  reply.via = pools.isWindow(node) ? undefined : findRoute(inquiry, (Number(reply.flags) & MAP.SHARED) !== 0, 0n).via;
+  return Object.assign(reply, extents(inquiry, hold, 0));
+}
+
+/** munmap, mprotect and msync. */
+export function onRange(inquiry: Inquiry): Reply {
+  judge(inquiry);
+  const { question, subsystems: { volume: { profile } } } = inquiry;
+  const { addr, length } = decide.effectiveRange(profile, rangeOf(profile, question));
+  const prot = hostProtection(profile, question, decide.effectiveProtection(profile, protectionOf(question)));
+  return { addr, length, prot, rights: profile.traits.overlaysData ? RIGHT.OVERLAYS : 0 };
+}
+
+export function remap(inquiry: Inquiry): Reply {
+  const { question, subsystems: { volume: { tree } } } = inquiry;
+  const node = tree.withIno(Number(question.offset));
+  const sizes = node?.refusedSize
+    ? { size: BigInt(tree.stat(node).size), refusedSize: BigInt(node.refusedSize) }
+    : undefined;
+  // In place of a position, the question has the offset at which the mapping would end.
+  judge(inquiry, { countsOnRefusal: sizes && countsOnRefusal(sizes, question.position, BigInt(pageSize())) });
+  return {};
+}

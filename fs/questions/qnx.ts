@@ -1,0 +1,110 @@
+/** The questions behind QNX's shm_ctl and its handles. */
+import { FACT, type Reply } from "../../shm/protocol/messages.ts";
+import { SystemError } from "../../sys/base/errno.ts";
+import { identityOf } from "../../sys/process/lineage.ts";
+import { processOfThread } from "../../sys/process/proc.ts";
+import { formatBits } from "../../vm/rules/bits.ts";
+import { MAP, OPEN, SHMCTL, TYPED } from "../../vm/rules/constants.ts";
+import { refuseControl, refuseHandle } from "../../vm/rules/decide.ts";
+import { type HandleCall, MAPS_ONLY } from "../../vm/rules/handles.ts";
+import { controlTflag, givesMemory, NO_POOL_ROOM, NO_SUCH_ADDRESS } from "../../vm/rules/policy.ts";
+import { SIZING } from "../state/node.ts";
+import { hasFact, int32, pageSizeUnder } from "./facts.ts";
+import { findHold, type Inquiry, namedHold, refusal } from "./inquiry.ts";
+import { choosePages } from "./mapping.ts";
+
+/** The tflag of a hold whose maker could write to its pages, which no mapping's has. An object may take only those. */
+const FOR_OBJECT = TYPED.ALLOCATE | TYPED.ALLOCATE_CONTIG;
+
+const describe = ({ question }: Inquiry) =>
+  `shm_ctl(${formatBits("SHMCTL_", int32(question.flags))}, size=${question.length})`;
+
+export function allocate(inquiry: Inquiry): Reply {
+  const { question, handle, subsystems: { holds } } = inquiry;
+  const [hold, flags] = [namedHold(inquiry), int32(question.flags)];
+  if (!handle.readable || !handle.writable) {
+    throw new SystemError("EACCES", "the pool is not open for reading and writing");
+  }
+  if (question.length <= 0n || inquiry.node?.isPlaced) throw new SystemError("EINVAL", "that cannot be allocated");
+  if (holds.spansOf(hold).length === 0) {
+    const asMap = flags & SHMCTL.TYMEM ? 0 : MAP.PHYS | (flags & SHMCTL.ANON ? MAP.ANON : 0);
+    const spans = choosePages(inquiry, controlTflag(flags, handle.tflag), asMap, question.addr, question.length);
+    if (!spans) throw refusal(inquiry, describe(inquiry), flags & SHMCTL.ANON ? NO_POOL_ROOM : NO_SUCH_ADDRESS);
+    hold.tflag = FOR_OBJECT;
+    holds.assign(hold, spans);
+  }
+  if (flags & SHMCTL.ANON) holds.zero(hold);
+  return {};
+}
+
+export function control(inquiry: Inquiry): Reply {
+  const { node, handle, question, caller, subsystems: { volume, content, holds } } = inquiry;
+  if (!node) throw new SystemError("EINVAL", "it is not an object");
+  const flags = int32(question.flags);
+  const reason = refuseControl(volume.profile, {
+    flags,
+    address: question.addr,
+    size: question.length,
+    pageSize: BigInt(pageSizeUnder(volume.profile)),
+    kind: node.pool && !node.isPlaced ? "typed" : "shm",
+    writable: handle.writable,
+    isSpecial: node.has(SIZING.SPECIAL),
+    isSealed: node.has(SIZING.SEALED),
+  });
+  if (reason) throw refusal(inquiry, describe(inquiry), reason);
+  if (hasFact(question, FACT.ONLY_ASKS)) return {};
+  const hold = findHold(inquiry);
+  if (hold && (!givesMemory(flags) || holds.spansOf(hold).length === 0 || hold.tflag !== FOR_OBJECT)) {
+    throw new SystemError("EINVAL", "the hold has no pages for an object");
+  }
+  if (hold) {
+    if (volume.tree.stat(node).size > 0) content.truncate(node, 0, caller);
+    holds.place(node, hold);
+  } else if (givesMemory(flags)) content.truncate(node, Number(question.length), caller, true);
+  node.note((givesMemory(flags) ? SIZING.SPECIAL : 0) | (flags & SHMCTL.SEAL ? SIZING.SEALED : 0));
+  return {};
+}
+
+function checkHandle(inquiry: Inquiry, name: string, call: Omit<HandleCall, "flags">): void {
+  const reason = refuseHandle(inquiry.subsystems.volume.profile, { ...call, flags: int32(inquiry.question.flags) });
+  if (reason) throw refusal(inquiry, name, reason);
+}
+
+export function grant(inquiry: Inquiry): Reply {
+  const { node, handle, question, caller, subsystems: { grants } } = inquiry;
+  if (!node || (node.pool && !node.isPlaced)) throw new SystemError("EINVAL", "it is not an object");
+  const allowed = !handle.writable ? OPEN.RDONLY : handle.readable ? OPEN.RDWR : OPEN.WRONLY;
+  const options = int32(question.prot);
+  checkHandle(inquiry, "shm_create_handle", { options, allowed, wantsBarredDescriptor: false });
+  const creator = processOfThread(caller.pid);
+  if (creator !== Number(question.addr)) throw new SystemError("ENOTSUP", "the caller is in another pid namespace");
+  const recipient = identityOf(int32(question.position));
+  if (!recipient) throw new SystemError("ESRCH", "there is no such process");
+  return { secret: grants.add({ node, recipient, creator, access: int32(question.flags), options, isTaken: false }) };
+}
+
+export function take(inquiry: Inquiry): Reply {
+  const { question, caller, subsystems: { grants } } = inquiry;
+  const [found, self] = [grants.find(Number(question.secret)), identityOf(processOfThread(caller.pid))];
+  const own = found && !found.isTaken && found.recipient.pid === self?.pid && found.recipient.start === self.start
+    ? found
+    : undefined;
+  const toMap = hasFact(question, FACT.TO_MAP);
+  checkHandle(inquiry, toMap ? "mmap_handle" : "shm_open_handle", {
+    options: 0,
+    allowed: own?.access,
+    wantsBarredDescriptor: !toMap && own?.options === MAPS_ONLY,
+  });
+  const secret = grants.add({ ...own!, isTaken: true });
+  grants.remove(Number(question.secret));
+  return { secret, flags: own!.access };
+}
+
+export function withdraw({ question, caller, subsystems: { grants } }: Inquiry): Reply {
+  const found = grants.find(Number(question.secret));
+  if (!found || ![found.creator, found.recipient.pid].includes(processOfThread(caller.pid))) {
+    throw new SystemError("ESRCH", "the caller has no such handle");
+  }
+  grants.remove(Number(question.secret));
+  return {};
+}
