@@ -16,6 +16,7 @@ export const LIBRARY = "libmmapfs.so";
  */
 export const PRELOADED = "libmmapfs-before-libasan.so";
 export const LAUNCHER = "launcher.so";
+export const ALIGNED_MALLOC = "aligned_malloc.so";
 const HEADERS = ["include/errno.h", "include/bits/posix_opt.h", "include/sys/mman.h"];
 /** Bound at load, because a lookup must not start inside an allocator. Warnings are for CI, not for users' compilers. */
 const FLAGS = ["-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-Wl,-z,now"];
@@ -129,13 +130,14 @@ export function builtLibrary(): string {
   const below = (directory: string) => listAt(AT.FDCWD, directory).sort().map((name) => `${directory}/${name}`);
   const files = below(`${source}/library`).flatMap(below);
   const version = `${runtime.arch}-${
-    fingerprint([...files, ...["launcher.c", ...HEADERS].map((name) => `${source}/${name}`)])
+    fingerprint([...files, ...["launcher.c", "aligned_malloc.c", ...HEADERS].map((name) => `${source}/${name}`)])
   }`;
   const { XDG_CACHE_HOME, HOME } = runtime.environment();
   const cache = usableCache([XDG_CACHE_HOME && `${XDG_CACHE_HOME}/mmapfs`, HOME && `${HOME}/.cache/mmapfs`]);
   const own = provide(`${cache}/${version}`, (draft) => {
     copy(source, draft, HEADERS);
     compile([`${source}/launcher.c`], `${draft}/${LAUNCHER}`);
+    compile([`${source}/aligned_malloc.c`], `${draft}/${ALIGNED_MALLOC}`);
     const sources = files.filter((path) => path.endsWith(".c"));
     compile([`-I${source}/include`, `-Wl,-soname,${LIBRARY}`, ...sources, "-pthread", "-ldl"], `${draft}/${LIBRARY}`);
   });
@@ -143,6 +145,6 @@ export function builtLibrary(): string {
   // Root's programs may become another user, who cannot read root's home.
   return provide(
     `${usableCache(["/var/cache/mmapfs"])}/${version}`,
-    (draft) => copy(own, draft, [...HEADERS, LAUNCHER, LIBRARY]),
+    (draft) => copy(own, draft, [...HEADERS, LAUNCHER, ALIGNED_MALLOC, LIBRARY]),
   );
 }

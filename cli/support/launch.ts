@@ -1,8 +1,7 @@
 /** Starts COMMAND with the C library, as its caller would have started it. */
 import { ERRNO } from "../../sys/base/errno.ts";
-import { inInitialUserNamespace, self } from "../../sys/process/identity.ts";
 import { printError } from "../../sys/files/io.ts";
-import { errorOf } from "../../sys/runtime/libc.ts";
+import { inInitialUserNamespace, self } from "../../sys/process/identity.ts";
 import {
   type Ending,
   type Environment,
@@ -11,8 +10,9 @@ import {
   variableArray,
   waitFor,
 } from "../../sys/process/processes.ts";
+import { errorOf } from "../../sys/runtime/libc.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
-import { LAUNCHER, PRELOADED } from "./c_library.ts";
+import { ALIGNED_MALLOC, LAUNCHER, PRELOADED } from "./c_library.ts";
 import { callerDescriptorLimit, callerEnvironment } from "./caller.ts";
 
 /** As a shell has them. */
@@ -24,14 +24,20 @@ export interface Launch {
   /** The directory of the built C library. */
   readonly library: string;
   readonly variables: Environment;
+  /** malloc aligns large buffers, as on RISC/os. */
+  readonly alignsMalloc?: boolean;
   /** A mount that becomes COMMAND's /dev/shm, in a mount namespace of its own. */
   readonly mount?: number;
 }
 
 /** Resolves when COMMAND has ended. Before it returns, COMMAND has started. */
-export async function launch(command: readonly string[], { library, variables, mount = -1 }: Launch): Promise<Ending> {
+export async function launch(
+  command: readonly string[],
+  { library, variables, alignsMalloc, mount = -1 }: Launch,
+): Promise<Ending> {
   const given = callerEnvironment();
-  const LD_PRELOAD = [`${library}/${PRELOADED}`, given.LD_PRELOAD].filter(Boolean).join(":");
+  const LD_PRELOAD = [`${library}/${PRELOADED}`, alignsMalloc && `${library}/${ALIGNED_MALLOC}`, given.LD_PRELOAD]
+    .filter(Boolean).join(":");
   const start = runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_launch", {
     parameters: ["buffer", "buffer", "i32", "i32", "i64"],
     result: "i32",

@@ -15,6 +15,7 @@
 #include <fcntl.h>
 #include <stdatomic.h>
 #include <stdbool.h>
+#include <stddef.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
@@ -78,17 +79,71 @@ static inline long map_zeroes(uintptr_t addr, size_t length, int prot, int flags
   return map_directly(addr, length, prot, ZEROES | flags, -1, 0);
 }
 
+/* The kernel's page size. getpagesize may tell the program another. */
+size_t host_page(void);
+
 /* One past the last page that a range touches. */
 static inline uintptr_t end_of(uintptr_t addr, size_t length) {
-  uintptr_t mask = (uintptr_t)getpagesize() - 1, end = (addr + length + mask) & ~mask;
+  uintptr_t mask = host_page() - 1, end = (addr + length + mask) & ~mask;
   return end < addr || length > PTRDIFF_MAX ? ~mask : end;
 }
+
+static inline uint64_t mix(uint64_t hash, uint64_t word) {
+  hash = (hash ^ word) * 0x9e3779b97f4a7c15;
+  return hash ^ hash >> 29;
+}
+
+/* Writes a number that is not negative, and gives the end. */
+static inline char *put_number(char *text, int64_t number) {
+  if (number >= 10) text = put_number(text, number / 10);
+  *text++ = '0' + number % 10;
+  *text = '\0';
+  return text;
+}
+
+/* Ends a call that holds no lock: it gives `result`, or -1 with errno set. */
+static inline long finish(long result, int errno_before) {
+  errno = result < 0 ? (int)-result : errno_before;
+  return result < 0 ? -1 : result;
+}
+
+/* One entry of a cache that needs no lock: an entry that two writers have torn matches no key. */
+struct memo {
+  _Atomic uint64_t check, value;
+};
+
+static inline bool recall(struct memo *memo, uint64_t key, uint64_t *value) {
+  *value = atomic_load_explicit(&memo->value, memory_order_relaxed);
+  return (atomic_load_explicit(&memo->check, memory_order_relaxed) ^ *value) == key;
+}
+
+static inline void remember(struct memo *memo, uint64_t key, uint64_t value) {
+  memo->value = value;
+  memo->check = key ^ value;
+}
+
+/* placement.c: where mappings go, on a system with larger pages or one that leaves room above them. */
+struct layout {
+  size_t page, room;
+  /* Calls that count on the kernel's smaller pages must still work. */
+  bool is_lenient;
+};
+/* All zero until it is set. */
+extern struct layout layout;
+/* mmap. `file_rest` is how many bytes a regular file has from the offset on, or -1. */
+long place(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t offset, int64_t file_rest);
+/* The length of a range that a call names, up to the end of the page that the program believes in. */
+size_t whole_length(uintptr_t addr, size_t length);
+long unmap_whole(uintptr_t addr, size_t length);
+long remap_whole(uintptr_t from, size_t length, size_t new_length, int flags, uintptr_t wanted);
 
 /* lock.c */
 void lock(void);
 /* Ends a call: it unlocks, and gives `result`, or -1 with errno set. After a success errno is as it was at lock(). */
 long unlock(long result);
 bool is_vfork_child(void);
+/* getpid, with no system call. */
+pid_t own_process(void);
 
 /* forks.c. Both need the lock. */
 /* It differs from the last result if there may have been a fork since. */

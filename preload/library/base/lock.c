@@ -32,9 +32,10 @@ long unlock(long result) {
     pthread_mutex_unlock(&mutex);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
   }
-  errno = result < 0 ? (int)-result : error;
-  return result < 0 ? -1 : result;
+  return finish(result, error);
 }
+
+pid_t own_process(void) { return own_pid != 0 ? own_pid : getpid(); }
 
 /* Such a child shares this memory, and has descriptors of its own. */
 bool is_vfork_child(void) { return own_pid != 0 && getpid() != own_pid; }

@@ -6,12 +6,18 @@
 
 #define ROOT_VARIABLE "MMAPFS_ROOT"
 #define DIRECT_VARIABLE "MMAPFS_DIRECT"
+#define EARLY_VARIABLE "MMAPFS_EARLY"
+/* What `run` and `check` call this library in LD_PRELOAD. */
+#define PRELOADED_NAME "libmmapfs-before-libasan.so"
+#define LEDGER_VARIABLE "MMAPFS_LEDGER"
 #define DEFAULT_ROOT "/dev/shm"
 #define CALL_FILE "/.mmapfs/call"
 #define TYPED_DIRECTORY "/.mmapfs/typed/"
+#define ALL_POOLS "#all"
+#define GRANT_PREFIX '@'
 #define SOCKET_PREFIX "mmapfs-"
 
-enum { PROTOCOL_VERSION = 1, MESSAGE_SIZE = 1024, EXTENTS_PER_ANSWER = 16 };
+enum { PROTOCOL_VERSION = 1, MESSAGE_SIZE = 1024, EXTENTS_PER_ANSWER = 16, TEXT_SIZE = 256 };
 
 enum {
   OP_MAP = 1,
@@ -25,7 +31,19 @@ enum {
   OP_HOLD,
   OP_DROP,
   OP_EXTENTS,
-  OP_RESIZE
+  OP_RESIZE,
+  OP_HELLO,
+  OP_SHM_OPEN,
+  OP_SHM_UNLINK,
+  OP_SEM_OPEN,
+  OP_FALLOCATE,
+  OP_READ,
+  OP_WRITE,
+  OP_ALLOCATE,
+  OP_CONTROL,
+  OP_GRANT,
+  OP_TAKE,
+  OP_WITHDRAW
 };
 enum {
   FACT_SURVEYED = 1,
@@ -33,14 +51,44 @@ enum {
   FACT_DATA_SPACE = 4,
   FACT_SHARED = 8,
   FACT_OTHER_DEVICE = 16,
-  FACT_GROWS = 32
+  FACT_GROWS = 32,
+  FACT_ONLY_ASKS = 64,
+  FACT_OPENS_POOLS = 1 << 7,
+  FACT_READABLE = 1 << 8,
+  FACT_WRITABLE = 1 << 9,
+  FACT_APPEND_ONLY = 1 << 10,
+  FACT_UNMAPPABLE = 1 << 11,
+  FACT_SIZED = 1 << 12,
+  FACT_MAPPED = 1 << 13,
+  FACT_SLASH = 1 << 14,
+  FACT_NAMELESS = 1 << 15,
+  FACT_TO_MAP = 1 << 16
 };
-enum { RIGHT_POOL = 8, RIGHT_ASKS = 16, RIGHT_OVERLAYS = 32, RIGHT_COPIES = 64, RIGHT_PARTIAL = 128 };
-enum { STATUS_GRANTED, STATUS_REFUSED, STATUS_NEEDS_SURVEY, STATUS_NEEDS_HOLD };
+enum { KIND_NONE, KIND_SHM, KIND_FILE, KIND_DEVICE, KIND_OTHER, KIND_ANONYMOUS, KIND_TYPED };
+enum { TRAIT_SCOPE_ALL = 1, TRAIT_NAMES = 2, TRAIT_OBJECT_CALLS = 4, TRAIT_NESTED_NAMES = 8, TRAIT_CLEARS_TAIL = 16 };
+enum {
+  RIGHT_SHARES_FILE = 1,
+  RIGHT_WRITABLE = 2,
+  RIGHT_QSHRMEMCTL = 4,
+  RIGHT_POOL = 8,
+  RIGHT_ASKS = 16,
+  RIGHT_OVERLAYS = 32,
+  RIGHT_COPIES = 64,
+  RIGHT_PARTIAL = 128,
+  RIGHT_QUIET = 256
+};
+enum { STATUS_GRANTED, STATUS_REFUSED, STATUS_NEEDS_SURVEY, STATUS_NEEDS_HOLD, STATUS_NEEDS_POOL };
 enum { VIA_SELF, VIA_REOPEN_READ, VIA_REOPEN_WRITE, VIA_RECEIVE, VIA_NEEDS_SOCKET };
 
 struct question {
   int64_t version, op, addr, length, prot, flags, fd, offset, position, facts, regions, rights, hold, secret, socket;
+  int64_t kind, size;
+};
+
+enum { BOARD_SLOTS = 1021, BOARD_OPEN = 1, BOARD_QUIET = 4, BOARD_UNWATCHED = 8 };
+
+struct board {
+  _Atomic uint32_t flags, refusals, unused, slots[BOARD_SLOTS];
 };
 
 struct extent {
@@ -54,7 +102,10 @@ struct answer {
 };
 
 union message {
-  struct question question;
+  struct {
+    struct question question;
+    char text[TEXT_SIZE];
+  };
   struct answer answer;
   char bytes[MESSAGE_SIZE];
 };
