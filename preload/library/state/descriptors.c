@@ -13,6 +13,7 @@ enum { MAX_KNOWN = 1 << 20 };
 enum { KIND_MASK = 7 };
 
 static _Atomic unsigned entries[MAX_KNOWN];
+static _Atomic uint16_t notes[MAX_KNOWN];
 /* No entry from here on is in use. */
 static _Atomic int high_water;
 static _Atomic int open_devices;
@@ -20,23 +21,42 @@ static int64_t device_ino;
 
 static unsigned entry_of(int fd) { return fd >= 0 && fd < high_water ? entries[fd] : UNKNOWN; }
 
-static void set_kind(int fd, unsigned kind) {
-  if (fd < 0 || fd >= MAX_KNOWN) return;
+static bool admit(int fd) {
+  if (fd < 0 || fd >= MAX_KNOWN) return false;
   for (int seen = high_water; seen <= fd && !atomic_compare_exchange_weak(&high_water, &seen, fd + 1);) continue;
-  entries[fd] = (entries[fd] & ~KIND_MASK) | kind;
+  return true;
+}
+
+static void set_kind(int fd, unsigned kind) {
+  if (admit(fd)) entries[fd] = (entries[fd] & ~KIND_MASK) | kind;
+}
+
+unsigned notes_of(int fd) { return fd >= 0 && fd < high_water ? notes[fd] : 0; }
+
+void add_notes(int fd, unsigned more) {
+  if (more != 0 && admit(fd)) notes[fd] |= more;
 }
 
 bool is_known_foreign(int fd) { return (entry_of(fd) & KIND_MASK) == FOREIGN; }
 
+bool is_pool_descriptor(int fd) { return (entry_of(fd) & KIND_MASK) == POOL; }
+
 void note_foreign(int fd) {
-  forget_descriptor(fd);
+  unsigned kind = entry_of(fd) & KIND_MASK;
+  if (kind == DEVICE) return;
+  if (kind == POOL || notes_of(fd) & ~NOTE_OBJECT) forget_descriptor(fd);
   set_kind(fd, FOREIGN);
 }
 
-unsigned note_mapped(int fd, int64_t ino, unsigned rights) {
+static int64_t ino_of(int fd) {
+  struct stat status;
+  return SYS(fstat, fd, &status) == 0 ? (int64_t)status.st_ino : 0;
+}
+
+unsigned note_mapped(int fd, unsigned rights) {
   bool overlays = rights & RIGHT_OVERLAYS;
   if (overlays && fd < MAX_KNOWN && (entry_of(fd) & KIND_MASK) != DEVICE) open_devices++;
-  if (overlays) device_ino = ino;
+  if (overlays) device_ino = ino_of(fd);
   set_kind(fd, overlays ? DEVICE : rights & RIGHT_POOL ? POOL : MAPPED);
   return entry_of(fd);
 }
@@ -45,17 +65,15 @@ bool seems_open(int fd, unsigned use) { return use != UNKNOWN && entry_of(fd) ==
 
 bool is_still_open(int fd, unsigned use) { return entry_of(fd) == use && SYS(fcntl, fd, F_GETFD) >= 0; }
 
-bool has_other_device(int fd) {
-  struct stat status;
-  return open_devices > 0 && SYS(fstat, fd, &status) == 0 && (int64_t)status.st_ino != device_ino;
-}
+bool has_other_device(int fd) { return open_devices > 0 && ino_of(fd) != device_ino; }
 
 int descriptors_known(void) { return high_water; }
 
 enum descriptor_kind forget_descriptor(int fd) {
-  unsigned kind = entry_of(fd) & KIND_MASK;
-  if (kind == UNKNOWN || (kind != FOREIGN && is_vfork_child())) return UNKNOWN;
+  unsigned kind = entry_of(fd) & KIND_MASK, noted = notes_of(fd);
+  if ((kind == UNKNOWN && noted == 0) || ((kind != FOREIGN || noted != 0) && is_vfork_child())) return UNKNOWN;
   entries[fd] = (entries[fd] | KIND_MASK) + 1;
+  notes[fd] = 0;
   if (kind == DEVICE) open_devices--;
-  return kind;
+  return noted & NOTE_TEMPLATE ? POOL : kind;
 }

@@ -22,7 +22,7 @@ static uintptr_t area;
 static int first_free, high_water;
 static int spares[MAX_SPARES], spare_count;
 
-static uintptr_t address_of(int hold) { return area + (uintptr_t)hold * getpagesize(); }
+static uintptr_t address_of(int hold) { return area + (uintptr_t)hold * host_page(); }
 
 struct request {
   int hold;
@@ -63,7 +63,7 @@ static int name_hold(int hold, struct question *named) {
 
 static long take_hold(void) {
   if (area == 0) {
-    size_t table_size = MAX_HOLDS * sizeof *holds, area_size = (size_t)MAX_HOLDS * getpagesize();
+    size_t table_size = MAX_HOLDS * sizeof *holds, area_size = MAX_HOLDS * host_page();
     long memory = map_zeroes(0, area_size + table_size, PROT_NONE, 0);
     if (memory < 0 || SYS(mprotect, memory + area_size, table_size, PROT_READ | PROT_WRITE) < 0) return -ENOMEM;
     area = memory;

@@ -8,6 +8,8 @@
 
 static char root[PATH_MAX];
 static dev_t mount_device;
+/* A device number is given out again. Since Linux 6.8 this is not. */
+static uint64_t mount_id;
 /* Set only under `run`, where the mount is on /dev/shm. */
 static bool is_direct;
 
@@ -44,30 +46,49 @@ long open_in_mount(const char *directory, const char *name, int flags) {
   return SYS(openat, AT_FDCWD, path_in_mount(directory, name), flags, 0);
 }
 
+long create_in_mount(int flags, mode_t mode) { return SYS(openat, AT_FDCWD, root, flags, mode); }
+
+struct whereabouts {
+  dev_t device;
+  uint64_t ino, mount_id;
+};
+
 /* It asks the filesystem nothing. */
-static dev_t device_of(int fd, const char *path) {
-  struct statx status;
-  if (SYS(statx, fd, path, AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &status) < 0) return 0;
-  return makedev(status.stx_dev_major, status.stx_dev_minor);
+static struct whereabouts locate(int fd, const char *path) {
+  /* Older headers lack these. */
+  enum { WANTS_MOUNT_ID = 0x5000, MOUNT_ID_WORD = 18 };
+  union {
+    struct statx status;
+    uint64_t words[sizeof(struct statx) / 8];
+  } it;
+  if (SYS(statx, fd, path, AT_EMPTY_PATH | AT_STATX_DONT_SYNC, WANTS_MOUNT_ID, &it) < 0) return (struct whereabouts){0};
+  return (struct whereabouts){makedev(it.status.stx_dev_major, it.status.stx_dev_minor), it.status.stx_ino, it.words[MOUNT_ID_WORD]};
 }
 
 bool find_mount(void) {
   read_environment();
-  if (has_glibc()) mount_device = device_of(AT_FDCWD, path_in_mount(CALL_FILE, ""));
-  return mount_device != 0;
+  if (!has_glibc()) return false;
+  struct whereabouts found = locate(AT_FDCWD, path_in_mount(CALL_FILE, ""));
+  if (mount_id == 0) mount_id = found.mount_id;
+  return (mount_device = found.device) != 0;
 }
+
+bool is_mount_device(dev_t device) { return device != 0 && device == mount_device; }
 
 bool serves_dev_shm(void) {
   static _Atomic bool is_known;
   int saved = errno;
-  if (!is_known && has_glibc()) is_known = device_of(AT_FDCWD, DEFAULT_ROOT CALL_FILE) != 0;
+  if (!is_known && has_glibc()) is_known = locate(AT_FDCWD, DEFAULT_ROOT CALL_FILE).device != 0;
   errno = saved;
   return is_known;
 }
 
-bool is_on_mount(int fd) {
+bool is_on_mount(int fd) { return locate_on_mount(fd, &(int64_t){0}); }
+
+bool locate_on_mount(int fd, int64_t *ino) {
   int saved = errno;
-  dev_t device = device_of(fd, "");
+  struct whereabouts found = locate(fd, "");
+  dev_t device = found.device;
   if (device != 0 && major(device) == 0 && mount_device == 0) {
     lock();
     find_mount();
@@ -75,16 +96,39 @@ bool is_on_mount(int fd) {
   }
   if (device != 0 && device != mount_device) note_foreign(fd);
   errno = saved;
-  return device != 0 && device == mount_device;
+  *ino = found.mount_id == mount_id ? found.ino : 0;
+  return is_mount_device(device);
 }
 
-long ask(int fd, const struct question *question, struct answer *answer) {
+static long ask_with(int fd, const struct question *question, const char *text, struct answer *answer) {
   static union message message;
   memset(&message, 0, sizeof message);
   message.question = *question;
   message.question.version = PROTOCOL_VERSION;
+  if (text != NULL) memcpy(message.text, text, strnlen(text, TEXT_SIZE - 1));
   long result = SYS(ioctl, fd, CALL_IOCTL, &message);
   if (result < 0) return result;
   *answer = message.answer;
   return answer->status == STATUS_REFUSED ? -answer->error : 0;
+}
+
+long ask(int fd, const struct question *question, struct answer *answer) { return ask_with(fd, question, NULL, answer); }
+
+struct exchange {
+  const struct question *question;
+  const char *text;
+  struct answer *answer;
+};
+
+static long open_and_ask(void *argument) {
+  struct exchange *exchange = argument;
+  long fd = open_in_mount(CALL_FILE, "", O_RDONLY | O_CLOEXEC);
+  if (fd < 0) return -ENOTTY;
+  long result = ask_with(fd, exchange->question, exchange->text, exchange->answer);
+  SYS(close, fd);
+  return result;
+}
+
+long ask_call_file(const struct question *question, const char *text, struct answer *answer) {
+  return apart(open_and_ask, &(struct exchange){question, text, answer}, -1);
 }

@@ -98,11 +98,19 @@ void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length
   }
 }
 
-void zero_regions(uintptr_t start, uintptr_t end, int fd) {
-  for (const struct region *region; start < end && (region = region_from(start, end)) != NULL;) {
-    uintptr_t from = region->start > start ? region->start : start;
-    start = region->end < end ? region->end : end;
-    if (fd >= 0 && region->fd != fd) continue;
-    if (PASS(mmap, from, start - from, PROT_READ | PROT_WRITE, ZEROES | MAP_FIXED, -1, 0) >= 0) forget_regions(from, start);
+/* The zeroes are a region too, so that a second munmap of them is seen. */
+long zero_range(uintptr_t start, uintptr_t end) {
+  long result = start == end ? 0 : reserve_regions(2);
+  if (start == end || result < 0 || (result = PASS(mmap, start, end - start, PROT_READ | PROT_WRITE, ZEROES | MAP_FIXED, -1, 0)) < 0) return result;
+  forget_regions(start, end);
+  add_region(&(struct region){start, end, .rights = RIGHT_WRITABLE | RIGHT_ASKS | RIGHT_OVERLAYS, .fd = -1});
+  return 0;
+}
+
+void zero_regions_of(int fd) {
+  const struct region *region;
+  for (uintptr_t at = 0; (region = region_from(at, UINTPTR_MAX)) != NULL;) {
+    at = region->end;
+    if (region->fd == fd) zero_range(region->start, at);
   }
 }

@@ -5,7 +5,7 @@ void renumber(int fd) {
   enum descriptor_kind kind = forget_descriptor(fd);
   if (kind != POOL && kind != DEVICE) return;
   lock();
-  if (kind == DEVICE) zero_regions(0, UINTPTR_MAX, fd);
+  if (kind == DEVICE) zero_regions_of(fd);
   /* They would keep the mount busy. */
   drop_spares(fd);
   drop_templates(fd);

@@ -6,10 +6,9 @@
 #include <sys/un.h>
 
 static long reopen(int fd, int access) {
-  char path[48] = "/proc/thread-self/fd/", digits[12] = {0}, *first = digits + sizeof digits - 1;
-  do *--first = '0' + fd % 10;
-  while (fd /= 10);
-  return SYS(openat, AT_FDCWD, strcat(path, first), access | O_CLOEXEC, 0);
+  char path[48];
+  put_number(stpcpy(path, "/proc/thread-self/fd/"), fd);
+  return SYS(openat, AT_FDCWD, path, access | O_CLOEXEC, 0);
 }
 
 /* A socket with a fresh abstract name, which ends in the token as twelve hex digits. */
@@ -47,20 +46,20 @@ static long receive(int socket, const struct answer *answer) {
   }
 }
 
-/* Gives fd itself, or a new descriptor for the caller to close. */
-long routed_descriptor(int fd, int flags) {
-  struct question question = {.op = OP_ROUTE, .flags = flags};
-  struct answer answer;
-  long socket = -1, result = ask(fd, &question, &answer);
-  if (result >= 0 && answer.via == VIA_NEEDS_SOCKET) {
-    if ((socket = listen_at(&question.socket)) < 0) return socket;
-    result = ask(fd, &question, &answer);
-  }
-  if (result >= 0) {
-    if (answer.via == VIA_SELF) result = fd;
-    else if (answer.via == VIA_RECEIVE) result = receive(socket, &answer);
-    else result = reopen(fd, answer.via == VIA_REOPEN_WRITE ? O_RDWR : O_RDONLY);
-  }
+/* ENOMSG if the answer came without one. */
+long ask_for_descriptor(int fd, struct question *question, struct answer *answer) {
+  long socket = listen_at(&question->socket), result = ask(fd, question, answer);
+  if (result >= 0) result = answer->via == VIA_RECEIVE ? receive(socket, answer) : socket < 0 ? socket : -ENOMSG;
   if (socket >= 0) SYS(close, socket);
   return result;
+}
+
+/* Gives fd itself, or a new descriptor for the caller to close. */
+long routed_descriptor(int fd, int flags, int via) {
+  struct question question = {.op = OP_ROUTE, .flags = flags};
+  struct answer answer = {.via = via};
+  long result = via < 0 ? ask(fd, &question, &answer) : 0;
+  if (result < 0) return result;
+  if (answer.via == VIA_NEEDS_SOCKET && (result = ask_for_descriptor(fd, &question, &answer)) != -ENOMSG) return result;
+  return answer.via == VIA_SELF ? fd : reopen(fd, answer.via == VIA_REOPEN_WRITE ? O_RDWR : O_RDONLY);
 }

@@ -12,39 +12,81 @@ enum descriptor_kind forget_descriptor(int fd);
 /* No descriptor from this one on is known. */
 int descriptors_known(void);
 /* Gives a number for this use of fd, which is_still_open checks. */
-unsigned note_mapped(int fd, int64_t ino, unsigned rights);
+unsigned note_mapped(int fd, unsigned rights);
 /* As far as the calls that this library sees can tell. */
 bool seems_open(int fd, unsigned use);
 bool is_still_open(int fd, unsigned use);
 bool has_other_device(int fd);
+bool is_pool_descriptor(int fd);
+/* It came from shm_open; its mappings need no question while the board agrees; it has a template. */
+enum { NOTE_OBJECT = 1 << 10, NOTE_QUIET = 1 << 11, NOTE_TEMPLATE = 1 << 12, NOTE_ROUTED = 1 << 13, NOTE_SLOT = NOTE_OBJECT - 1 };
+unsigned notes_of(int fd);
+void add_notes(int fd, unsigned notes);
 
 /* mount.c: finding the mount, and asking its server. The first three need no lock. */
 bool opens_directly(const char *path);
 bool serves_dev_shm(void);
 bool is_on_mount(int fd);
+/* The same, with its inode number. That is 0 if the descriptor may be of a later mount than the one that was found. */
+bool locate_on_mount(int fd, int64_t *ino);
+bool is_mount_device(dev_t device);
 bool find_mount(void);
 long open_in_mount(const char *directory, const char *name, int flags);
+/* Opens its root, for O_TMPFILE. */
+long create_in_mount(int flags, mode_t mode);
 /* A refusal is a failure. So is a file that cannot be asked: ENOTTY. */
 long ask(int fd, const struct question *question, struct answer *answer);
 
-/* routes.c */
-long routed_descriptor(int fd, int flags);
+/* The same on the call file, with a text or NULL. */
+long ask_call_file(const struct question *question, const char *text, struct answer *answer);
 
-/* templates.c: whole pools, mapped with no access, from which parts are copied. All need the lock. */
-struct template_key {
-  /* The descriptor that was asked, and what the answer said. */
-  int64_t fd, ino, rights, file;
+/* routes.c. Both run apart. */
+/* `via` is what an answer has just said, or -1. */
+long routed_descriptor(int fd, int flags, int via);
+/* Asks a question whose answer may come with a descriptor, and gives that. */
+long ask_for_descriptor(int fd, struct question *question, struct answer *answer);
+
+/* describe.c: what a rule may know of a call. */
+/* Fills in the kind and size of the file behind `fd`, and gives a number that no other file has. */
+uint64_t describe_file(struct question *call);
+void describe_access(struct question *call);
+/* Calls of one shape get one answer from every built-in profile. */
+uint64_t shape_of(const struct question *call);
+
+/* ledger.c: the record of calls that `mmapfs check` reads. */
+void open_ledger(const char *path);
+extern struct ledger *ledger;
+/* `result` is the call's. `site` is where it returns to. */
+void record_call(const struct question *call, const char *text, long result, const void *site);
+void record_program(const char *path, bool keeps_library);
+/* describe_file for the ledger. It then knows the file to have these facts, and with `is_object` to be an shm object. */
+void describe_for_ledger(struct question *call, bool is_object, int64_t gains);
+
+/* setup.c: what this process is under. */
+struct setup {
+  _Atomic bool is_ready;
+  unsigned traits;
+  /* NULL if the server has sent none. */
+  const struct board *_Atomic board;
 };
-uintptr_t find_template(const struct template_key *key);
-void keep_template(const struct template_key *key, int routed);
-long copy_template(uintptr_t from, uintptr_t addr, size_t length, int prot);
-void drop_templates(int fd);
+extern struct setup setup;
+void prepare(void);
+/* Call before `setup`, `layout` or `ledger` is read. */
+static inline void be_ready(void) {
+  if (!setup.is_ready) prepare();
+}
+/* Learns of the mount, once. */
+void greet(void);
+/* Whether a mapping through fd, which has `note`, needs no question now. */
+bool is_quiet(int fd, unsigned note);
+void note_inode(int fd, int64_t ino, unsigned note);
 
-/* One of this process's mappings of the mount. */
+/* One of this process's mappings that the library keeps track of. */
 struct region {
   uintptr_t start, end;
   /* Of start: in the object or pool, and in the space that pools lie in. */
   int64_t offset, physical;
+  /* 0 if it is not on the mount. */
   int64_t ino;
   unsigned rights;
   int fd;
@@ -52,6 +94,28 @@ struct region {
   /* 0 if it has none. */
   int hold;
 };
+
+/* templates.c: whole files, mapped once, from which parts are copied. All need the lock. */
+struct template_key {
+  /* The descriptor that was asked, and what the answer said. */
+  int64_t fd, ino, rights, file;
+};
+struct template {
+  struct template_key key;
+  /* 0 if it is not in use. */
+  uintptr_t start;
+  size_t length;
+  int prot;
+  /* For an object: what its copies are recorded as. It keeps the hold. */
+  struct region region;
+};
+/* In place of `file`, with no inode or rights: the object behind the descriptor. */
+enum { OWN_OBJECT = -2 };
+struct template *find_template(const struct template_key *key);
+struct template *keep_template(const struct template_key *key, int routed, int prot);
+/* At `addr`, or anywhere if that is 0. */
+long copy_template(const struct template *from, off_t offset, uintptr_t addr, size_t length, int prot);
+void drop_templates(int fd);
 
 /* holds.c: open files that last as long as a mapping. All need the lock. */
 long new_hold(struct question *named);
@@ -79,12 +143,30 @@ void add_region(const struct region *region);
 /* Call after the range has been unmapped or replaced. */
 void forget_regions(uintptr_t start, uintptr_t end);
 void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length, bool keeps_original);
-/* Puts private zeroes in place of the regions in a range: all of them, or those made through fd. */
-void zero_regions(uintptr_t start, uintptr_t end, int fd);
+/* What munmap does on a system whose mappings lie over the data: it leaves private zeroes. */
+long zero_range(uintptr_t start, uintptr_t end);
+void zero_regions_of(int fd);
+
+/* survey.c: what /proc says of this process's addresses. Both need the lock. */
+long survey(struct question *question);
+/* A mapping of the mount that was made without a question, and so has no region. */
+bool find_quiet_mapping(uintptr_t addr, struct region *found);
 
 /* consult.c: `ask`, on the call file if fd is -1, and with a survey if the server wants one. It needs the lock. */
-long consult(int fd, struct question *question, struct answer *answer);
+long consult(int fd, struct question *question, const char *text, struct answer *answer);
+/* The same on the call file, unless a call of that shape has been granted before. It needs no lock. */
+long consult_once(struct question *question, const char *text, struct answer *answer);
 
 /* renumber.c: whatever a descriptor's number stood for is gone, since it is being closed or has been given out anew. */
 void renumber(int fd);
+
+/* mapping.c: carrying out an mmap by the rules. Both give ENOTTY if there is no server to ask. */
+/* `asked_fd` is on the mount, or -1. It needs the lock. */
+long map_by_rules(const struct question *call, int asked_fd);
+/* For what is not on the mount, under scope=all. `call` has been described. */
+long map_elsewhere(struct question *call);
+/* From the descriptor's template, if it has one that suits. It needs the lock. */
+long map_from_template(const struct question *call);
+/* Opens all the pools as one. It needs the lock. */
+long open_all_pools(void);
 #endif

@@ -1,6 +1,6 @@
 /*
- * A nested pool is mapped through a descriptor of its outermost pool, which takes a thread to open. So the first time,
- * all of that pool is mapped with no access, and mremap then copies any part of this template without a descriptor.
+ * A nested pool, and an object in direct mode, are mapped through a descriptor that takes a thread to open. So all of
+ * that file is mapped once, and mremap then copies any part of this template without a descriptor.
  */
 #include "state.h"
 
@@ -8,43 +8,43 @@
 
 enum { MAX_TEMPLATES = 16 };
 
-/* One that is not in use has no start. */
-static struct template {
-  struct template_key key;
-  uintptr_t start;
-  size_t length;
-} templates[MAX_TEMPLATES];
+static struct template templates[MAX_TEMPLATES];
 
-uintptr_t find_template(const struct template_key *key) {
-  for (const struct template *at = templates; at < templates + MAX_TEMPLATES; at++) {
-    if (at->start != 0 && memcmp(&at->key, key, sizeof *key) == 0) return at->start;
+struct template *find_template(const struct template_key *key) {
+  for (struct template *at = templates; at < templates + MAX_TEMPLATES; at++) {
+    if (at->start != 0 && memcmp(&at->key, key, sizeof *key) == 0) return at;
   }
-  return 0;
+  return NULL;
 }
 
-/* Without room for it, the pool goes on being mapped the slow way. */
-void keep_template(const struct template_key *key, int routed) {
+/* Without room for it, the file goes on being mapped the slow way. */
+struct template *keep_template(const struct template_key *key, int routed, int prot) {
   struct template *at = templates;
   while (at < templates + MAX_TEMPLATES && at->start != 0) at++;
   struct stat status;
-  if (at == templates + MAX_TEMPLATES || find_template(key) != 0 || SYS(fstat, routed, &status) < 0) return;
-  long start = map_directly(0, status.st_size, PROT_NONE, MAP_SHARED, routed, 0);
-  if (start < 0) return;
+  if (at == templates + MAX_TEMPLATES || find_template(key) != NULL || SYS(fstat, routed, &status) < 0) return NULL;
+  long start = map_directly(0, status.st_size, prot, MAP_SHARED, routed, 0);
+  if (start < 0) return NULL;
   /* valgrind cannot copy a mapping. */
-  long copy = SYS(mremap, start, 0L, (long)getpagesize(), (long)MREMAP_MAYMOVE, 0L);
-  if (copy >= 0) *at = (struct template){*key, start, status.st_size};
+  long copy = SYS(mremap, start, 0L, (long)host_page(), (long)MREMAP_MAYMOVE, 0L);
+  if (copy >= 0) *at = (struct template){*key, start, end_of(0, status.st_size), prot, {0}};
   SYS(munmap, copy < 0 ? start : copy, copy < 0 ? status.st_size : 1);
+  return copy < 0 ? NULL : at;
 }
 
-long copy_template(uintptr_t from, uintptr_t addr, size_t length, int prot) {
-  long result = SYS(mremap, from, 0L, length, (long)(MREMAP_MAYMOVE | MREMAP_FIXED), addr);
-  return result < 0 ? result : PASS(mprotect, addr, length, prot);
+long copy_template(const struct template *from, off_t offset, uintptr_t addr, size_t length, int prot) {
+  long start = SYS(mremap, from->start + offset, 0L, length, (long)(MREMAP_MAYMOVE | (addr != 0 ? MREMAP_FIXED : 0)), addr);
+  long result = start < 0 || prot == from->prot ? start : PASS(mprotect, start, length, prot);
+  if (result < 0 && start >= 0 && addr == 0) SYS(munmap, start, length);
+  return result < 0 ? result : start;
 }
 
 void drop_templates(int fd) {
   for (struct template *at = templates; at < templates + MAX_TEMPLATES; at++) {
     if (at->start == 0 || at->key.fd != fd) continue;
     SYS(munmap, at->start, at->length);
+    release_hold(at->region.hold);
+    discard_hold(at->region.hold);
     at->start = 0;
   }
 }

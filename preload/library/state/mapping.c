@@ -1,0 +1,266 @@
+/* Carrying out an mmap by the rules. */
+#include "state.h"
+
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23
+#endif
+
+/* One call in progress. */
+struct mapping {
+  int fd, hold;
+  /* It may open files. */
+  bool is_apart;
+  /* The template that it has left. */
+  struct template *template;
+  struct question question;
+  struct answer answer;
+};
+
+/* Takes a private copy of every page now. */
+static void copy_pages(uintptr_t start, size_t length, int prot) {
+  if (SYS(madvise, start, length, MADV_POPULATE_WRITE) == -EINVAL) {
+    for (size_t at = 0; at < length; at += host_page()) *(volatile char *)(start + at) = *(volatile char *)(start + at);
+  }
+  PASS(mprotect, start, length, prot);
+}
+
+static long map_piece(const struct mapping *mapping, uintptr_t addr, size_t length, int flags, int fd, off_t offset) {
+  const struct answer *answer = &mapping->answer;
+  bool copies = answer->rights & RIGHT_COPIES;
+  int prot = answer->prot | (copies ? PROT_READ | PROT_WRITE : 0);
+  long start = place(addr, length, prot, flags, fd, offset, mapping->question.kind == KIND_FILE ? mapping->question.size - offset : -1);
+  if (start >= 0 && copies) copy_pages(start, length, answer->prot);
+  return start;
+}
+
+/* The route can go stale when another process opens the object just then. The kernel then refuses, and it is asked anew. */
+static long map_routed(struct mapping *mapping, uintptr_t addr, size_t length, int flags, int fd, off_t offset,
+                       const struct template_key *kept_as) {
+  enum { TRIES = 4 };
+  bool is_pool = mapping->hold != 0;
+  long start = -ENODEV;
+  for (int try = 0; try < TRIES && start == -ENODEV; try++) {
+    long routed = routed_descriptor(fd, flags, try == 0 && !is_pool ? mapping->answer.via : -1);
+    if (routed < 0) return routed;
+    start = map_piece(mapping, addr, length, flags, routed, offset);
+    if (start >= 0 && kept_as != NULL) mapping->template = keep_template(kept_as, routed, is_pool ? PROT_NONE : mapping->answer.prot);
+    if (routed != fd) SYS(close, routed);
+  }
+  return start;
+}
+
+/* A descriptor that is mapped for a second time may well be for a third, and gets a template. */
+static long map_object(void *argument) {
+  struct mapping *mapping = argument;
+  const struct answer *answer = &mapping->answer;
+  struct template_key key = {.fd = mapping->fd, .file = OWN_OBJECT};
+  bool keeps = answer->flags == MAP_SHARED && answer->rights & RIGHT_QSHRMEMCTL && is_quiet(mapping->fd, NOTE_ROUTED);
+  return map_routed(mapping, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset, keeps ? &key : NULL);
+}
+
+static bool is_in_own_file(const struct mapping *mapping, const struct extent *extent) {
+  return extent->file < 0 && mapping->answer.via == VIA_SELF;
+}
+
+/* A template cannot carry any further flag. */
+static bool fits_template(const struct answer *answer) { return (answer->flags & ~(MAP_FIXED | MAP_FIXED_NOREPLACE)) == MAP_SHARED; }
+
+static struct template_key key_of(const struct mapping *mapping, const struct extent *extent) {
+  return (struct template_key){mapping->fd, mapping->answer.ino, mapping->answer.rights, extent->file};
+}
+
+static bool needs_no_open(const struct mapping *mapping) {
+  const struct answer *answer = &mapping->answer;
+  if (answer->total > EXTENTS_PER_ANSWER) return false;
+  for (const struct extent *extent = answer->extents; extent < answer->extents + answer->total; extent++) {
+    struct template_key key = key_of(mapping, extent);
+    if (!is_in_own_file(mapping, extent) && !(fits_template(answer) && find_template(&key) != NULL)) return false;
+  }
+  return true;
+}
+
+static long map_extent(struct mapping *mapping, const struct extent *extent, uintptr_t addr, int flags) {
+  const struct answer *answer = &mapping->answer;
+  struct template_key key = key_of(mapping, extent), *kept_as = fits_template(answer) ? &key : NULL;
+  if (is_in_own_file(mapping, extent)) return map_piece(mapping, addr, extent->length, flags, mapping->fd, extent->offset);
+  if (!mapping->is_apart) return copy_template(find_template(&key), extent->offset, addr, extent->length, answer->prot);
+  if (extent->file < 0) return map_routed(mapping, addr, extent->length, flags, mapping->fd, extent->offset, kept_as);
+  char name[] = {'#', '0' + extent->file / 100, '0' + extent->file / 10 % 10, '0' + extent->file % 10, '\0'};
+  long access = SYS(fcntl, mapping->fd, F_GETFL) & (O_ACCMODE | O_ASYNC);
+  long fd = open_in_mount(TYPED_DIRECTORY, name, access | O_CLOEXEC);
+  if (fd < 0) return fd;
+  long start = map_routed(mapping, addr, extent->length, flags, fd, extent->offset, kept_as);
+  SYS(close, fd);
+  return start;
+}
+
+/* Gives the extent `index`, which must come in turn. */
+static const struct extent *next_extent(const struct mapping *mapping, struct answer *batch, int64_t index) {
+  struct question question = mapping->question;
+  question.op = OP_EXTENTS;
+  question.offset = index;
+  if (index == 0) *batch = mapping->answer;
+  else if (index % EXTENTS_PER_ANSWER == 0 && ask(mapping->fd, &question, batch) < 0) return NULL;
+  return &batch->extents[index % EXTENTS_PER_ANSWER];
+}
+
+/* Lays a pool's extents side by side, over addresses that are taken first. */
+static long map_pool(void *argument) {
+  struct mapping *mapping = argument;
+  const struct answer *answer = &mapping->answer;
+  if (answer->total == 1 && is_in_own_file(mapping, answer->extents)) {
+    return map_extent(mapping, answer->extents, answer->addr, answer->flags);
+  }
+  struct answer batch;
+  int flags = (answer->flags & ~MAP_FIXED_NOREPLACE) | MAP_FIXED;
+  long start = answer->addr;
+  if (!(answer->flags & MAP_FIXED)) start = place(start, answer->length, PROT_NONE, ZEROES | (answer->flags & MAP_FIXED_NOREPLACE), -1, 0, -1);
+  long result = start;
+  for (int64_t index = 0, done = 0; index < answer->total && result >= 0; index++) {
+    const struct extent *extent = next_extent(mapping, &batch, index);
+    result = extent == NULL ? -EIO : map_extent(mapping, extent, start + done, flags);
+    if (result >= 0) done += extent->length;
+    else if (done > 0 || !(answer->flags & MAP_FIXED)) PASS(munmap, start, answer->length);
+  }
+  return result < 0 ? result : start;
+}
+
+static void record(const struct mapping *mapping, uintptr_t start) {
+  const struct answer *answer = &mapping->answer;
+  struct region region = {
+      .start = start,
+      .end = end_of(start, whole_length(start, answer->length)),
+      .offset = answer->offset,
+      .ino = answer->ino,
+      .rights = answer->rights,
+      .fd = mapping->fd,
+      .fd_use = note_mapped(mapping->fd, answer->rights),
+      .hold = mapping->hold,
+  };
+  if (mapping->hold == 0) {
+    /* The mapping is of another open, so this one's locks would end at close. */
+    if (answer->via != VIA_SELF) region.hold = hold_descriptor(mapping->fd);
+    add_region(&region);
+    if (mapping->template != NULL) {
+      retain_hold((mapping->template->region = region).hold);
+      add_notes(mapping->fd, NOTE_TEMPLATE);
+    }
+  }
+  struct answer batch;
+  for (int64_t index = 0; index < answer->total; index++, region.start = region.end) {
+    const struct extent *extent = next_extent(mapping, &batch, index);
+    if (extent == NULL) {
+      /* Its pages are mapped and cannot be told apart, so they stay held for the life of the process. */
+      retain_hold(mapping->hold);
+      return;
+    }
+    region.end = region.start + extent->length;
+    region.offset = extent->pool_offset;
+    region.physical = extent->physical;
+    add_region(&region);
+  }
+}
+
+static long carry_out(struct mapping *mapping) {
+  const struct answer *answer = &mapping->answer;
+  long start = reserve_regions(answer->total + 2);
+  if (start < 0) return start;
+  mapping->is_apart = mapping->hold != 0 && !needs_no_open(mapping);
+  if (mapping->hold != 0) start = mapping->is_apart ? apart(map_pool, mapping, mapping->fd) : map_pool(mapping);
+  else if (answer->via != VIA_SELF) start = apart(map_object, mapping, mapping->fd);
+  else start = map_piece(mapping, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
+  if (start < 0) return start;
+  forget_regions(start, end_of(start, whole_length(start, answer->length)));
+  if (mapping->fd >= 0) record(mapping, start);
+  return answer->rights & RIGHT_OVERLAYS ? 0 : start + answer->lead;
+}
+
+long open_all_pools(void) {
+  long fd = open_in_mount(TYPED_DIRECTORY, ALL_POOLS, O_RDWR | O_CLOEXEC | (opens_directly(DEFAULT_ROOT "/") ? O_ASYNC : 0));
+  renumber(fd);
+  return fd;
+}
+
+static long map_physical(const struct question *call) {
+  long fd = open_all_pools();
+  if (fd < 0) return fd;
+  long result = map_by_rules(call, fd);
+  renumber(fd);
+  SYS(close, fd);
+  return result;
+}
+
+long map_by_rules(const struct question *call, int asked_fd) {
+  struct mapping mapping = {.fd = asked_fd, .question = *call};
+  mapping.question.facts |= FACT_OPENS_POOLS;
+  if (asked_fd >= 0) {
+    mapping.question.position = SYS(lseek, asked_fd, 0L, SEEK_CUR);
+    mapping.question.facts |= has_other_device(asked_fd) ? FACT_OTHER_DEVICE : 0;
+  }
+  int spare = asked_fd >= 0 ? spare_hold(&mapping.question) : 0;
+  long result = consult(asked_fd, &mapping.question, NULL, &mapping.answer);
+  if (spare != 0 && result >= 0 && mapping.answer.status == STATUS_GRANTED) {
+    if (mapping.answer.rights & RIGHT_POOL) mapping.hold = spare;
+    else return_spare(spare);
+  } else discard_hold(spare);
+  if (result >= 0 && mapping.answer.status == STATUS_NEEDS_POOL) return map_physical(call);
+  if (result >= 0 && mapping.answer.status == STATUS_NEEDS_HOLD && (result = new_hold(&mapping.question)) >= 0) {
+    mapping.hold = result;
+    result = consult(asked_fd, &mapping.question, NULL, &mapping.answer);
+  }
+  if (result >= 0) result = carry_out(&mapping);
+  discard_hold(mapping.hold);
+  int64_t ino;
+  if (result >= 0 && asked_fd >= 0 && mapping.hold == 0 && setup.board != NULL && setup.board->flags & BOARD_QUIET && locate_on_mount(asked_fd, &ino)) {
+    note_inode(asked_fd, ino, mapping.answer.rights & RIGHT_QUIET ? NOTE_QUIET : NOTE_ROUTED);
+  }
+  return result;
+}
+
+long map_from_template(const struct question *call) {
+  const struct template *template = find_template(&(struct template_key){.fd = call->fd, .file = OWN_OBJECT});
+  uint64_t offset = call->offset, length = call->length;
+  if (template == NULL || call->flags != MAP_SHARED || call->addr != 0 || call->prot & ~(PROT_READ | PROT_WRITE)) return -ENOTTY;
+  if (offset >= template->length || length > template->length - offset) {
+    /* The object has grown, and may by now be better mapped another way. */
+    drop_templates(call->fd);
+    return -ENOTTY;
+  }
+  long start = reserve_regions(1);
+  if (start < 0 || (start = copy_template(template, offset, 0, length, call->prot)) < 0) return -ENOTTY;
+  struct region region = template->region;
+  region.start = start;
+  region.end = end_of(start, length);
+  region.offset = offset;
+  forget_regions(region.start, region.end);
+  add_region(&region);
+  return start;
+}
+
+/* The kernel enforces a descriptor's mode by itself, so most mappings need no region. */
+static bool needs_region(const struct answer *answer) {
+  return answer->rights & RIGHT_OVERLAYS || (answer->rights & (RIGHT_SHARES_FILE | RIGHT_QSHRMEMCTL)) == RIGHT_SHARES_FILE;
+}
+
+long map_elsewhere(struct question *call) {
+  struct mapping mapping;
+  const struct answer *answer = &mapping.answer;
+  if (call->kind == KIND_DEVICE && has_other_device(call->fd)) call->facts |= FACT_OTHER_DEVICE;
+  mapping.question = *call;
+  long result = consult_once(&mapping.question, NULL, &mapping.answer);
+  if (result < 0) return result;
+  if (needs_region(answer) || (answer->flags & MAP_FIXED && concerns_regions((void *)answer->addr, answer->length))) {
+    mapping.fd = answer->flags & MAP_ANONYMOUS ? -1 : call->fd;
+    mapping.hold = 0;
+    mapping.template = NULL;
+    lock();
+    result = carry_out(&mapping);
+    unlock(0);
+  } else if ((result = map_piece(&mapping, answer->addr, answer->length, answer->flags, call->fd, answer->offset)) >= 0) {
+    result += answer->lead;
+  }
+  /* Only the kernel knows what cannot be mapped. Each system has its own errno for that. */
+  if (result != -ENODEV || call->facts & FACT_UNMAPPABLE) return result;
+  call->facts |= FACT_UNMAPPABLE;
+  return map_elsewhere(call);
+}
