@@ -5,6 +5,8 @@
 
 #include_next <sys/mman.h>
 #include <bits/posix_opt.h>
+#include <stdint.h>
+#include <sys/types.h>
 
 #define POSIX_TYPED_MEM_ALLOCATE 1
 #define POSIX_TYPED_MEM_ALLOCATE_CONTIG 2
@@ -32,6 +34,9 @@
 #ifndef MAP_TYPE
 #define MAP_TYPE 0xf
 #endif
+#ifndef MAP_32BIT
+#define MAP_32BIT 0x40
+#endif
 #define MAP_PRIVATEANON 0x22
 #define MAP_HASSEMAPHORE 0x200
 #define MAP_RENAME 0x400
@@ -44,6 +49,21 @@
 #define MAP_NOX64K 0x8000000
 #define MAP_PHYS 0x10000000
 #define MAP_SYSRAM 0x20000000
+
+#define SHMCTL_ANON 1
+#define SHMCTL_PHYS 2
+#define SHMCTL_LAZY 8
+#define SHMCTL_REVOCABLE 0x400
+#define SHMCTL_TYMEM 0x2000
+#define SHMCTL_SEAL 0x4000
+
+#define SHM_ANON ((char *)1)
+#define SHM_CREATE_HANDLE_OPT_NOFD 1
+#define UNMAP_INIT_REQUIRED 1
+#define UNMAP_INIT_OPTIONAL 2
+#define MAP_DEVICE_FAILED ((uintptr_t)-1)
+
+typedef uint64_t shm_handle_t;
 
 #ifdef __cplusplus
 extern "C" {
@@ -70,6 +90,21 @@ int posix_mem_offset64(const void *, size_t, __off64_t *, size_t *, int *);
 /* These give 0, or -1 and errno. With NOFD the offset is the address in the space that pools lie in. */
 int mem_offset(const void *, int, size_t, off_t *, size_t *);
 int mem_offset64(const void *, int, size_t, __off64_t *, size_t *);
+
+/* QNX's. They fail with -1 or MAP_FAILED, and errno. Without a mount, shm_ctl and the handles are ENOTSUP. */
+int shm_ctl(int, int, uint64_t, uint64_t);
+int shm_create_handle(int, pid_t, int, shm_handle_t *, unsigned);
+int shm_open_handle(shm_handle_t, int);
+int shm_delete_handle(shm_handle_t);
+void *mmap_handle(void *, size_t, int, int, shm_handle_t, off_t);
+int munmap_flags(void *, size_t, unsigned);
+void *mmap_device_memory(void *, size_t, int, int, uint64_t);
+int munmap_device_memory(void *, size_t);
+
+/* These always fail with ENOTSUP. */
+int shm_revoke(int, pid_t);
+uintptr_t mmap_device_io(size_t, uint64_t);
+int munmap_device_io(uintptr_t, size_t);
 
 #ifdef __cplusplus
 }

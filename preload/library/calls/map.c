@@ -1,212 +1,74 @@
 /* mmap. */
 #include "../state/state.h"
 
-#ifndef MADV_POPULATE_WRITE
-#define MADV_POPULATE_WRITE 23
-#endif
-
-/* One call in progress. */
-struct mapping {
-  int fd, hold;
-  /* It may open files. */
-  bool is_apart;
-  struct question question;
-  struct answer answer;
-};
-
-/* Takes a private copy of every page now. */
-static void copy_pages(uintptr_t start, size_t length, int prot) {
-  if (SYS(madvise, start, length, MADV_POPULATE_WRITE) == -EINVAL) {
-    for (size_t at = 0; at < length; at += getpagesize()) *(volatile char *)(start + at) = *(volatile char *)(start + at);
-  }
-  PASS(mprotect, start, length, prot);
-}
-
-static long map_piece(const struct answer *answer, uintptr_t addr, size_t length, int flags, int fd, off_t offset) {
-  bool copies = answer->rights & RIGHT_COPIES;
-  long start = PASS(mmap, addr, length, answer->prot | (copies ? PROT_READ | PROT_WRITE : 0), flags, fd, offset);
-  if (start >= 0 && copies) copy_pages(start, length, answer->prot);
-  return start;
-}
-
-/* The route can go stale when another process opens the object just then. The kernel then refuses, and it is asked anew. */
-static long map_routed(const struct answer *answer, uintptr_t addr, size_t length, int flags, int fd, off_t offset,
-                       const struct template_key *kept_as) {
-  enum { TRIES = 4 };
-  long start = -ENODEV;
-  for (int try = 0; try < TRIES && start == -ENODEV; try++) {
-    long routed = routed_descriptor(fd, flags);
-    if (routed < 0) return routed;
-    start = map_piece(answer, addr, length, flags, routed, offset);
-    if (start >= 0 && kept_as != NULL) keep_template(kept_as, routed);
-    if (routed != fd) SYS(close, routed);
-  }
-  return start;
-}
-
-static long map_object(void *argument) {
-  struct mapping *mapping = argument;
-  const struct answer *answer = &mapping->answer;
-  return map_routed(answer, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset, NULL);
-}
-
-static bool is_in_own_file(const struct mapping *mapping, const struct extent *extent) {
-  return extent->file < 0 && mapping->answer.via == VIA_SELF;
-}
-
-/* A template cannot carry any further flag. */
-static bool fits_template(const struct answer *answer) { return (answer->flags & ~(MAP_FIXED | MAP_FIXED_NOREPLACE)) == MAP_SHARED; }
-
-static struct template_key key_of(const struct mapping *mapping, const struct extent *extent) {
-  return (struct template_key){mapping->fd, mapping->answer.ino, mapping->answer.rights, extent->file};
-}
-
-static bool needs_no_open(const struct mapping *mapping) {
-  const struct answer *answer = &mapping->answer;
-  if (answer->total > EXTENTS_PER_ANSWER) return false;
-  for (const struct extent *extent = answer->extents; extent < answer->extents + answer->total; extent++) {
-    struct template_key key = key_of(mapping, extent);
-    if (!is_in_own_file(mapping, extent) && !(fits_template(answer) && find_template(&key) != 0)) return false;
-  }
-  return true;
-}
-
-static long map_extent(const struct mapping *mapping, const struct extent *extent, uintptr_t addr, int flags) {
-  const struct answer *answer = &mapping->answer;
-  struct template_key key = key_of(mapping, extent), *kept_as = fits_template(answer) ? &key : NULL;
-  if (is_in_own_file(mapping, extent)) return map_piece(answer, addr, extent->length, flags, mapping->fd, extent->offset);
-  if (!mapping->is_apart) return copy_template(find_template(&key) + extent->offset, addr, extent->length, answer->prot);
-  if (extent->file < 0) return map_routed(answer, addr, extent->length, flags, mapping->fd, extent->offset, kept_as);
-  char name[] = {'#', '0' + extent->file / 100, '0' + extent->file / 10 % 10, '0' + extent->file % 10, '\0'};
-  long access = SYS(fcntl, mapping->fd, F_GETFL) & (O_ACCMODE | O_ASYNC);
-  long fd = open_in_mount(TYPED_DIRECTORY, name, access | O_CLOEXEC);
-  if (fd < 0) return fd;
-  long start = map_routed(answer, addr, extent->length, flags, fd, extent->offset, kept_as);
-  SYS(close, fd);
-  return start;
-}
-
-/* Gives the extent `index`, which must come in turn. */
-static const struct extent *next_extent(const struct mapping *mapping, struct answer *batch, int64_t index) {
-  struct question question = mapping->question;
-  question.op = OP_EXTENTS;
-  question.offset = index;
-  if (index == 0) *batch = mapping->answer;
-  else if (index % EXTENTS_PER_ANSWER == 0 && ask(mapping->fd, &question, batch) < 0) return NULL;
-  return &batch->extents[index % EXTENTS_PER_ANSWER];
-}
-
-/* Lays a pool's extents side by side, over addresses that are taken first. */
-static long map_pool(void *argument) {
-  struct mapping *mapping = argument;
-  const struct answer *answer = &mapping->answer;
-  if (answer->total == 1 && is_in_own_file(mapping, answer->extents)) {
-    return map_extent(mapping, answer->extents, answer->addr, answer->flags);
-  }
-  struct answer batch;
-  int flags = (answer->flags & ~MAP_FIXED_NOREPLACE) | MAP_FIXED;
-  long start = answer->addr;
-  if (!(answer->flags & MAP_FIXED)) start = PASS(mmap, start, answer->length, PROT_NONE, ZEROES | (answer->flags & MAP_FIXED_NOREPLACE), -1, 0);
-  long result = start;
-  for (int64_t index = 0, done = 0; index < answer->total && result >= 0; index++) {
-    const struct extent *extent = next_extent(mapping, &batch, index);
-    result = extent == NULL ? -EIO : map_extent(mapping, extent, start + done, flags);
-    if (result >= 0) done += extent->length;
-    else if (done > 0 || !(answer->flags & MAP_FIXED)) PASS(munmap, start, answer->length);
-  }
-  return result < 0 ? result : start;
-}
-
-static void record(const struct mapping *mapping, uintptr_t start) {
-  const struct answer *answer = &mapping->answer;
-  struct region region = {
-      .start = start,
-      .end = end_of(start, answer->length),
-      .offset = answer->offset,
-      .ino = answer->ino,
-      .rights = answer->rights,
-      .fd = mapping->fd,
-      .fd_use = note_mapped(mapping->fd, answer->ino, answer->rights),
-      .hold = mapping->hold,
-  };
-  if (mapping->hold == 0) {
-    /* The mapping is of another open, so this one's locks would end at close. */
-    if (answer->via != VIA_SELF) region.hold = hold_descriptor(mapping->fd);
-    add_region(&region);
-  }
-  struct answer batch;
-  for (int64_t index = 0; index < answer->total; index++, region.start = region.end) {
-    const struct extent *extent = next_extent(mapping, &batch, index);
-    if (extent == NULL) {
-      /* Its pages are mapped and cannot be told apart, so they stay held for the life of the process. */
-      retain_hold(mapping->hold);
-      return;
-    }
-    region.end = region.start + extent->length;
-    region.offset = extent->pool_offset;
-    region.physical = extent->physical;
-    add_region(&region);
-  }
-}
-
-static long carry_out(struct mapping *mapping) {
-  const struct answer *answer = &mapping->answer;
-  long start = reserve_regions(answer->total + 2);
-  if (start < 0) return start;
-  mapping->is_apart = mapping->hold != 0 && !needs_no_open(mapping);
-  if (mapping->hold != 0) start = mapping->is_apart ? apart(map_pool, mapping, mapping->fd) : map_pool(mapping);
-  else if (answer->via != VIA_SELF) start = apart(map_object, mapping, mapping->fd);
-  else start = map_piece(answer, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
-  if (start < 0) return start;
-  forget_regions(start, end_of(start, answer->length));
-  if (mapping->fd >= 0) record(mapping, start);
-  return answer->rights & RIGHT_OVERLAYS ? 0 : start + answer->lead;
-}
-
-/* ENOTTY if there is no server to ask. */
-static long map_by_rules(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t offset, int asked_fd) {
-  struct mapping mapping = {
-      .fd = asked_fd,
-      .question = {.op = OP_MAP, .addr = addr, .length = length, .prot = prot, .flags = flags, .fd = fd, .offset = offset},
-  };
-  if (asked_fd >= 0) {
-    mapping.question.position = SYS(lseek, fd, 0L, SEEK_CUR);
-    mapping.question.facts = has_other_device(fd) ? FACT_OTHER_DEVICE : 0;
-  }
-  int spare = asked_fd >= 0 ? spare_hold(&mapping.question) : 0;
-  long result = consult(asked_fd, &mapping.question, &mapping.answer);
-  if (spare != 0 && result >= 0 && mapping.answer.status == STATUS_GRANTED) {
-    if (mapping.answer.rights & RIGHT_POOL) mapping.hold = spare;
-    else return_spare(spare);
-  } else discard_hold(spare);
-  if (result >= 0 && mapping.answer.status == STATUS_NEEDS_HOLD && (result = new_hold(&mapping.question)) >= 0) {
-    mapping.hold = result;
-    result = consult(asked_fd, &mapping.question, &mapping.answer);
-  }
-  if (result >= 0) result = carry_out(&mapping);
-  discard_hold(mapping.hold);
-  return result;
+static long map_by_kernel(const struct question *call) {
+  int64_t file_rest = call->kind == KIND_FILE ? call->size - call->offset : -1;
+  return place(call->addr, call->length, call->prot, call->flags, call->fd, call->offset, file_rest);
 }
 
 /* Not inlined, so that the usual call pays for none of its stack. */
-__attribute__((noinline)) static void *map_slowly(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t offset, bool on_mount) {
+__attribute__((noinline)) static long map_locked(const struct question *call, bool is_on_the_mount, bool is_physical) {
   lock();
-  long result = -ENOTTY;
-  if (on_mount || (flags & MAP_PHYS && find_mount())) result = map_by_rules(addr, length, prot, flags, fd, offset, on_mount ? fd : -1);
-  if (result == -ENOTTY && (result = reserve_regions(1)) >= 0 && (result = PASS(mmap, addr, length, prot, flags, fd, offset)) >= 0) {
-    forget_regions(result, end_of(result, length));
+  long result = is_on_the_mount && is_quiet(call->fd, NOTE_TEMPLATE) ? map_from_template(call) : -ENOTTY;
+  if (result == -ENOTTY && (is_on_the_mount || (is_physical && find_mount()))) result = map_by_rules(call, is_on_the_mount ? call->fd : -1);
+  if (result == -ENOTTY && (result = reserve_regions(1)) >= 0 && (result = map_by_kernel(call)) >= 0) {
+    forget_regions(result, end_of(result, call->length));
   }
-  return (void *)unlock(result);
+  unlock(0);
+  return result;
+}
+
+static bool is_mount_file(int fd) {
+  int64_t ino;
+  if (notes_of(fd) & NOTE_TEMPLATE) return true;
+  if (fd < 0 || is_known_foreign(fd) || !locate_on_mount(fd, &ino)) return false;
+  greet();
+  if (setup.board != NULL && setup.board->flags & BOARD_UNWATCHED) note_inode(fd, ino, NOTE_QUIET);
+  return true;
+}
+
+static long map(struct question *call) {
+  int fd = call->flags & MAP_ANONYMOUS ? -1 : call->fd;
+  /* With MAP_HUGETLB, that bit is part of a page size. */
+  bool is_physical = (call->flags & (MAP_PHYS | MAP_HUGETLB)) == MAP_PHYS;
+  bool replaces = call->flags & MAP_FIXED && concerns_regions((void *)call->addr, call->length);
+  if (is_quiet(fd, NOTE_QUIET) || is_mount_file(fd)) {
+    /* A failure is put to the rules after all, for its errno and its event. */
+    long result = is_quiet(fd, NOTE_QUIET) && !replaces ? map_by_kernel(call) : -ENOTTY;
+    return result >= 0 ? result : map_locked(call, true, false);
+  }
+  if (setup.traits & TRAIT_SCOPE_ALL && !is_physical) {
+    struct question described = *call;
+    describe_file(&described);
+    describe_access(&described);
+    long result = map_elsewhere(&described);
+    if (result != -ENOTTY) return result;
+  }
+  if (is_physical || replaces) return map_locked(call, false, is_physical);
+  return layout.is_lenient ? map_by_kernel(call) : PASS(mmap, call->addr, call->length, call->prot, call->flags, call->fd, call->offset);
+}
+
+static long map_and_record(struct question *call, const void *site) {
+  bool is_anonymous = call->flags & MAP_ANONYMOUS;
+  if (!is_anonymous) describe_for_ledger(call, notes_of(call->fd) & NOTE_OBJECT || (!is_known_foreign(call->fd) && is_on_mount(call->fd)), FACT_MAPPED);
+  struct question seen = *call;
+  seen.facts |= FACT_SURVEYED;
+  if (call->addr != 0 && SYS(msync, call->addr & -host_page(), 1L, (long)MS_ASYNC) == 0) seen.facts |= FACT_OCCUPIED | FACT_DATA_SPACE;
+  long result = map(call);
+  /* A mapping that has been granted had all the access that it needed. */
+  if (result >= 0) seen.facts |= FACT_READABLE | FACT_WRITABLE;
+  else describe_access(&seen);
+  if (is_anonymous) seen.kind = KIND_ANONYMOUS;
+  else if (is_pool_descriptor(call->fd)) seen.kind = KIND_TYPED;
+  record_call(&seen, NULL, result, site);
+  return result;
 }
 
 EXPORT void *mmap(void *addr, size_t length, int prot, int flags, int fd, off_t offset) {
-  bool on_mount = fd >= 0 && !(flags & MAP_ANONYMOUS) && !is_known_foreign(fd) && is_on_mount(fd);
-  /* With MAP_HUGETLB, that bit is part of a page size. */
-  bool is_physical = (flags & (MAP_PHYS | MAP_HUGETLB)) == MAP_PHYS;
-  if (on_mount || is_physical || (flags & MAP_FIXED && concerns_regions(addr, length))) {
-    return map_slowly((uintptr_t)addr, length, prot, flags, fd, offset, on_mount);
-  }
-  return pass_mmap(addr, length, prot, flags, fd, offset);
+  int saved = errno;
+  be_ready();
+  struct question call = {.op = OP_MAP, .addr = (uintptr_t)addr, .length = length, .prot = prot, .flags = flags, .fd = fd, .offset = offset};
+  return (void *)finish(ledger != NULL ? map_and_record(&call, __builtin_return_address(0)) : map(&call), saved);
 }
 
 void *mmap64(void *, size_t, int, int, int, off64_t) ALIAS(mmap);

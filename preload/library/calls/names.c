@@ -1,9 +1,15 @@
-/* shm_open and shm_unlink. Before 2.34, glibc's own pass over a /dev/shm that is not a tmpfs, and use /dev or /run. */
+/*
+ * shm_open, shm_unlink and sem_open. Before 2.34, glibc's own shm_open passes over a /dev/shm that is not a tmpfs, and
+ * uses /dev or /run.
+ */
 #include "../state/state.h"
 
 #include <limits.h>
+#include <semaphore.h>
+#include <stdarg.h>
+#include <sys/stat.h>
 
-#define EACH_NEXT(X) X(shm_open) X(shm_unlink)
+#define EACH_NEXT(X) X(shm_open) X(shm_unlink) X(sem_open)
 DEFINE_NEXT(EACH_NEXT)
 
 typedef char object_path[sizeof DEFAULT_ROOT + NAME_MAX + 1];
@@ -11,35 +17,102 @@ typedef char object_path[sizeof DEFAULT_ROOT + NAME_MAX + 1];
 /* False for a name that libc refuses, since each version has its own errno for that. */
 static bool path_of(const char *name, object_path path) {
   while (*name == '/') name++;
-  if (*name == '\0' || strchr(name, '/') != NULL || strlen(name) > NAME_MAX) return false;
-  strcpy(stpcpy(path, DEFAULT_ROOT "/"), name);
+  if (*name == '\0' || strlen(name) > NAME_MAX || (strchr(name, '/') != NULL && !(setup.traits & TRAIT_NESTED_NAMES))) return false;
+  char *bare = stpcpy(path, DEFAULT_ROOT "/");
+  for (strcpy(bare, name); (bare = strchr(bare, '/')) != NULL;) *bare = '\\';
   return true;
 }
 
-/* Such an old glibc has the two in librt, which a program that links to this library may not have loaded. */
-static int refuse_name(void) {
-  errno = EINVAL;
-  return -1;
+static struct question describe(int op, const char *name, int flags) {
+  if (name == SHM_ANON) return (struct question){.op = op, .flags = flags, .facts = FACT_NAMELESS};
+  struct question call = {.op = op, .flags = flags, .length = strnlen(name, PATH_MAX), .facts = *name == '/' ? FACT_SLASH : 0};
+  object_path path;
+  struct stat status;
+  bool cares = flags & O_TRUNC && (ledger != NULL || setup.traits & TRAIT_NAMES);
+  if (cares && path_of(name, path) && SYS(newfstatat, AT_FDCWD, path, &status, 0) == 0 && status.st_size > 0) call.facts |= FACT_SIZED;
+  return call;
 }
 
-EXPORT int shm_open(const char *name, int flags, mode_t mode) {
-  object_path path;
-  if (path_of(name, path) && (serves_dev_shm() || NEXT(shm_open) == NULL)) {
-    int fd = open(path, flags | O_NOFOLLOW | O_CLOEXEC | (opens_directly(path) ? O_ASYNC : 0), mode);
-    if (fd < 0 && errno == EISDIR) errno = EINVAL;
-    return fd;
-  }
-  int fd = NEXT(shm_open) == NULL ? refuse_name() : NEXT(shm_open)(name, flags, mode);
-  renumber(fd);
+/* Makes a call on a name, if the rules allow it. */
+static long on_name(int op, const char *name, int flags, long (*make)(const char *, int, void *), void *more, const void *site) {
+  int saved = errno;
+  be_ready();
+  struct question call = describe(op, name, flags);
+  struct answer answer;
+  const char *text = name == SHM_ANON ? NULL : name;
+  bool asks = setup.traits & TRAIT_NAMES && (setup.traits & TRAIT_SCOPE_ALL || serves_dev_shm());
+  long result = asks ? consult_once(&call, text, &answer) : 0;
+  if (result >= 0 || result == -ENOTTY) result = make(name, flags, more);
+  if (ledger != NULL) record_call(&call, text, result, site);
+  return finish(result, saved);
+}
+
+static long open_nameless(int flags, mode_t mode) {
+  flags = (flags & O_ACCMODE) | O_TMPFILE | O_CLOEXEC | (opens_directly(DEFAULT_ROOT "/") ? O_ASYNC : 0);
+  lock();
+  long fd = find_mount() ? create_in_mount(flags, mode) : SYS(openat, AT_FDCWD, DEFAULT_ROOT, flags, mode);
+  unlock(0);
   return fd;
 }
 
-EXPORT int shm_unlink(const char *name) {
+static long open_named(const char *name, int flags, mode_t mode) {
   object_path path;
-  if (path_of(name, path) && (serves_dev_shm() || NEXT(shm_unlink) == NULL)) {
-    int result = unlink(path);
-    if (result < 0 && errno == EPERM) errno = EACCES;
-    return result;
+  if (path_of(name, path) && (serves_dev_shm() || NEXT(shm_open) == NULL)) {
+    long fd = result_of(open(path, flags | O_NOFOLLOW | O_CLOEXEC | (opens_directly(path) ? O_ASYNC : 0), mode));
+    return fd == -EISDIR ? -EINVAL : fd;
   }
-  return NEXT(shm_unlink) == NULL ? refuse_name() : NEXT(shm_unlink)(name);
+  /* An old glibc has it in librt, which a program that links to this library may not have loaded. */
+  return NEXT(shm_open) == NULL ? -EINVAL : result_of(NEXT(shm_open)(name, flags, mode));
+}
+
+static long open_object(const char *name, int flags, void *mode) {
+  long fd = name == SHM_ANON ? open_nameless(flags, *(mode_t *)mode) : open_named(name, flags, *(mode_t *)mode);
+  if (fd < 0) return fd;
+  renumber(fd);
+  if (ledger != NULL || setup.traits & TRAIT_OBJECT_CALLS) add_notes(fd, NOTE_OBJECT);
+  if (ledger != NULL) describe_for_ledger(&(struct question){.fd = fd}, true, 0);
+  return fd;
+}
+
+EXPORT int shm_open(const char *name, int flags, mode_t mode) {
+  return on_name(OP_SHM_OPEN, name, flags, open_object, &mode, __builtin_return_address(0));
+}
+
+static long unlink_object(const char *name, int flags, void *more) {
+  (void)flags, (void)more;
+  object_path path;
+  if (name == SHM_ANON) return -EINVAL;
+  if (path_of(name, path) && (serves_dev_shm() || NEXT(shm_unlink) == NULL)) {
+    long result = result_of(unlink(path));
+    return result == -EPERM ? -EACCES : result;
+  }
+  return NEXT(shm_unlink) == NULL ? -EINVAL : result_of(NEXT(shm_unlink)(name));
+}
+
+EXPORT int shm_unlink(const char *name) { return on_name(OP_SHM_UNLINK, name, 0, unlink_object, NULL, __builtin_return_address(0)); }
+
+struct semaphore {
+  mode_t mode;
+  unsigned value;
+  sem_t *opened;
+};
+
+static long open_semaphore(const char *name, int flags, void *more) {
+  struct semaphore *semaphore = more;
+  if (NEXT(sem_open) == NULL) return -ENOSYS;
+  semaphore->opened = NEXT(sem_open)(name, flags, semaphore->mode, semaphore->value);
+  return semaphore->opened == SEM_FAILED ? -errno : 0;
+}
+
+EXPORT sem_t *sem_open(const char *name, int flags, ...) {
+  struct semaphore semaphore = {.opened = SEM_FAILED};
+  va_list rest;
+  va_start(rest, flags);
+  if (flags & O_CREAT) {
+    semaphore.mode = va_arg(rest, mode_t);
+    semaphore.value = va_arg(rest, unsigned);
+  }
+  va_end(rest);
+  on_name(OP_SEM_OPEN, name, flags, open_semaphore, &semaphore, __builtin_return_address(0));
+  return semaphore.opened;
 }

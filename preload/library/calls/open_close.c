@@ -42,11 +42,17 @@ EXPORT void closefrom(int first) {
   else syscall(SYS_CLOSE_RANGE, first < 0 ? 0 : first, ~0U, 0);
 }
 
-EXPORT int dup(int fd) { return opened(NEXT(dup)(fd)); }
+static int copied(int fd, int copy) {
+  renumber(copy);
+  if (notes_of(fd) & NOTE_OBJECT && !is_vfork_child()) add_notes(copy, NOTE_OBJECT);
+  return copy;
+}
 
-EXPORT int dup2(int fd, int to) { return fd == to ? NEXT(dup2)(fd, to) : opened(NEXT(dup2)(fd, to)); }
+EXPORT int dup(int fd) { return copied(fd, NEXT(dup)(fd)); }
 
-EXPORT int dup3(int fd, int to, int flags) { return opened(NEXT(dup3)(fd, to, flags)); }
+EXPORT int dup2(int fd, int to) { return fd == to ? NEXT(dup2)(fd, to) : copied(fd, NEXT(dup2)(fd, to)); }
+
+EXPORT int dup3(int fd, int to, int flags) { return copied(fd, NEXT(dup3)(fd, to, flags)); }
 
 /* A file that is opened only to be read most likely will be, which is quicker through the kernel's cache. */
 static int marked(const char *path, int flags) {

@@ -7,56 +7,61 @@
 #define MREMAP_DONTUNMAP 4
 #endif
 
-static struct region *first_region(uintptr_t addr, size_t length) { return region_from(addr, end_of(addr, length ? length : 1)); }
+/* What a mapping that has no region may do. The kernel checks the rest. */
+enum { USUAL_RIGHTS = RIGHT_WRITABLE | RIGHT_QSHRMEMCTL };
 
-/* Asks about a call on a region. With no server left, the kernel's own checks are all that apply. */
-static long ask_about(const struct region *region, struct question question, struct answer *answer, bool always) {
-  long result = -ENOTTY;
-  if (region != NULL && (always || region->rights & RIGHT_ASKS)) {
-    question.rights = region->rights;
-    question.offset = region->ino;
-    result = consult(-1, &question, answer);
-  }
+static struct region *first_region(const struct question *call) { return region_from(call->addr, end_of(call->addr, call->length ? call->length : 1)); }
+
+/* Asks about a call on a region, or on other memory. With no server left, the kernel's own checks are all that apply. */
+static long ask_about(const struct region *region, const struct question *call, struct answer *answer) {
+  struct question question = *call;
+  question.rights = region != NULL ? region->rights : USUAL_RIGHTS;
+  question.offset = region != NULL ? region->ino : 0;
+  bool asks = setup.traits & TRAIT_SCOPE_ALL || (region != NULL && (call->op == OP_PROTECT || region->rights & RIGHT_ASKS));
+  long result = asks ? consult_once(&question, NULL, answer) : -ENOTTY;
   if (result != -ENOTTY) return result;
-  *answer = (struct answer){.addr = question.addr, .length = question.length, .prot = question.prot};
+  answer->addr = call->addr;
+  answer->length = call->length;
+  answer->prot = call->prot;
+  answer->rights = 0;
   return 0;
 }
 
-static long unmap(uintptr_t addr, size_t length) {
-  const struct region *region = first_region(addr, length);
+static long unmap(const struct question *call, bool has_regions) {
+  const struct region *region = has_regions ? first_region(call) : NULL;
   struct answer answer;
-  long result = ask_about(region, (struct question){.op = OP_UNMAP, .addr = addr, .length = length}, &answer, false);
+  long result = ask_about(region, call, &answer);
   if (result < 0) return result;
-  uintptr_t start = answer.addr, end = end_of(start, answer.length);
+  uintptr_t start = answer.addr, end = end_of(start, whole_length(start, answer.length));
+  if ((answer.rights | (region != NULL ? region->rights : 0)) & RIGHT_OVERLAYS) {
+    lock();
+    result = zero_range(start, end);
+    unlock(0);
+    return result;
+  }
   if (region != NULL && region->start < start && region->end > end && (result = reserve_regions(1)) < 0) return result;
-  if (region != NULL && region->rights & RIGHT_OVERLAYS) zero_regions(start, end, -1);
-  else if ((result = PASS(munmap, start, answer.length)) >= 0) forget_regions(start, end);
+  if ((result = unmap_whole(start, answer.length)) >= 0 && has_regions) forget_regions(start, end);
   return result;
 }
 
-EXPORT int munmap(void *addr, size_t length) {
-  if (!concerns_regions(addr, length)) return pass_munmap(addr, length);
-  lock();
-  return unlock(unmap((uintptr_t)addr, length));
-}
-
-static long protect(uintptr_t addr, size_t length, int prot) {
-  struct question question = {.op = OP_PROTECT, .addr = addr, .length = length, .prot = prot};
-  struct answer answer = {.addr = addr, .length = length, .prot = prot};
-  uintptr_t end = end_of(addr, length ? length : 1);
+static long protect(const struct question *call, bool has_regions) {
+  struct answer answer;
+  long result = ask_about(NULL, call, &answer);
+  if (result < 0) return result;
+  int prot = answer.prot;
+  uintptr_t addr = call->addr, end = end_of(addr, call->length ? call->length : 1);
   const struct region *region, *asked = NULL;
-  for (uintptr_t at = addr; at < end && (region = region_from(at, end)) != NULL; at = region->end) {
+  for (uintptr_t at = addr; has_regions && at < end && (region = region_from(at, end)) != NULL; at = region->end) {
     if (asked != NULL && asked->rights == region->rights) continue;
-    long result = ask_about(asked = region, question, &answer, true);
-    if (result >= 0) continue;
+    if ((result = ask_about(asked = region, call, &answer)) >= 0) continue;
     if (region->rights & RIGHT_PARTIAL && region->start > addr) PASS(mprotect, addr, region->start - addr, prot);
     return result;
   }
-  /* The mount's regions get the protection that their system means. The rest of the range gets what was asked. */
+  /* The mount's regions get the protection that their system means. The rest of the range may get what was asked. */
   uintptr_t at = answer.addr;
-  if (answer.prot == prot || length == 0) return PASS(mprotect, at, answer.length, answer.prot);
-  long result = 0;
-  for (end = end_of(at, answer.length); at < end && result >= 0;) {
+  size_t length = whole_length(at, answer.length);
+  if (answer.prot == prot || length == 0) return PASS(mprotect, at, length, answer.prot);
+  for (end = end_of(at, length); at < end && result >= 0;) {
     region = region_from(at, end);
     bool is_ours = region != NULL && region->start <= at;
     uintptr_t next = region == NULL ? end : !is_ours ? region->start : region->end < end ? region->end : end;
@@ -66,33 +71,66 @@ static long protect(uintptr_t addr, size_t length, int prot) {
   return result;
 }
 
-EXPORT int mprotect(void *addr, size_t length, int prot) {
-  if (!concerns_regions(addr, length)) return pass_mprotect(addr, length, prot);
-  lock();
-  return unlock(protect((uintptr_t)addr, length, prot));
+/* It only asks, and leaves the range to write in `call`: the lock is not held while that waits for a disk. */
+static long check_sync(struct question *call, bool has_regions) {
+  struct answer answer;
+  long result = ask_about(has_regions ? first_region(call) : NULL, call, &answer);
+  if (result < 0) return result;
+  call->addr = answer.addr;
+  call->length = answer.length;
+  return 0;
 }
 
-EXPORT int msync(void *addr, size_t length, int flags) {
-  if (!concerns_regions(addr, length)) return pass_msync(addr, length, flags);
-  struct question question = {.op = OP_SYNC, .addr = (uintptr_t)addr, .length = length, .flags = flags};
+static long carry_out(struct question call) {
+  bool has_regions = concerns_regions((void *)call.addr, call.length);
+  if (has_regions) lock();
+  long result = call.op == OP_UNMAP ? unmap(&call, has_regions) : call.op == OP_PROTECT ? protect(&call, has_regions) : check_sync(&call, has_regions);
+  if (has_regions) unlock(0);
+  return result < 0 || call.op != OP_SYNC ? result : PASS(msync, call.addr, call.length, call.flags);
+}
+
+static long conclude(struct question *call, long result, int errno_before, const void *site) {
+  if (ledger != NULL) {
+    call->rights = USUAL_RIGHTS;
+    call->facts |= FACT_SURVEYED | FACT_DATA_SPACE;
+    record_call(call, NULL, result, site);
+  }
+  return finish(result, errno_before);
+}
+
+static int on_range(int op, void *addr, size_t length, int prot, int flags, const void *site) {
+  int saved = errno;
+  be_ready();
+  struct question call = {.op = op, .addr = (uintptr_t)addr, .length = length, .prot = prot, .flags = flags};
+  return conclude(&call, carry_out(call), saved, site);
+}
+
+EXPORT int munmap(void *addr, size_t length) { return on_range(OP_UNMAP, addr, length, 0, 0, __builtin_return_address(0)); }
+
+EXPORT int mprotect(void *addr, size_t length, int prot) { return on_range(OP_PROTECT, addr, length, prot, 0, __builtin_return_address(0)); }
+
+EXPORT int msync(void *addr, size_t length, int flags) { return on_range(OP_SYNC, addr, length, 0, flags, __builtin_return_address(0)); }
+
+/* Only what is on the mount is put to the rules: a program that has mremap was configured for Linux. */
+static long check_remap(uintptr_t from, size_t before, size_t after, bool duplicates) {
+  struct region quiet;
+  const struct region *region = region_from(from, from + (before ? before : 1));
+  if (region == NULL && after > before && find_quiet_mapping(from, &quiet)) region = &quiet;
+  if (region == NULL || region->ino == 0) return 0;
+  struct question question = {.op = OP_REMAP, .facts = duplicates || after > before ? FACT_GROWS : 0, .rights = region->rights, .offset = region->ino};
+  if (after > before) question.position = region->offset + (from - region->start) + after;
   struct answer answer;
-  lock();
-  if (unlock(ask_about(first_region((uintptr_t)addr, length), question, &answer, false)) < 0) return -1;
-  return pass_msync((void *)answer.addr, answer.length, flags);
+  long result = consult(-1, &question, NULL, &answer);
+  return result == -ENOTTY ? 0 : result;
 }
 
 static long remap(uintptr_t from, size_t length, size_t new_length, int flags, uintptr_t wanted) {
   size_t before = end_of(0, length), after = end_of(0, new_length);
   bool duplicates = length == 0 || flags & MREMAP_DONTUNMAP;
-  struct question question = {.op = OP_REMAP, .facts = duplicates || after > before ? FACT_GROWS : 0};
-  const struct region *region = first_region(from, length);
-  if (region != NULL && after > before) question.position = region->offset + (from - region->start) + after;
-  struct answer answer;
-  long to = ask_about(region, question, &answer, true);
-  if (to < 0 || (to = reserve_regions(4)) < 0 || (to = PASS(mremap, from, length, new_length, flags, (void *)wanted)) < 0) return to;
+  long to = check_remap(from, before, after, duplicates);
+  if (to < 0 || (to = reserve_regions(4)) < 0 || (to = remap_whole(from, length, new_length, flags, wanted)) < 0) return to;
   if (after < before) forget_regions(from + after, from + before);
-  size_t kept = length == 0 ? (size_t)getpagesize() : after < before ? after : before;
-  move_regions(from, kept, to, after, duplicates);
+  move_regions(from, length == 0 ? host_page() : after < before ? after : before, to, after, duplicates);
   return to;
 }
 
@@ -101,9 +139,12 @@ EXPORT void *mremap(void *addr, size_t length, size_t new_length, int flags, ...
   va_start(rest, flags);
   void *wanted = flags & (MREMAP_FIXED | MREMAP_DONTUNMAP) ? va_arg(rest, void *) : NULL;
   va_end(rest);
-  if (!concerns_regions(addr, length) && !(flags & MREMAP_FIXED && concerns_regions(wanted, new_length))) {
-    return pass_mremap(addr, length, new_length, flags, wanted);
-  }
-  lock();
-  return (void *)unlock(remap((uintptr_t)addr, length, new_length, flags, (uintptr_t)wanted));
+  int saved = errno;
+  be_ready();
+  bool may_count_on_refusal = new_length > length && setup.board != NULL && setup.board->refusals > 0;
+  bool is_ours = may_count_on_refusal || concerns_regions(addr, length) || (flags & MREMAP_FIXED && concerns_regions(wanted, new_length));
+  if (is_ours) lock();
+  long result = (is_ours ? remap : remap_whole)((uintptr_t)addr, length, new_length, flags, (uintptr_t)wanted);
+  if (is_ours) unlock(0);
+  return (void *)conclude(&(struct question){.op = OP_REMAP}, result, saved, __builtin_return_address(0));
 }

@@ -49,12 +49,25 @@ static bool continues(const struct region *lower, const struct region *upper) {
   return lower->rights & RIGHT_POOL ? upper->physical == lower->physical + length : upper->offset == lower->offset + length;
 }
 
+/* A descriptor that is still open and has mapped this inode without a question. */
+static int quiet_descriptor(int64_t ino) {
+  int64_t own;
+  for (int fd = 0; fd < descriptors_known(); fd++) {
+    if (notes_of(fd) & NOTE_QUIET && locate_on_mount(fd, &own) && own == ino) return fd;
+  }
+  return -1;
+}
+
 /* Describes the memory at addr, as a region that starts there and ends where it stops being contiguous. */
 static bool locate(const void *pointer, size_t length, struct region *found) {
   uintptr_t addr = (uintptr_t)pointer;
   lock();
   const struct region *region = region_from(addr, addr + 1);
-  if (region != NULL) {
+  bool is_found = region != NULL && region->ino != 0;
+  if (region == NULL && (is_found = find_quiet_mapping(addr, found))) {
+    found->fd = quiet_descriptor(found->ino);
+    if (found->end - addr > length) found->end = addr + length;
+  } else if (is_found) {
     *found = *region;
     found->offset += addr - region->start;
     found->physical += addr - region->start;
@@ -64,7 +77,7 @@ static bool locate(const void *pointer, size_t length, struct region *found) {
     found->end = region->end - addr < length ? region->end : addr + length;
   }
   unlock(0);
-  return region != NULL;
+  return is_found;
 }
 
 EXPORT int posix_mem_offset(const void *addr, size_t length, off_t *offset, size_t *contiguous, int *fd) {
@@ -91,12 +104,3 @@ EXPORT int mem_offset(const void *addr, int fd, size_t length, off_t *offset, si
 int posix_typed_mem_open64(const char *, int, int) ALIAS(posix_typed_mem_open);
 int posix_mem_offset64(const void *, size_t, off64_t *, size_t *, int *) ALIAS(posix_mem_offset);
 int mem_offset64(const void *, int, size_t, off64_t *, size_t *) ALIAS(mem_offset);
-
-/* glibc's own name for it, which needs no dlsym: allocators call sysconf before anything is set up. */
-extern long __sysconf(int name) __attribute__((weak));
-DECLARE_NEXT(sysconf)
-
-EXPORT long sysconf(int name) {
-  if (!has_glibc()) return NEXT(sysconf)(name);
-  return name == _SC_TYPED_MEMORY_OBJECTS ? _POSIX_TYPED_MEMORY_OBJECTS : __sysconf(name);
-}

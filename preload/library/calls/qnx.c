@@ -1,0 +1,132 @@
+/* QNX's extensions: shm_ctl, handles, and the calls for devices. */
+#include "../state/state.h"
+
+#include <sys/stat.h>
+
+/* All of them need a mount that knows them. */
+static long or_unsupported(long result) { return result == -ENOTTY || result == -ENOSYS ? -ENOTSUP : result; }
+
+static long ask_on(int fd, const struct question *question, struct answer *answer) {
+  long result = SYS(fcntl, fd, F_GETFD);
+  return result < 0 ? result : is_on_mount(fd) ? or_unsupported(ask(fd, question, answer)) : -ENOTSUP;
+}
+
+/* Has `pool` fill a hold, whose pages the object then takes. */
+static long place_in_pool(int fd, int pool, struct question question) {
+  struct answer answer;
+  long hold = new_hold(&question);
+  if (hold < 0) return hold;
+  question.op = OP_ALLOCATE;
+  long result = ask_on(pool, &question, &answer);
+  question.op = OP_CONTROL;
+  if (result >= 0) result = ask(fd, &question, &answer);
+  discard_hold(hold);
+  return result == -ENOTSUP ? -ENODEV : result;
+}
+
+static long control(int fd, int flags, uint64_t paddr, uint64_t size) {
+  struct question question = {.op = OP_CONTROL, .flags = flags, .addr = paddr, .length = size, .facts = FACT_ONLY_ASKS};
+  struct answer answer;
+  long result = ask_on(fd, &question, &answer);
+  if (result < 0) return result;
+  question.facts = 0;
+  if (flags & SHMCTL_TYMEM) return place_in_pool(fd, (int)paddr, question);
+  long pools = flags & SHMCTL_PHYS ? open_all_pools() : -ENOENT;
+  /* Without a pool there are no physical addresses, and so no program can tell whether memory is contiguous. */
+  if (pools == -ENOENT) return (flags & (SHMCTL_PHYS | SHMCTL_ANON)) == SHMCTL_PHYS ? -ENXIO : ask(fd, &question, &answer);
+  if (pools < 0) return pools;
+  result = place_in_pool(fd, pools, question);
+  SYS(close, pools);
+  return result;
+}
+
+EXPORT int shm_ctl(int fd, int flags, uint64_t paddr, uint64_t size) {
+  lock();
+  long result = control(fd, flags, paddr, size);
+  /* The kernel may have kept the size of an empty file. */
+  if (result >= 0) SYS(statx, fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_SIZE, &(struct statx){0});
+  return unlock(result);
+}
+
+EXPORT int shm_create_handle(int fd, pid_t pid, int flags, shm_handle_t *handle, unsigned options) {
+  struct question question = {.op = OP_GRANT, .addr = getpid(), .position = pid, .flags = flags, .prot = options};
+  struct answer answer;
+  lock();
+  long result = ask_on(fd, &question, &answer);
+  if (result >= 0) *handle = answer.secret;
+  return unlock(result);
+}
+
+static long withdraw(shm_handle_t handle) {
+  struct answer answer;
+  return find_mount() ? or_unsupported(ask_call_file(&(struct question){.op = OP_WITHDRAW, .secret = handle}, NULL, &answer)) : -ENOTSUP;
+}
+
+EXPORT int shm_delete_handle(shm_handle_t handle) {
+  lock();
+  return unlock(withdraw(handle));
+}
+
+/* To be mapped, it is opened with all the access that the handle has, so that mprotect can use that. */
+static long open_handle(shm_handle_t handle, int access, bool to_map) {
+  struct question question = {.op = OP_TAKE, .secret = handle, .flags = access, .facts = to_map ? FACT_TO_MAP : 0};
+  struct answer answer;
+  long fd = find_mount() ? or_unsupported(ask_call_file(&question, NULL, &answer)) : -ENOTSUP;
+  if (fd < 0) return fd;
+  char name[24] = {GRANT_PREFIX};
+  put_number(name + 1, answer.secret);
+  int marker = opens_directly(DEFAULT_ROOT "/") ? O_ASYNC : 0;
+  fd = open_in_mount(TYPED_DIRECTORY, name, (to_map ? answer.flags : access) | O_CLOEXEC | marker);
+  renumber(fd);
+  withdraw(answer.secret);
+  return fd;
+}
+
+EXPORT int shm_open_handle(shm_handle_t handle, int flags) {
+  lock();
+  return unlock(open_handle(handle, flags & ~O_CLOEXEC, false));
+}
+
+EXPORT void *mmap_handle(void *addr, size_t length, int prot, int flags, shm_handle_t handle, off_t offset) {
+  lock();
+  int fd = unlock(open_handle(handle, prot & PROT_WRITE && flags & MAP_SHARED ? O_RDWR : O_RDONLY, true));
+  if (fd < 0) return MAP_FAILED;
+  void *start = mmap(addr, length, prot, flags, fd, offset);
+  int saved = errno;
+  close(fd);
+  errno = saved;
+  return start;
+}
+
+/* Pages of a pool are zeroed whenever they are allocated, which satisfies both flags. */
+EXPORT int munmap_flags(void *addr, size_t length, unsigned flags) {
+  return flags == 0 || flags == UNMAP_INIT_REQUIRED || flags == UNMAP_INIT_OPTIONAL ? munmap(addr, length) : finish(-EINVAL, 0);
+}
+
+/* A physical address inside a page gives a pointer inside a page. */
+EXPORT void *mmap_device_memory(void *addr, size_t length, int prot, int flags, uint64_t physical) {
+  size_t lead = length == 0 ? 0 : physical % host_page();
+  char *wanted = addr == NULL ? NULL : (char *)addr - lead;
+  char *start = mmap(wanted, length + lead, prot, (flags & ~MAP_TYPE) | MAP_PHYS | MAP_SHARED, NOFD, physical - lead);
+  return start == MAP_FAILED ? MAP_FAILED : start + lead;
+}
+
+EXPORT int munmap_device_memory(void *addr, size_t length) {
+  size_t lead = (uintptr_t)addr % host_page();
+  return munmap((char *)addr - lead, length + lead);
+}
+
+EXPORT int shm_revoke(int fd, pid_t pid) {
+  (void)fd, (void)pid;
+  return finish(-ENOTSUP, 0);
+}
+
+EXPORT uintptr_t mmap_device_io(size_t length, uint64_t io) {
+  (void)length, (void)io;
+  return finish(-ENOTSUP, 0);
+}
+
+EXPORT int munmap_device_io(uintptr_t io, size_t length) {
+  (void)io, (void)length;
+  return finish(-ENOTSUP, 0);
+}
