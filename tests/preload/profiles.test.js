@@ -1,6 +1,8 @@
 /** A C program under `run` gets, from every profile, the answers that the model gives. */
 import { PROFILES, Vm } from "../../dist/mod.js";
 import { ALL_CONSTANTS } from "../../dist/vm/rules/constants.js";
+import { casesOf } from "../support/cases.js";
+import { realScenes } from "../support/real_scene.js";
 import { mountTest } from "../support/harness.js";
 import { ANON, FIXED, O, PAGE, PRIVATE, probeFor, RW, verdict } from "../support/probe.js";
 import { outcome } from "../support/processes.js";
@@ -68,6 +70,20 @@ async function inProgram(p, call, isDevice) {
   await p.close(fd);
   if (!isDevice) await p.close(own).then(() => p.unlink(path));
   return answers;
+}
+
+/** The kernel knows of holes and locks, and gives the same errno, so these leave no event. */
+const BY_KERNEL = /\/(mapped-range|not-locked)$|^mprotect\/open-for-writing/;
+
+for (const profile of Object.values(PROFILES)) {
+  mountTest(`a real process is refused by each rule that is not the model's alone: ${profile.name}`, async (t) => {
+    const { scene, lastEvent } = await realScenes(t, profile);
+    t.ok(await (await scene()).map(), "the call that the cases start from is accepted");
+    for (const { key, rule, code, provoke } of casesOf(profile).filter(({ key }) => !profile.modelOnly?.[key])) {
+      await t.rejects(provoke(scene), { code: code.replace("EBADFUNC", "EBADF") }, key);
+      if (!BY_KERNEL.test(key)) t.equal(lastEvent().rule, rule, `${key} is the reason`);
+    }
+  });
 }
 
 for (const profile of Object.keys(PROFILES)) {

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <grp.h>
 #include <linux/futex.h>
+#include <semaphore.h>
 #include <setjmp.h>
 #include <signal.h>
 #include <stdio.h>
@@ -56,7 +57,10 @@ static int read_words(void) {
 static int file_call(void) {
   struct stat status;
   if (is("open")) say(open(words[1], n(2), words[3] ? n(3) : 0666));
-  else if (is("shm_open")) say(shm_open(words[1], n(2), 0666));
+  else if (is("shm_open")) say(shm_open(strcmp(words[1], "SHM_ANON") == 0 ? (char *)1 : words[1], n(2), 0666));
+  else if (is("shm_unlink")) say(shm_unlink(words[1]));
+  else if (is("sem_open")) say(sem_open(words[1], O_CREAT, 0600, 1) == SEM_FAILED ? -1 : 0);
+  else if (is("posix_fallocate")) say((errno = posix_fallocate(n(1), n(2), n(3))) ? -1 : 0);
   else if (is("close")) say(close(n(1)));
   else if (is("dup")) say(dup(n(1)));
   else if (is("dup2")) say(dup2(n(1), n(2)));
@@ -90,6 +94,10 @@ static int memory_call(void) {
   else if (is("raw_mprotect")) say(syscall(SYS_mprotect, n(1), n(2), n(3)));
   else if (is("msync")) say(msync(p(1), n(2), n(3)));
   else if (is("mremap")) say((long)mremap(p(1), n(2), n(3), n(4), words[5] ? p(5) : NULL));
+  else if (is("mlockall")) say(mlockall(n(1)));
+  else if (is("page_size")) dprintf(1, "%d %ld\n", getpagesize(), sysconf(_SC_PAGESIZE));
+  else if (is("malloc")) say((long)malloc(n(1)));
+  else if (is("call")) say((((void (*)(void))p(1))(), 0));
   else if (is("load")) say(checksum(p(1), words[2] ? n(2) : 1));
   else if (is("store")) {
     for (long i = 0; i < (words[3] ? n(3) : 1); i++) ((volatile char *)p(1))[i] = n(2);
@@ -125,8 +133,18 @@ static int typed_call(void) {
   struct posix_typed_mem_info info;
   off_t offset;
   size_t contiguous;
+  shm_handle_t handle;
   int fd, error;
   if (is("typed")) say(posix_typed_mem_open(words[1], n(2), n(3)));
+  else if (is("shm_ctl")) say(shm_ctl(n(1), n(2), n(3), n(4)));
+  else if (is("create_handle")) say(shm_create_handle(n(1), n(2), n(3), &handle, n(4)) ? -1 : (long)handle);
+  else if (is("open_handle")) say(shm_open_handle(n(1), n(2)));
+  else if (is("delete_handle")) say(shm_delete_handle(n(1)));
+  else if (is("mmap_handle")) say((long)mmap_handle(NULL, n(2), n(3), MAP_SHARED, n(1), 0));
+  else if (is("munmap_flags")) say(munmap_flags(p(1), n(2), n(3)));
+  else if (is("device_memory")) say((long)mmap_device_memory(NULL, n(2), PROT_READ | PROT_WRITE | PROT_NOCACHE, 0, n(1)));
+  else if (is("device_io")) say((long)mmap_device_io(4, 0x80));
+  else if (is("revoke")) say(shm_revoke(n(1), n(2)));
   else if (is("info")) {
     if ((error = posix_typed_mem_get_info(n(1), &info)) != 0) name_error(error);
     else say(info.posix_tmi_length);
