@@ -3,20 +3,24 @@ import { startDaemon } from "../fs/mounting/daemon.ts";
 import { acquire, type Resources } from "../fs/mounting/resources.ts";
 import { Supervisor } from "../fs/mounting/supervisor.ts";
 import { resolveOptions } from "../fs/options/options.ts";
-import { readFindings } from "../fs/state/report.ts";
-import { DEFAULT_ROOT, DIRECT_VARIABLE, ROOT_VARIABLE } from "../shm/protocol/layout.ts";
-import { explained, SystemError } from "../sys/base/errno.ts";
-import { close, isHungUp, open, printError, writeAll } from "../sys/files/io.ts";
+import { pageSizeUnder, traitsWord } from "../fs/questions/facts.ts";
+import { DEFAULT_ROOT, DIRECT_VARIABLE, EARLY_VARIABLE, ROOT_VARIABLE } from "../shm/protocol/layout.ts";
+import { SystemError } from "../sys/base/errno.ts";
+import { close, isHungUp, printError } from "../sys/files/io.ts";
 import { inInitialUserNamespace } from "../sys/process/identity.ts";
 import { exec, findProgram } from "../sys/process/processes.ts";
-import { O } from "../sys/runtime/constants.ts";
 import { packageFile, runtime } from "../sys/runtime/runtime.ts";
+import { PROFILES } from "../vm/profiles/all.ts";
+import type { Profile } from "../vm/rules/profile.ts";
+import { reportOn } from "./porting/findings.ts";
+import { Ledger } from "./porting/ledger.ts";
+import { asTextBySystem } from "./porting/text.ts";
 import { Arguments } from "./support/arguments.ts";
 import { builtLibrary } from "./support/c_library.ts";
 import { whyBeyondLibrary } from "./support/elf.ts";
 import { endAs, launch } from "./support/launch.ts";
 import { MOUNT_SWITCHES, MOUNT_VALUED, OPTIONS_HELP, settingsFrom } from "./support/mount_flags.ts";
-import { reportAsJson, reportAsText } from "./support/report_text.ts";
+import { createReport, toJson } from "./support/output.ts";
 import { UNSHARE, userNamespaceProblem } from "./support/user_namespace.ts";
 
 export const help = `Usage: mmapfs run [OPTIONS] [--report FILE] -- COMMAND...
@@ -49,6 +53,13 @@ async function leave(supervisor: Supervisor, resources: Resources): Promise<void
   await startDaemon({ ...resources.config, followsStarter: false, resources });
 }
 
+/** Today's systems come first. */
+function reportText(ledger: Ledger, program: string | undefined, profile: Profile, path: string): string {
+  const targets = Object.values(PROFILES).sort((a, b) => Number(b.scope === "all") - Number(a.scope === "all"));
+  const report = reportOn(ledger.finish(program), { targets, pageSize: pageSizeUnder(profile), listsEachCall: true });
+  return /\.json$/i.test(path) ? `${toJson(report.findings, 2)}\n` : asTextBySystem(report);
+}
+
 export async function run(given: string[]): Promise<number> {
   const args = new Arguments("run", given, {
     switches: MOUNT_SWITCHES,
@@ -61,14 +72,10 @@ export async function run(given: string[]): Promise<number> {
     throw args.mistake("Cannot run with fuse-native: the C library cannot ask through it, so use --driver native");
   }
   if (!mayMount()) restartInUserNamespace(given);
-  const report = reportPath === undefined
-    ? undefined
-    : explained(`write the report ${reportPath}`, () => open(reportPath, O.WRONLY | O.CREAT | O.TRUNC, 0o666), {
-      ENOENT: "its directory does not exist; create it first",
-    });
+  const writeReport = reportPath === undefined ? undefined : createReport(reportPath);
   const library = builtLibrary();
   const mayMapDirectly = options.direct && !(options.passthrough && kernelHasPassthrough() && inInitialUserNamespace());
-  const { root, ...resources } = acquire(DEFAULT_ROOT, options, { reports: report !== undefined, mayMapDirectly });
+  const { root, ...resources } = acquire(DEFAULT_ROOT, options, { mayMapDirectly });
   const supervisor = new Supervisor(resources);
   // Only these can fail for a reason of the user's. Otherwise COMMAND starts at once, and its first call waits.
   if (options.pools.length > 0 || (options.backing ?? options.uid ?? options.gid) !== undefined) {
@@ -77,15 +84,19 @@ export async function run(given: string[]): Promise<number> {
   const complain = (error: Error) => printError(`mmapfs: ${error.message}`);
   const finished = supervisor.started.then(() => supervisor.finished).catch(complain);
   warnIfBeyondLibrary(command[0]!);
-  const variables = { [ROOT_VARIABLE]: DEFAULT_ROOT, [DIRECT_VARIABLE]: mayMapDirectly ? "1" : undefined };
-  const running = launch(command, { library, variables, mount: root });
+  const [profile, ledger] = [PROFILES[options.profile], writeReport && new Ledger()];
+  const variables = {
+    [ROOT_VARIABLE]: DEFAULT_ROOT,
+    [DIRECT_VARIABLE]: mayMapDirectly ? "1" : undefined,
+    [EARLY_VARIABLE]: traitsWord(profile, options.scope) !== 0 ? "1" : undefined,
+    ...ledger?.variables,
+  };
+  const running = launch(command, { library, variables, alignsMalloc: profile.traits.alignsMalloc, mount: root });
   close(root!);
   supervisor.protect();
   const ending = await running;
   await leave(supervisor, resources).catch(complain);
   await finished;
-  if (report !== undefined) {
-    writeAll(report, (/\.json$/i.test(reportPath!) ? reportAsJson : reportAsText)(readFindings(resources.fds.report!)));
-  }
+  if (ledger) writeReport!(reportText(ledger, findProgram(command[0]!), profile, reportPath!));
   return endAs(ending, library);
 }

@@ -1,6 +1,8 @@
-import { writeAll } from "../../sys/files/io.ts";
-import { runtime } from "../../sys/runtime/runtime.ts";
+import { attempt, explained } from "../../sys/base/errno.ts";
+import { ftruncate, open, writeAll } from "../../sys/files/io.ts";
 import { terminalSize } from "../../sys/files/terminal.ts";
+import { O } from "../../sys/runtime/constants.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 
 export function print(text: string): void {
   writeAll(1, `${text}\n`);
@@ -19,9 +21,19 @@ export function escapeControls(text: string): string {
   });
 }
 
-/** One line of JSON, with nothing in it that a terminal would act on. */
-export function toJson(value: unknown): string {
-  return JSON.stringify(value).replace(UNPRINTABLE, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
+/** JSON with nothing in it that a terminal would act on: one line, unless it is indented. */
+export function toJson(value: unknown, indent = 0): string {
+  const escape = (character: string) => character === "\n" ? character : `\\u${hex(character.charCodeAt(0), 4)}`;
+  return JSON.stringify(value, null, indent).replace(UNPRINTABLE, escape);
+}
+
+/** Makes sure now that a report can be written, and gives what writes it. Until then an earlier one stays. */
+export function createReport(path: string): (text: string) => void {
+  const action = `write the report ${path}`;
+  const fd = explained(action, () => open(path, O.WRONLY | O.CREAT, 0o666), {
+    ENOENT: "its directory does not exist; create it first",
+  });
+  return (text) => explained(action, () => (attempt(() => ftruncate(fd, 0), "EINVAL"), writeAll(fd, text)));
 }
 
 const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, cyan: 36 } as const;

@@ -6,13 +6,14 @@ export const COMMANDS: Readonly<Record<string, string>> = {
   unmount: "take it away",
   reload: "replace its server with the code that is installed now",
   run: "run a command with a private mount as its /dev/shm",
+  check: "find the calls of a command that macOS, FreeBSD or QNX would refuse",
   ls: "list a mount's objects, who maps them, and its pools",
   top: "the same, live",
   events: "stream refusals, each with its process, object and rule",
   set: "change a live option, or a directory's quota",
   rm: "remove an object, whoever made it",
   explain: "show each system's answer to one call",
-  cflags: "print the compiler flags for typed memory",
+  cflags: "print the compiler flags for typed memory and QNX's calls",
   doctor: "check what this machine can do",
 };
 
