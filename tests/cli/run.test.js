@@ -337,7 +337,7 @@ mountTest("the library is built once, and a missing compiler is named with its c
 
 test("the C header and the model give every flag the same value", async (t) => {
   const names = Object.keys(ALL_CONSTANTS).filter((name) => name !== "PROT_SEM");
-  const source = `#define _GNU_SOURCE\n#include <sys/mman.h>\n${
+  const source = `#define _GNU_SOURCE\n#include <fcntl.h>\n#include <sys/mman.h>\n${
     names.map((name) => `_Static_assert(${name} == ${ALL_CONSTANTS[name]}, "${name}");`).join("\n")
   }`;
   t.match(await run(["cc", "-fsyntax-only", `-I${ROOT}/preload/include`, "-xc", "-"], { input: source }), {
