@@ -1,7 +1,10 @@
 /** Writes docs/rules.md from the profiles. Usage: rules_doc.ts [--check] FILE */
 import {
+  CONTROL_POLICY,
   MAP_POLICY,
+  NO_POOL_ROOM,
   NO_SPACE,
+  NO_SUCH_ADDRESS,
   PROTECT_POLICY,
   REMAP_POLICY,
   RESIZE_POLICY,
@@ -10,6 +13,7 @@ import {
 import type { Profile } from "../vm/rules/profile.ts";
 import { PROFILES } from "../vm/profiles/all.ts";
 import { POSIX } from "../vm/rules/rule.ts";
+import { HANDLE_POLICY } from "../vm/rules/handles.ts";
 import type { Reason } from "../vm/rules/errors.ts";
 
 type Row = readonly [call: string, reason: Reason];
