@@ -1,7 +1,8 @@
 import { suggest } from "../fs/options/suggest.ts";
 import { hasCode, SystemError } from "../sys/base/errno.ts";
 import { printError } from "../sys/files/io.ts";
-import { packageUrl, runtime } from "../sys/runtime/runtime.ts";
+import { packageUrl } from "../sys/runtime/location.ts";
+import { runtime } from "../sys/runtime/runtime.ts";
 import { type Command, UsageError } from "./support/arguments.ts";
 import { escapeControls, print } from "./support/output.ts";
 import { COMMANDS, overview, VERSION } from "./support/overview.ts";

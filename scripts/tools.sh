@@ -81,3 +81,18 @@ install_node() {
   mv "$root"/.tools/download/node_modules/node-linux-*/bin/node "$root/.tools/node-$1"
   rm -rf "$root/.tools/download"
 }
+
+# Installs Bun from npm as .tools/bun, for the same tests.
+install_bun() {
+  [ -x "$root/.tools/bun" ] && return
+  case $(node -p process.arch) in x64) build=x64 ;; *) build=aarch64 ;; esac
+  quiet_npm Bun install --prefix .tools/download --no-save "@oven/bun-linux-$build"
+  mv "$root"/.tools/download/node_modules/@oven/bun-linux-*/bin/bun "$root/.tools/bun"
+  rm -rf "$root/.tools/download"
+}
+
+install_runtimes() {
+  install_node 20 20
+  install_node newest latest
+  install_bun
+}

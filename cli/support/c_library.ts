@@ -7,7 +7,8 @@ import { lstat } from "../../sys/files/stat.ts";
 import { randomToken, self } from "../../sys/process/identity.ts";
 import { capture, findProgram, searchPath } from "../../sys/process/processes.ts";
 import { AT, O, S } from "../../sys/runtime/constants.ts";
-import { packageFile, runtime } from "../../sys/runtime/runtime.ts";
+import { packageFile } from "../../sys/runtime/location.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 
 export const LIBRARY = "libmmapfs.so";
 /**

@@ -1,6 +1,7 @@
 import { SystemError } from "../../sys/base/errno.ts";
 import { capture, findProgram } from "../../sys/process/processes.ts";
-import { isSource, packageFile, runtime } from "../../sys/runtime/runtime.ts";
+import { isSource, packageFile } from "../../sys/runtime/location.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Options } from "../options/options.ts";
 
 /**

@@ -51,6 +51,8 @@ export const ERRNO = {
   ESTALE: 116,
   EDQUOT: 122,
   ECANCELED: 125,
+  EOWNERDEAD: 130,
+  ENOTRECOVERABLE: 131,
 } as const;
 
 /** The name of an error number. */
@@ -96,7 +98,12 @@ export function explained<T>(what: string, action: () => T, causes: Partial<Reco
   try {
     return action();
   } catch (error) {
-    if (!(error instanceof SystemError) || error.message.startsWith("Cannot ")) throw error;
-    throw new SystemError(error.code, `Cannot ${what}: ${causes[error.code] ?? error.message}`);
+    throw explanation(what, error, causes);
   }
+}
+
+/** What `explained` would throw. */
+export function explanation(what: string, error: unknown, causes: Partial<Record<ErrnoName, string>> = {}): unknown {
+  if (!(error instanceof SystemError) || error.message.startsWith("Cannot ")) return error;
+  return new SystemError(error.code, `Cannot ${what}: ${causes[error.code] ?? error.message}`);
 }

@@ -1,5 +1,6 @@
 import { SystemError } from "../base/errno.ts";
 import type { CArgument, CFunction, Runtime, Signature } from "./interface.ts";
+import { pollingOn } from "./polling.ts";
 
 type Pointer = object | null;
 type Symbols = Record<string, (...args: CArgument[]) => unknown>;
@@ -16,9 +17,6 @@ export interface DenoApi {
   execPath(): string;
   exit(status: number): never;
 }
-
-const POLL: Signature = { parameters: ["buffer", "i64", "i32"], result: "i32" };
-const POLLIN = 1;
 
 function permitted<T>(what: string, flag: string, action: () => T): T {
   try {
@@ -78,10 +76,7 @@ export function denoRuntime(deno: DenoApi): Runtime {
     addressOf: (bytes) => Number(deno.UnsafePointer.value(deno.UnsafePointer.of(bytes))),
     view,
     detach: (buffer) => void (buffer as unknown as { transfer(length: number): void }).transfer(0),
-    async readable(...fds) {
-      const request = new Uint8Array(Int32Array.from(fds.flatMap((fd) => [fd, POLLIN])).buffer);
-      while (await callAsync("poll", POLL, [request, fds.length, -1]) < 0) continue;
-    },
+    readable: pollingOn(callAsync),
     args: () => deno.args,
     environment: () => permitted("start a process", "--allow-env", () => environmentOf(deno)),
     exit: (status) => deno.exit(status),

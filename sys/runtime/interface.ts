@@ -10,9 +10,9 @@ export interface Signature {
 
 export type SignalName = "SIGINT" | "SIGTERM" | "SIGHUP";
 
-/** Everything that differs between Deno and Node. Nothing native is loaded until a member is called. */
+/** Everything that differs between Deno, Node and Bun. Nothing native is loaded until a member is called. */
 export interface Runtime {
-  readonly name: "deno" | "node";
+  readonly name: "deno" | "node" | "bun";
   readonly arch: string;
   readonly isLinux: boolean;
   /** The most bytes that one typed array can span. */

@@ -60,6 +60,9 @@ const SIGNATURES = {
   posix_spawnp: "bbbbbb:i",
   prctl: "illll:i",
   pread: "ibll:i",
+  pthread_mutex_consistent: "b:i",
+  pthread_mutex_trylock: "b:i",
+  pthread_mutex_unlock: "b:i",
   pwrite: "ibll:i",
   read: "ibl:i",
   readlinkat: "ibbl:i",
@@ -104,7 +107,9 @@ function bind(name: Name): CFunction {
   if (!runtime.isLinux || !["x64", "arm64"].includes(runtime.arch)) {
     throw new SystemError("ENOSYS", "Cannot use shared memory here: mmapfs needs Linux with glibc, on x86-64 or arm64");
   }
-  return runtime.bind("libc.so.6", name, signatureOf(name));
+  // These moved into libc in glibc 2.34.
+  const isApart = name.startsWith("pthread_") && Number(glibcVersion().split(".")[1]) < 34;
+  return runtime.bind(isApart ? "libpthread.so.0" : "libc.so.6", name, signatureOf(name));
 }
 
 /** libc's functions. Each is bound at its first call, so importing this loads nothing. */
@@ -149,6 +154,8 @@ export function check(result: number): number {
 /** System calls that older glibc has no function for. */
 export const SYSCALL = {
   futex: runtime.arch === "arm64" ? 98 : 202,
+  get_robust_list: runtime.arch === "arm64" ? 100 : 274,
+  gettid: runtime.arch === "arm64" ? 178 : 186,
   mknodat: runtime.arch === "arm64" ? 33 : 259,
   io_uring_setup: 425,
   io_uring_enter: 426,
@@ -157,6 +164,7 @@ export const SYSCALL = {
   fsmount: 432,
   fspick: 433,
   pidfd_open: 434,
+  futex_waitv: 449,
 } as const;
 
 /** A raw system call. Buffers are passed by address. */

@@ -1,4 +1,5 @@
 import type { CArgument, CFunction, CType, Runtime, Signature } from "./interface.ts";
+import { bundledError, packageRequire } from "./location.ts";
 
 type KoffiFunction = CFunction & { async(...args: unknown[]): void };
 
@@ -13,16 +14,22 @@ interface Koffi {
 
 const KOFFI_TYPES: Record<CType, string> = { i32: "int32_t", i64: "int64_t", buffer: "void *" };
 
-const requirer = () => process.getBuiltinModule("node:module").createRequire(import.meta.url);
-
 /** Loads an npm package that only Node can use. */
 export function requirePackage(name: string): unknown {
-  return requirer()(name);
+  return packageRequire()(name);
+}
+
+function loadKoffi(): Koffi {
+  try {
+    return requirePackage("koffi") as Koffi;
+  } catch (error) {
+    throw (error as { code?: string }).code === "MODULE_NOT_FOUND" ? bundledError("the package koffi") : error;
+  }
 }
 
 /** Loads a shared library from an npm package, for an addon that needs it but does not say where it is. */
 export function loadPackagedLibrary(file: string): unknown {
-  return (requirePackage("koffi") as Koffi).load(requirer().resolve(file));
+  return loadKoffi().load(packageRequire().resolve(file));
 }
 
 /** Undefined under --pending-deprecation, which would warn of it, and under the permission model. */
@@ -55,7 +62,7 @@ function bufferDetacher(): (buffer: ArrayBuffer) => void {
 export function nodeRuntime(): Runtime {
   let loaded: Koffi | undefined;
   let detach: ((buffer: ArrayBuffer) => void) | undefined;
-  const koffi = () => loaded ??= requirePackage("koffi") as Koffi;
+  const koffi = () => loaded ??= loadKoffi();
   const libraries = new Map<string, ReturnType<Koffi["load"]>>();
   const asyncFunctions = new Map<string, KoffiFunction>();
 

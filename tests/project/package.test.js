@@ -85,6 +85,20 @@ async function works(t, source) {
     "run builds the packaged C sources",
   );
 
+  const app = `import { Queue } from "mmapfs"; const queue = Queue.open("/bundled-" + process.pid); queue.unlink();
+    queue.receiveAsync({ timeout: 20 }).catch((error) => console.log(error.code))`;
+  fs.writeFileSync(`${project}/app.js`, app);
+  for (const [format, bundle] of [["cjs", "bundle.cjs"], ["esm", "bundle.mjs"]]) {
+    const flags = ["--bundle", "--platform=node", `--format=${format}`, `--outfile=${bundle}`];
+    await output([`${ROOT}/node_modules/@esbuild/linux-${process.arch}/bin/esbuild`, "app.js", ...flags], {
+      cwd: project,
+    });
+    t.equal(await output([...filtered.slice(0, 2), bundle], { cwd: project }), "ETIMEDOUT", `it works in ${bundle}`);
+    const alone = `${scratch()}/${bundle}`;
+    fs.copyFileSync(`${project}/${bundle}`, alone);
+    t.match(await run([process.execPath, alone]), { code: 1, stderr: /SystemError: .*mark it external/ });
+  }
+
   fs.writeFileSync(`${project}/consumer.ts`, CONSUMER);
   const tsc = [
     process.execPath,
