@@ -12,25 +12,70 @@ export interface PendingWait {
   cancel(): void;
 }
 
-const FUTEX = { WAIT: 0, WAKE: 1 } as const;
+const FUTEX = { WAIT: 0, WAKE: 1, WAKE_OP: 5 } as const;
+/** FUTEX_OP(FUTEX_OP_ADD, 1, FUTEX_OP_CMP_EQ, 0). */
+const ADD_ONE = 1 << 28 | 1 << 12;
+/** FUTEX_OP(FUTEX_OP_ANDN | FUTEX_OP_OPARG_SHIFT, 31, FUTEX_OP_CMP_EQ, 0). */
+const CLEAR_TOP_BIT = (11 << 28 | 31 << 12) >>> 0;
+const CLOCK_REALTIME = 0;
+const EVERYONE = 2 ** 31 - 1;
 const LONGEST_MILLISECONDS = 2 ** 40;
 const timespec = struct(16);
+
+function setTimespec(milliseconds: number): void {
+  setInt64(timespec.view, 0, Math.floor(milliseconds / 1000));
+  setInt64(timespec.view, 8, Math.floor(milliseconds % 1000 * 1e6));
+}
+
+/** Undefined if a signal interrupted it. */
+function failedWait(): Exclude<WaitResult, "ok"> | undefined {
+  const errno = runtime.errno();
+  if (errno === ERRNO.EAGAIN) return "not-equal";
+  if (errno === ERRNO.ETIMEDOUT) return "timed-out";
+  if (errno !== ERRNO.EINTR) throw errorOf(errno);
+}
 
 export function futexWait(address: number, expected: number, milliseconds: number): WaitResult {
   const deadline = performance.now() + Math.min(milliseconds, LONGEST_MILLISECONDS);
   for (;;) {
-    const left = Math.max(0, deadline - performance.now());
-    setInt64(timespec.view, 0, Math.floor(left / 1000));
-    setInt64(timespec.view, 8, Math.floor(left % 1000 * 1e6));
-    if (syscall(SYSCALL.futex, address, FUTEX.WAIT, expected | 0, timespec.bytes) === 0) return "ok";
-    const errno = runtime.errno();
-    if (errno === ERRNO.EAGAIN) return "not-equal";
-    if (errno === ERRNO.ETIMEDOUT) return "timed-out";
-    if (errno !== ERRNO.EINTR) throw errorOf(errno);
+    setTimespec(Math.max(0, deadline - performance.now()));
+    const result = syscall(SYSCALL.futex, address, FUTEX.WAIT, expected | 0, timespec.bytes) === 0
+      ? "ok"
+      : failedWait();
+    if (result) return result;
   }
 }
 
 /** Gives how many waiters it woke. */
 export function futexWake(address: number, count: number): number {
-  return count < 1 ? 0 : check(syscall(SYSCALL.futex, address, FUTEX.WAKE, Math.floor(Math.min(count, 2 ** 31 - 1))));
+  return count < 1 ? 0 : check(syscall(SYSCALL.futex, address, FUTEX.WAKE, Math.floor(Math.min(count, EVERYONE))));
+}
+
+/** Changes a word and wakes all its waiters, in one step that no signal can come between. */
+export function futexChangeAndWake(address: number, change: "add-one" | "clear-top-bit"): void {
+  const operation = change === "add-one" ? ADD_ONE : CLEAR_TOP_BIT;
+  check(syscall(SYSCALL.futex, address, FUTEX.WAKE_OP, EVERYONE, 0, address, operation));
+}
+
+/** `struct futex_waitv`. */
+const WAITER = { size: 24, value: 0, address: 8, flags: 16 } as const;
+export const FUTEX2_SIZE_U32 = 2;
+
+/** Waits on several words (Linux 5.16). Gives the index of the one woken, and otherwise why it ended. */
+export function futexWaitAny(
+  words: readonly { address: number; expected: number }[],
+  milliseconds: number,
+): number | Exclude<WaitResult, "ok"> {
+  setTimespec(Date.now() + milliseconds);
+  const { bytes, view } = struct(words.length * WAITER.size);
+  words.forEach(({ address, expected }, index) => {
+    setInt64(view, index * WAITER.size + WAITER.value, expected >>> 0);
+    setInt64(view, index * WAITER.size + WAITER.address, address);
+    view.setUint32(index * WAITER.size + WAITER.flags, FUTEX2_SIZE_U32, true);
+  });
+  for (;;) {
+    const woken = syscall(SYSCALL.futex_waitv, bytes, words.length, 0, timespec.bytes, CLOCK_REALTIME);
+    const result = woken >= 0 ? woken : failedWait();
+    if (result !== undefined) return result;
+  }
 }

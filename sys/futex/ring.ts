@@ -1,10 +1,10 @@
 /** Any number of futex waits with no thread, through io_uring (Linux 6.7). A wait is queued before `wait` returns. */
 import { attempt, ERRNO } from "../base/errno.ts";
-import type { PendingWait, WaitResult } from "./futex.ts";
 import { close } from "../files/io.ts";
-import { check, errorOf, getInt64, setInt64, struct, SYSCALL, syscall } from "../runtime/libc.ts";
 import { MAP, mmap, PROT } from "../process/memory.ts";
+import { check, errorOf, getInt64, setInt64, struct, SYSCALL, syscall } from "../runtime/libc.ts";
 import { runtime } from "../runtime/runtime.ts";
+import { FUTEX2_SIZE_U32, type PendingWait, type WaitResult } from "./futex.ts";
 
 /** Offsets in `io_uring_params`. Those from `sqTail` on hold offsets into the rings. */
 const PARAMS = { size: 120, cqEntries: 4, flags: 8, sqTail: 44, cqHead: 80, cqTail: 84, cqes: 100 } as const;
@@ -14,7 +14,6 @@ const OPCODE = { ASYNC_CANCEL: 14, FUTEX_WAIT: 51 } as const;
 const SETUP_CQSIZE = 8;
 const ENTER_GETEVENTS = 1;
 const OFFSET_SQES = 0x10000000;
-const FUTEX2_SIZE_U32 = 2;
 const MATCH_ANY = 0xffffffff;
 /** Further completions wait in the kernel until there is room. */
 const COMPLETIONS = 256;

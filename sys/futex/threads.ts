@@ -1,11 +1,12 @@
 /** Futex waits where there is no io_uring: each on a worker of its own, never on the threads that file I/O needs. */
-import type { PendingWait, WaitResult } from "./futex.ts";
-import { packageUrl } from "../runtime/runtime.ts";
+import { packageUrl } from "../runtime/location.ts";
+import { runtime } from "../runtime/runtime.ts";
+import { futexWake, type PendingWait, type WaitResult } from "./futex.ts";
 
 export interface WaitOrder {
   readonly address: number;
   readonly expected: number;
-  /** Set to 1 to end the wait. */
+  /** Set to 1, and woken, to end the wait. */
   readonly cancelled: Int32Array;
 }
 
@@ -32,5 +33,9 @@ export function waitOnThread(address: number, expected: number): PendingWait {
     });
     thread.postMessage({ address, expected, cancelled } satisfies WaitOrder);
   });
-  return { result, cancel: () => void Atomics.store(cancelled, 0, 1) };
+  const cancel = () => {
+    Atomics.store(cancelled, 0, 1);
+    futexWake(runtime.addressOf(new Uint8Array(cancelled.buffer)), 1);
+  };
+  return { result, cancel };
 }

@@ -18,6 +18,7 @@ export interface ProcessIdentity {
 interface Status extends ProcessIdentity {
   readonly parent: number;
   readonly hasExited: boolean;
+  readonly isStopped: boolean;
 }
 
 /** In /proc/PID/stat, counted from the field after the command's name. */
@@ -33,7 +34,13 @@ function statusOf(pid: number): Status | undefined {
   const fields = text.slice(text.lastIndexOf(")") + 2).split(" ");
   // A process is a zombie from the end of its first thread, while others may still run.
   const hasExited = "ZX".includes(fields[FIELD.state]!) && Number(fields[FIELD.threads]) <= 1;
-  return { pid, parent: Number(fields[FIELD.parent]), start: Number(fields[FIELD.start]), hasExited };
+  const isStopped = "Tt".includes(fields[FIELD.state]!);
+  return { pid, parent: Number(fields[FIELD.parent]), start: Number(fields[FIELD.start]), hasExited, isStopped };
+}
+
+/** By a signal or a debugger. */
+export function isStopped(thread: number): boolean {
+  return statusOf(thread)?.isStopped ?? false;
 }
 
 /** Undefined if there is no such process to be seen. */

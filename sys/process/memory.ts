@@ -1,7 +1,7 @@
-import { attempt } from "../base/errno.ts";
+import { attempt, SystemError } from "../base/errno.ts";
+import { cString } from "../base/text.ts";
 import { readText } from "../files/io.ts";
 import { check, libc } from "../runtime/libc.ts";
-import { cString } from "../base/text.ts";
 
 export const PROT = { NONE: 0, READ: 1, WRITE: 2 } as const;
 export const MAP = { SHARED: 1, PRIVATE: 2, FIXED: 0x10, ANONYMOUS: 0x20, NORESERVE: 0x4000 } as const;
@@ -42,6 +42,26 @@ export function mmap(
 /** Private zeroes that cost nothing until they are written: anywhere, or in place of what is at `address`. */
 export function mapAnonymous(address: number, length: number, prot: number): number {
   return mmap(address, length, prot, MAP.PRIVATE | MAP.ANONYMOUS | MAP.NORESERVE | (address ? MAP.FIXED : 0), -1, 0);
+}
+
+const WASM_PAGE = 65536;
+const MOST_WASM_PAGES = 65536;
+
+interface WasmApi {
+  Memory: new (limits: { initial: number; maximum: number; shared: true }) => { buffer: SharedArrayBuffer };
+}
+
+/** At least `length` bytes that begin on a page, never move, and go back to the kernel by munmap. */
+export function pageAlignedSharedBuffer(length: number): SharedArrayBuffer {
+  const pages = Math.ceil(length / WASM_PAGE);
+  const wasm = (globalThis as unknown as { WebAssembly?: WasmApi }).WebAssembly;
+  if (!wasm) throw new SystemError("ENOTSUP", "sharedBuffer needs WebAssembly, which is turned off");
+  if (pages > MOST_WASM_PAGES) throw new SystemError("ENOMEM", "sharedBuffer spans at most 4 GiB; map a window");
+  try {
+    return new wasm.Memory({ initial: pages, maximum: pages, shared: true }).buffer;
+  } catch (error) {
+    throw error instanceof RangeError ? new SystemError("ENOMEM", "there is no room for another sharedBuffer") : error;
+  }
 }
 
 export function munmap(address: number, length: number): void {
