@@ -1,4 +1,5 @@
-import { MAP, mapAnonymous, mmap, munmap, PROT } from "../../sys/process/memory.ts";
+import { MAP, mapAnonymous, mmap, munmap, pageAlignedSharedBuffer, PROT } from "../../sys/process/memory.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 
 /** How a mapping's stores behave. */
 export type Sharing = "shared" | "private" | "read-only";
@@ -8,6 +9,9 @@ export type Sharing = "shared" | "private" | "read-only";
  *
  * JavaScript has no read-only buffer, and a store to a read-only page would kill the process. So a read-only mapping
  * is seen through a private one, where a stray store only copies its page, with a shared twin for futexes.
+ *
+ * A SharedArrayBuffer cannot be made over given addresses, so an area that needs one is mapped over a WebAssembly
+ * memory. The runtime frees that when it likes, and so such an area has a twin too.
  */
 export class Area {
   readonly length: number;
@@ -17,10 +21,21 @@ export class Area {
   futexStart = 0;
   /** The one-page mapping of the hold that keeps its pool pages. */
   hold = 0;
+  /** Set when something that cannot be taken back points into it. */
+  isPointedAt = false;
+  #isBorrowed = false;
 
   constructor(length: number, sharing: Sharing) {
     this.length = length;
     this.sharing = sharing;
+  }
+
+  /** Before anything is placed: makes the area lie in a new SharedArrayBuffer, which the caller must keep. */
+  inSharedBuffer(): SharedArrayBuffer {
+    const buffer = pageAlignedSharedBuffer(this.length);
+    this.start = runtime.addressOf(new Uint8Array(buffer));
+    this.#isBorrowed = true;
+    return buffer;
   }
 
   /** The protection and flags that the rules are asked about. */
@@ -37,25 +52,34 @@ export class Area {
       start === 0
         ? mmap(0, length, prot, flags, fd, offset)
         : mmap(start + at, length, prot, flags | MAP.FIXED, fd, offset) - at;
-    const hasTwin = this.sharing === "read-only";
-    if (this.start === 0 && length < this.length) {
-      this.start = mapAnonymous(0, this.length, PROT.NONE);
-      if (hasTwin) this.futexStart = mapAnonymous(0, this.length, PROT.NONE);
+    const hasTwin = this.sharing === "read-only" || (this.#isBorrowed && this.sharing === "shared");
+    if (length < this.length) {
+      this.start ||= mapAnonymous(0, this.length, PROT.NONE);
+      if (hasTwin) this.futexStart ||= mapAnonymous(0, this.length, PROT.NONE);
     }
     this.start = put(
       this.start,
       PROT.READ | PROT.WRITE,
       this.sharing === "shared" ? MAP.SHARED : MAP.PRIVATE | MAP.NORESERVE,
     );
-    this.futexStart = hasTwin ? put(this.futexStart, PROT.READ, MAP.SHARED) : this.start;
+    this.futexStart = hasTwin ? put(this.futexStart, Area.request(this.sharing).prot, MAP.SHARED) : this.start;
   }
 
-  /** Lets go of the memory. If some buffer may still point here, the addresses stay, with harmless zeroes in them. */
+  /** Lets go of the memory. Where something may still point, the addresses stay, with harmless zeroes in them. */
   release(mayBeViewed: boolean): void {
-    if (this.start !== 0 && mayBeViewed) mapAnonymous(this.start, this.length, PROT.READ | PROT.WRITE);
-    else if (this.start !== 0) munmap(this.start, this.length);
-    if (this.futexStart !== 0 && this.futexStart !== this.start) munmap(this.futexStart, this.length);
+    const letGo = (start: number, stays: boolean) => {
+      if (start !== 0 && stays) mapAnonymous(start, this.length, PROT.READ | PROT.WRITE);
+      else if (start !== 0) munmap(start, this.length);
+    };
+    letGo(this.start, mayBeViewed || this.#isBorrowed || this.isPointedAt);
+    if (this.futexStart !== this.start) letGo(this.futexStart, this.isPointedAt);
     if (this.hold !== 0) munmap(this.hold, 1);
+  }
+
+  /** For when its buffer was collected. That may have been transferred, or be shared with a thread that lives on. */
+  abandon(): void {
+    if (!this.#isBorrowed) this.release(true);
+    else if (this.futexStart !== this.start) munmap(this.futexStart, this.length);
   }
 
   /** Runs `build`, and releases what it has mapped if it fails. */

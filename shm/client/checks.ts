@@ -33,6 +33,14 @@ export function fileName(name: string): string {
   return bare;
 }
 
+/** In milliseconds, from 0 up. */
+export function checkedTimeout(timeout: number = Infinity): number {
+  if (typeof timeout !== "number" || Number.isNaN(timeout)) {
+    throw new SystemError("EINVAL", "the time-out is not a number");
+  }
+  return Math.max(0, timeout);
+}
+
 export function closedError(): SystemError {
   return new SystemError("EBADF", "it is closed");
 }

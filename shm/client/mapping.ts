@@ -3,7 +3,7 @@ import { futexWait, futexWake, type WaitResult } from "../../sys/futex/futex.ts"
 import { madvise, msync } from "../../sys/process/memory.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Area } from "./area.ts";
-import { byteCount, closedError } from "./checks.ts";
+import { byteCount, checkedTimeout, closedError } from "./checks.ts";
 import { Waits } from "./waits.ts";
 
 /** What {@linkcode Mapping.advise} can tell the kernel. */
@@ -28,21 +28,15 @@ export interface WaitOptions {
 /** In the order of their MADV_* numbers. */
 const ADVICE: readonly Advice[] = ["normal", "random", "sequential", "willneed", "dontneed"];
 
-/**
- * Keyed on the buffer, not on the Mapping, so that any view keeps the memory. The buffer may have been transferred to
- * one that lives on, so the addresses are not given up.
- */
-const abandoned = new FinalizationRegistry<Area>((area) => area.release(true));
+/** Keyed on the buffer, not on the Mapping, so that any view keeps the memory. */
+const abandoned = new FinalizationRegistry<Area>((area) => area.abandon());
 
-function checkedTimeout(timeout: number): number {
-  if (typeof timeout !== "number" || Number.isNaN(timeout)) {
-    throw new SystemError("EINVAL", "the time-out is not a number");
-  }
-  return Math.max(0, timeout);
+function waitOptions(timeout: number | WaitOptions | undefined): WaitOptions {
+  return typeof timeout === "object" ? { ...timeout } : timeout === undefined ? {} : { timeout };
 }
 
 /**
- * A window on shared memory. After `close`, every view of it is empty.
+ * A window on shared memory. After `close`, every view of it is empty; with `sharedBuffer`, it holds zeroes of its own.
  *
  * @example
  * ```ts
@@ -69,18 +63,22 @@ export class Mapping {
   readonly #name: string;
   readonly #buffer: ArrayBuffer;
   readonly #lead: number;
+  /** Where the bytes begin in the buffer. */
+  readonly #first: number;
   #area: Area | undefined;
   #waits: Waits | undefined;
+  #beforeClose: Set<() => void> | undefined;
 
   /** @internal */
-  constructor(name: string, area: Area, offset: number, lead: number) {
+  constructor(name: string, area: Area, offset: number, lead: number, shared?: SharedArrayBuffer) {
     this.#name = name;
     this.#area = area;
     this.#lead = lead;
     this.offset = offset;
     this.length = area.length - lead;
-    this.#buffer = runtime.view(area.start + lead, this.length);
-    this.bytes = new Uint8Array(this.#buffer);
+    this.#buffer = shared as ArrayBuffer | undefined ?? runtime.view(area.start + lead, this.length);
+    this.#first = shared ? lead : 0;
+    this.bytes = new Uint8Array(this.#buffer, this.#first, this.length);
     abandoned.register(this.#buffer, area, area);
   }
 
@@ -111,7 +109,7 @@ export class Mapping {
       const width = type.BYTES_PER_ELEMENT ?? 1;
       const count = byteCount("length", length ?? Math.max(0, Math.floor((this.length - byteOffset) / width)));
       this.#checkRange(byteOffset, count * width, width);
-      return new type(this.#buffer, byteOffset, count);
+      return new type(this.#buffer, this.#first + byteOffset, count);
     });
   }
 
@@ -120,9 +118,27 @@ export class Mapping {
     return area.futexStart + this.#lead + byteOffset;
   }
 
+  /** @internal Where C and the kernel find some bytes that other processes share, and that this one may change. */
+  locate(byteOffset: number, size: number): { area: Area; address: number } {
+    const area = this.#area;
+    if (!area) throw closedError();
+    if (area.sharing !== "shared") throw new SystemError("EACCES", `the mapping is ${area.sharing}`);
+    this.#checkRange(byteOffset, size, 8);
+    return { area, address: this.#word(area, byteOffset) };
+  }
+
+  /** @internal What `close` does first. */
+  get beforeClose(): Set<() => void> {
+    return this.#beforeClose ??= new Set();
+  }
+
   /** Blocks while the int32 at `byteOffset` is `expected`, until any process notifies it or `timeout` ms pass. */
-  wait(byteOffset: number, expected: number, timeout: number = Infinity): WaitResult {
-    return this.#using("wait on", (area) => futexWait(this.#word(area, byteOffset), expected, checkedTimeout(timeout)));
+  wait(byteOffset: number, expected: number, timeout?: number | WaitOptions): WaitResult {
+    return this.#using("wait on", (area) => {
+      const given = waitOptions(timeout);
+      given.signal?.throwIfAborted();
+      return futexWait(this.#word(area, byteOffset), expected, checkedTimeout(given.timeout));
+    });
   }
 
   /** `wait` as a promise. It rejects with the signal's reason if aborted, and with EBADF if the mapping is closed. */
@@ -132,7 +148,7 @@ export class Mapping {
     timeout?: number | WaitOptions,
     options?: WaitOptions,
   ): Promise<WaitResult> {
-    const given = { ...options, ...(typeof timeout === "object" ? timeout : timeout === undefined ? {} : { timeout }) };
+    const given = { ...options, ...waitOptions(timeout) };
     try {
       return this.#using(
         "wait on",
@@ -174,13 +190,14 @@ export class Mapping {
   close(): void {
     const area = this.#area;
     if (!area) return;
+    for (const action of this.#beforeClose ?? []) action();
     this.#area = undefined;
     this.#waits?.abandonAll(() =>
       new SystemError("EBADF", `Cannot wait on the mapping of ${this.#name}: it was closed`)
     );
     abandoned.unregister(area);
     const wasTransferred = this.#buffer.byteLength === 0;
-    if (!wasTransferred) runtime.detach(this.#buffer);
+    if (!wasTransferred && this.#buffer instanceof ArrayBuffer) runtime.detach(this.#buffer);
     area.release(wasTransferred || this.#buffer.byteLength !== 0);
   }
 

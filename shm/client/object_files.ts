@@ -1,18 +1,19 @@
 /** Making, sizing and mapping the file behind a SharedMemory. */
-import { chmod } from "../../sys/files/attributes.ts";
-import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { randomToken } from "../../sys/process/identity.ts";
+import { chmod } from "../../sys/files/attributes.ts";
 import { duplicate, fallocate, ftruncate, open, withFd } from "../../sys/files/io.ts";
-import { madvise, pageSize } from "../../sys/process/memory.ts";
 import { linkFd, unlinkAt } from "../../sys/files/names.ts";
+import { fstat, lstat, type Stat } from "../../sys/files/stat.ts";
+import { randomToken } from "../../sys/process/identity.ts";
+import { madvise, pageSize } from "../../sys/process/memory.ts";
 import { fileMappings } from "../../sys/process/proc.ts";
-import { fstat, lstat } from "../../sys/files/stat.ts";
+import { AT, O, S } from "../../sys/runtime/constants.ts";
+import { ASKS_BEFORE_MAPPING, FACT, OP, RIGHT, STATUS } from "../protocol/messages.ts";
 import { Area, type Sharing } from "./area.ts";
 import { viewLength } from "./checks.ts";
-import { askIfMounted, withRoute } from "./questions.ts";
 import { Mapping } from "./mapping.ts";
-import { ASKS_BEFORE_MAPPING, FACT, OP, RIGHT } from "../protocol/messages.ts";
+import { placePoolPages } from "./pool_pages.ts";
+import { askIfMounted, withRoute } from "./questions.ts";
 
 const MADV_POPULATE_WRITE = 23;
 
@@ -35,14 +36,28 @@ export function resizeObject(fd: number, size: number): void {
   ftruncate(fd, size);
 }
 
+/** Through a mapping, because some profiles have no write. */
+function fill(fd: number, root: string, head: Uint8Array): void {
+  const mapping = mapObject(fd, fstat(fd), {
+    name: "a new object",
+    root,
+    offset: 0,
+    length: undefined,
+    sharing: "shared",
+  });
+  mapping.bytes.set(head);
+  mapping.close();
+}
+
 /** The object is made whole with no name, or with a passing one where O_TMPFILE is missing, and is then linked. */
-export function createObject(root: string, path: string, size: number, mode: number): number {
+export function createObject(root: string, path: string, size: number, mode: number, head?: Uint8Array): number {
   if (lstat(path)) throw new SystemError("EEXIST");
   const unnamed = attempt(() => open(root, O.TMPFILE | O.RDWR | ASKS_BEFORE_MAPPING, 0o600), "ENOTSUP");
   const draft = `${root}/.draft-${randomToken()}`;
   return withFd(unnamed ?? open(draft, O.RDWR | O.CREAT | O.EXCL, 0o600), (fd) => {
     try {
       resizeObject(fd, size);
+      if (head) fill(fd, root, head);
       chmod(fd, mode);
       linkFd(fd, AT.FDCWD, path);
     } finally {
@@ -56,14 +71,19 @@ export function createObject(root: string, path: string, size: number, mode: num
   });
 }
 
-export function mapObject(
-  name: string,
-  fd: number,
-  offset: number,
-  wanted: number | bigint | undefined,
-  sharing: Sharing,
-): Mapping {
-  const stat = fstat(fd);
+export interface MapRequest {
+  readonly name: string;
+  readonly root: string;
+  readonly offset: number;
+  readonly length: number | bigint | undefined;
+  readonly sharing: Sharing;
+  readonly sharedBuffer?: boolean;
+  /** The bytes from this page on are mapped a second time after the end, so that a ring's end joins its start. */
+  readonly ringFrom?: number;
+}
+
+export function mapObject(fd: number, stat: Stat, request: MapRequest): Mapping {
+  const { offset, length: wanted, sharing, ringFrom } = request;
   if ((stat.mode & S.IFMT) !== S.IFREG) throw new SystemError("ENODEV", "it is not a shared-memory object");
   if (wanted === undefined && offset >= stat.size) {
     throw new SystemError("ENXIO", `it has ${stat.size} bytes, so there are none from offset ${offset}`);
@@ -76,13 +96,20 @@ export function mapObject(
     attempt(() => askIfMounted(fd, stat, { ...question, facts: FACT.SURVEYED | FACT.ONLY_ASKS }), "ENXIO");
     throw new SystemError("ENXIO", `${length} bytes at offset ${offset} run past its ${stat.size} bytes`);
   }
-  const area = new Area(question.length, sharing);
+  const again = ringFrom === undefined ? 0 : length - ringFrom;
+  const area = new Area(question.length + again, sharing);
+  const shared = request.sharedBuffer ? area.inSharedBuffer() : undefined;
   const answer = askIfMounted(fd, stat, question);
+  const place = (routed: number) => {
+    area.place(0, question.length, routed, offset - lead);
+    if (again > 0) area.place(length, again, routed, ringFrom!);
+  };
   return area.building(() => {
-    const place = (routed: number) => area.place(0, area.length, routed, offset - lead);
-    if (answer) withRoute(fd, question.flags, answer.via, place);
-    else place(fd);
+    if (!answer) place(fd);
+    else if (answer.status !== STATUS.NEEDS_HOLD) withRoute(fd, question.flags, answer.via, place);
+    else if (again > 0) throw new SystemError("ENOTSUP", "it lies in a pool");
+    else placePoolPages(request.root, fd, offset - lead, area);
     if (answer && answer.rights & RIGHT.COPIES) madvise(area.start, area.length, MADV_POPULATE_WRITE);
-    return new Mapping(name, area, offset, lead);
+    return new Mapping(request.name, area, offset, lead, shared);
   });
 }

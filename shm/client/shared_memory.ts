@@ -1,14 +1,14 @@
-import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
-import { explained, hasCode, SystemError } from "../../sys/base/errno.ts";
-import { pause } from "../../sys/files/io.ts";
+import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
+import { pause, sleep } from "../../sys/files/io.ts";
 import { listAt, unlinkAt } from "../../sys/files/names.ts";
 import { fstat, lstat, type Stat } from "../../sys/files/stat.ts";
-import { byteCount, fileName } from "./checks.ts";
+import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
 import { DEFAULT_ROOT } from "../protocol/layout.ts";
+import { formatSize } from "../protocol/units.ts";
+import { byteCount, fileName } from "./checks.ts";
 import type { Mapping, WaitOptions } from "./mapping.ts";
 import { createObject, mapObject, openObject, resizeObject } from "./object_files.ts";
 import { OwnedFd } from "./owned_fd.ts";
-import { formatSize } from "../protocol/units.ts";
 
 /** Where objects live. */
 export interface RootOptions {
@@ -38,6 +38,8 @@ export interface MapOptions {
   private?: boolean;
   /** Stores never reach the object. */
   readOnly?: boolean;
+  /** Its views are on a SharedArrayBuffer, so they can be posted to a worker. At most 4 GiB. */
+  sharedBuffer?: boolean;
 }
 
 /** An object's status. */
@@ -64,6 +66,19 @@ const CAUSES = {
   ELOOP: "it is a symbolic link",
 };
 const LONGEST_PAUSE_MILLISECONDS = 20;
+
+/** How long a peer may take between making an object and making it usable. */
+const PEER_PATIENCE_MILLISECONDS = 2000;
+
+/** Blocks until a peer has finished making an object, or for a bounded time. */
+export function awaitPeer(isReady: () => boolean): boolean {
+  const deadline = performance.now() + PEER_PATIENCE_MILLISECONDS;
+  for (let interval = 1; !isReady(); interval = Math.min(2 * interval, LONGEST_PAUSE_MILLISECONDS)) {
+    if (performance.now() > deadline) return false;
+    sleep(interval);
+  }
+  return true;
+}
 
 const pathOf = (name: string, { root = DEFAULT_ROOT }: RootOptions) => `${root}/${fileName(name)}`;
 
@@ -105,10 +120,12 @@ export class SharedMemory {
   readonly name: string;
   /** Whether it was opened for reading only. */
   readonly readOnly: boolean;
-  readonly #root: string | undefined;
+  readonly #root: string;
   readonly #file: OwnedFd;
+  /** Its last status, by which it is known after `close`. */
+  #seen: Stat | undefined;
 
-  private constructor(name: string, fd: number, { root, readOnly = false }: OpenOptions) {
+  private constructor(name: string, fd: number, { root = DEFAULT_ROOT, readOnly = false }: OpenOptions) {
     this.name = name;
     this.readOnly = readOnly;
     this.#root = root;
@@ -116,13 +133,20 @@ export class SharedMemory {
   }
 
   /** Makes a zeroed object with its space reserved. The name appears only once it has its size. EEXIST if it is taken. */
-  static create(
-    name: string,
-    size: number | bigint,
-    { root = DEFAULT_ROOT, mode = 0o600 }: CreateOptions = {},
-  ): SharedMemory {
+  static create(name: string, size: number | bigint, options: CreateOptions = {}): SharedMemory {
+    return SharedMemory.#create(name, size, options);
+  }
+
+  static #create(name: string, size: number | bigint, options: CreateOptions, head?: Uint8Array): SharedMemory {
+    const { root = DEFAULT_ROOT, mode = 0o600 } = options;
     const create = () =>
-      createObject(root, pathOf(name, { root }), byteCount("size", size, 1), byteCount("mode", mode) & S.PERMISSIONS);
+      createObject(
+        root,
+        pathOf(name, { root }),
+        byteCount("size", size, 1),
+        byteCount("mode", mode) & S.PERMISSIONS,
+        head,
+      );
     return new SharedMemory(
       name,
       explained(`create ${name}`, create, { ...CAUSES, ENOENT: `there is no directory ${root}` }),
@@ -136,33 +160,34 @@ export class SharedMemory {
     return new SharedMemory(name, explained(`open ${name}`, open, CAUSES), options);
   }
 
-  /** Opens an object, or creates it. EINVAL if it exists with another size. */
+  /** Opens an object, or creates it. It waits 2 s for a peer to size one. EINVAL if it exists with another size. */
   static openOrCreate(name: string, size: number | bigint, options: CreateOptions = {}): SharedMemory {
+    const shm = SharedMemory.obtain(name, size, options);
+    const actual = shm.size;
+    if (actual === Number(size)) return shm;
+    shm.close();
+    throw new SystemError(
+      "EINVAL",
+      `Cannot open ${name} with ${size} bytes: it exists with ${actual}; open it as it is, or unlink it`,
+    );
+  }
+
+  /** @internal Opens an object of any size, or creates one that begins with `head`. */
+  static obtain(name: string, size: number | bigint, options: CreateOptions, head?: Uint8Array): SharedMemory {
     for (;;) {
-      try {
-        return SharedMemory.create(name, size, options);
-      } catch (error) {
-        if (!hasCode(error, "EEXIST")) throw error;
-      }
-      const found = SharedMemory.#openIfThere(name, options);
+      const made = attempt(() => SharedMemory.#create(name, size, options, head), "EEXIST");
+      if (made) return made;
+      const found = SharedMemory.#openIfThere(name, { root: options.root });
       if (!found) continue;
-      const actual = found.size;
-      if (actual === Number(size)) return found;
+      const isUnlinked = () => found.#status().nlink === 0;
+      awaitPeer(() => found.size > 0 || isUnlinked());
+      if (found.size > 0 || !isUnlinked()) return found;
       found.close();
-      throw new SystemError(
-        "EINVAL",
-        `Cannot open ${name} with ${size} bytes: it exists with ${actual}; open it as it is, or unlink it`,
-      );
     }
   }
 
   static #openIfThere(name: string, options: OpenOptions): SharedMemory | undefined {
-    try {
-      return SharedMemory.open(name, options);
-    } catch (error) {
-      if (hasCode(error, "ENOENT")) return undefined;
-      throw error;
-    }
+    return attempt(() => SharedMemory.open(name, options), "ENOENT");
   }
 
   /** Opens an object once it exists and has a size. ETIMEDOUT if `timeout` passes first. */
@@ -218,7 +243,11 @@ export class SharedMemory {
 
   /** Its status now. */
   stat(): SharedMemoryStat {
-    return explained(`stat ${this.name}`, () => describe(this.name, fstat(this.#file.fd)));
+    return explained(`stat ${this.name}`, () => describe(this.name, this.#status()));
+  }
+
+  #status(): Stat {
+    return this.#seen = fstat(this.#file.fd);
   }
 
   /** Sets its size, and reserves what it gains. EBUSY if that would cut a mapping of this process. */
@@ -231,23 +260,42 @@ export class SharedMemory {
   }
 
   /** Maps it, or a window of it. ENXIO if that runs past its end. The mapping outlives `close`. */
-  map(
-    { offset = 0, length, private: isPrivate = false, readOnly = this.readOnly && !isPrivate }: MapOptions = {},
-  ): Mapping {
+  map(options: MapOptions = {}): Mapping {
+    const { offset = 0, length, private: isPrivate = false, readOnly = this.readOnly && !isPrivate } = options;
     return explained(`map ${this.name}`, () => {
       const sharing = isPrivate ? "private" : readOnly ? "read-only" : "shared";
       if (sharing === "shared" && this.readOnly) throw new SystemError("EACCES", "it was opened read-only");
-      return mapObject(this.name, this.#file.fd, byteCount("offset", offset), length, sharing);
+      return mapObject(this.#file.fd, this.#status(), {
+        name: this.name,
+        root: this.#root,
+        offset: byteCount("offset", offset),
+        length,
+        sharing,
+        sharedBuffer: options.sharedBuffer,
+      });
     });
   }
 
-  /** Removes its name. */
+  /** @internal Maps its first `length` bytes, and then once more those from `ringFrom` on. */
+  mapRing(ringFrom: number, length: number): Mapping {
+    const request = { name: this.name, root: this.#root, offset: 0, length, sharing: "shared", ringFrom } as const;
+    return mapObject(this.#file.fd, this.#status(), request);
+  }
+
+  /** Removes its name. ENOENT if it has lost it, even where a newer object has that name now. */
   unlink(): void {
+    explained(`unlink ${this.name}`, () => {
+      const [own, named] = [this.#seen ?? this.#status(), lstat(pathOf(this.name, { root: this.#root }))];
+      if (named && (named.dev !== own.dev || named.ino !== own.ino || named.birth !== own.birth)) {
+        throw new SystemError("ENOENT", "it was unlinked already, and a newer object has its name");
+      }
+    });
     SharedMemory.unlink(this.name, { root: this.#root });
   }
 
   /** Closes the descriptor. A second call does nothing. */
   close(): void {
+    if (!this.closed && !this.#seen) attempt(() => this.#status());
     this.#file.close();
   }
 

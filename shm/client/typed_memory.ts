@@ -1,17 +1,16 @@
 import { explained, SystemError } from "../../sys/base/errno.ts";
-import { open, withFd } from "../../sys/files/io.ts";
 import { fstat } from "../../sys/files/stat.ts";
-import { MAP, mmap, pageSize, PROT } from "../../sys/process/memory.ts";
-import { O } from "../../sys/runtime/constants.ts";
+import { pageSize } from "../../sys/process/memory.ts";
 import { getenv } from "../../sys/runtime/libc.ts";
 import { TYPED } from "../../vm/rules/constants.ts";
-import { CALL_FILE, CONTROL, DEFAULT_ROOT, ROOT_VARIABLE, TYPED_DIRECTORY, typedName } from "../protocol/layout.ts";
-import { ASKS_BEFORE_MAPPING, type Extent, OP } from "../protocol/messages.ts";
+import { DEFAULT_ROOT, ROOT_VARIABLE, typedName } from "../protocol/layout.ts";
+import { type Extent, OP } from "../protocol/messages.ts";
 import { Area } from "./area.ts";
 import { byteCount, viewLength } from "./checks.ts";
 import { Mapping } from "./mapping.ts";
 import { OwnedFd } from "./owned_fd.ts";
-import { ask, withRoute } from "./questions.ts";
+import { openPool, placePoolPages } from "./pool_pages.ts";
+import { ask } from "./questions.ts";
 
 /** One contiguous run of a block. */
 export interface PoolExtent {
@@ -76,16 +75,16 @@ export class TypedMemory {
   readonly name: string;
   /** In bytes. It never changes. */
   readonly size: number;
-  readonly #control: string;
+  readonly #root: string;
   readonly #readOnly: boolean;
   readonly #file: OwnedFd;
 
   private constructor(name: string, root: string, readOnly: boolean) {
     this.name = name;
-    this.#control = `${root}/${CONTROL}`;
+    this.#root = root;
     this.#readOnly = readOnly;
     if (typeof name !== "string" || /^([.#]|$)/.test(name)) throw new SystemError("ENOENT");
-    this.#file = new OwnedFd(this.#open(typedName(name)));
+    this.#file = new OwnedFd(openPool(root, typedName(name), readOnly));
     this.size = fstat(this.#file.fd).size;
   }
 
@@ -95,13 +94,6 @@ export class TypedMemory {
     return explained(`open pool ${name}`, () => new TypedMemory(name, root, options.readOnly ?? false), {
       ENOENT: `${root} has no such pool; mount it with --pool`,
     });
-  }
-
-  #open(component: string): number {
-    return open(
-      `${this.#control}/${TYPED_DIRECTORY}/${component}`,
-      (this.#readOnly ? O.RDONLY : O.RDWR) | ASKS_BEFORE_MAPPING,
-    );
   }
 
   /** How much is free now. */
@@ -134,38 +126,9 @@ export class TypedMemory {
   #map(tflag: number, offset: number, length: number): TypedBlock {
     const [fd, lead] = [this.#file.fd, offset % pageSize()];
     const area = new Area(lead + length, this.#readOnly ? "read-only" : "shared");
-    const { prot, flags } = Area.request(area.sharing);
     ask(fd, { op: OP.TYPED_OPEN, flags: tflag });
     return area.building(() => {
-      const { hold, secret } = withFd(open(`${this.#control}/${CALL_FILE}`, O.RDONLY), (holdFd) => {
-        area.hold = mmap(0, 1, PROT.NONE, MAP.PRIVATE, holdFd, 0);
-        return ask(holdFd, { op: OP.HOLD });
-      });
-      const { extents, total } = ask(fd, {
-        op: OP.MAP,
-        prot,
-        flags,
-        offset: offset - lead,
-        length: area.length,
-        hold,
-        secret,
-      });
-      while (extents.length < total) {
-        extents.push(...ask(fd, { op: OP.EXTENTS, offset: extents.length, hold, secret }).extents);
-      }
-      let at = 0;
-      for (const extent of extents) {
-        const place = (file: number) =>
-          withRoute(
-            file,
-            flags,
-            ask(file, { op: OP.ROUTE, flags }).via,
-            (routed) => area.place(at, extent.length, routed, extent.offset),
-          );
-        if (extent.file < 0) place(fd);
-        else withFd(this.#open(`#${extent.file}`), place);
-        at += extent.length;
-      }
+      const extents = placePoolPages(this.#root, fd, offset - lead, area);
       return new TypedBlock(`pool ${this.name}`, area, lead, extents);
     });
   }

@@ -1,8 +1,6 @@
-import type { WaitResult } from "../../sys/futex/futex.ts";
+import { alarm } from "../../sys/base/timers.ts";
 import { futexWaitAsync } from "../../sys/futex/async.ts";
-
-/** The longest that setTimeout can wait. */
-const LONGEST_TIMER = 2 ** 31 - 1;
+import type { WaitResult } from "../../sys/futex/futex.ts";
 
 /** One mapping's asynchronous waits, with their time limits and signals. */
 export class Waits {
@@ -12,13 +10,7 @@ export class Waits {
     const promise = new Promise<WaitResult>((resolve, reject) => {
       signal?.throwIfAborted();
       const wait = futexWaitAsync(address, expected);
-      let timer: ReturnType<typeof setTimeout> | undefined;
-      const deadline = performance.now() + timeout;
-      const tick = () => {
-        const left = deadline - performance.now();
-        if (left > 0) timer = setTimeout(tick, Math.min(Math.ceil(left), LONGEST_TIMER));
-        else wait.cancel();
-      };
+      const callOff = alarm(timeout, wait.cancel);
       // A wake that came first is delivered, since its sender has counted it.
       const abort = () => wait.cancel();
       const abandon = (reason: unknown) => {
@@ -29,9 +21,8 @@ export class Waits {
       };
       this.#pending.add(abandon);
       signal?.addEventListener("abort", abort);
-      if (timeout !== Infinity) tick();
       wait.result.finally(() => {
-        clearTimeout(timer);
+        callOff();
         signal?.removeEventListener("abort", abort);
         this.#pending.delete(abandon);
       }).then((result) => result === "timed-out" && signal?.aborted ? reject(signal.reason) : resolve(result), reject);
