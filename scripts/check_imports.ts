@@ -13,7 +13,7 @@ const MAY_IMPORT: Record<string, readonly string[]> = {
 const ROOMS: Record<string, string> = {
   vm: "ranges rules profiles pools model",
   sys: "base runtime files process futex",
-  shm: "protocol store client",
+  shm: "protocol store client sync",
   fs:
     "options state pools guards operations subsystems.ts questions control filesystem.ts drivers mounting server_main.ts",
   cli: "support porting *",
