@@ -4,6 +4,7 @@
  * mmapfs: shared memory with rules.
  *
  * - {@linkcode SharedMemory} shares memory with other processes, with no copy, no mount and no root.
+ * - {@linkcode Queue} passes messages between processes, and {@linkcode Mutex} is a lock between them.
  * - {@linkcode mount} starts the filesystem, and {@linkcode TypedMemory} allocates from its pools.
  * - {@linkcode Vm} is a pure model of mmap on ten systems.
  *
@@ -23,6 +24,9 @@ export {
   type SharedMemoryStat,
 } from "./shm/client/shared_memory.ts";
 export { type PoolExtent, type PoolSpace, TypedBlock, TypedMemory } from "./shm/client/typed_memory.ts";
+export { type HeldLock, Mutex } from "./shm/sync/mutex.ts";
+export { Queue, type QueueOptions } from "./shm/sync/queue.ts";
+export type { BorrowedMessage, Reservation } from "./shm/sync/in_place.ts";
 export { ERRNO, type ErrnoName, SystemError } from "./sys/base/errno.ts";
 export type { WaitResult } from "./sys/futex/futex.ts";
 export type { Bits } from "./vm/rules/bits.ts";

@@ -1,0 +1,166 @@
+import { SystemError } from "../../sys/base/errno.ts";
+import { byteCount, closedError } from "../client/checks.ts";
+import type { Mapping } from "../client/mapping.ts";
+import { copyOf } from "./copies.ts";
+import { Borrowed, type BorrowedMessage, type Reservation, Reserved } from "./in_place.ts";
+import type { Obstacle } from "./obstacle.ts";
+import { QueueEnd, STEP } from "./queue_end.ts";
+import { damaged, type Geometry, HEADER, RECORD, recordCheck, recordSize } from "./queue_layout.ts";
+
+/** What can be done to a queue without waiting. Each method gives the obstacle, if there is one. */
+export class QueueRing {
+  readonly senders: QueueEnd;
+  readonly receivers: QueueEnd;
+  readonly #mapping: Mapping;
+  readonly #geometry: Geometry;
+  readonly #buffer: ArrayBufferLike;
+  /** The ring, twice over. */
+  readonly #bytes: Uint8Array;
+  readonly #words: Int32Array;
+  /** What was last seen of the other end. Looking again costs a cache miss, so that waits until these are used up. */
+  #knownOldest = 0;
+  #knownSent = 0;
+  /** The length of the message that #lockMessage found. */
+  #length = 0;
+
+  constructor(mapping: Mapping, geometry: Geometry) {
+    this.#mapping = mapping;
+    this.#geometry = geometry;
+    this.senders = new QueueEnd(mapping, HEADER.senders, geometry.ringSize);
+    this.receivers = new QueueEnd(mapping, HEADER.receivers, geometry.ringSize);
+    this.#buffer = mapping.bytes.buffer;
+    this.#bytes = mapping.view(Uint8Array, geometry.ringOffset);
+    this.#words = mapping.view(Int32Array, geometry.ringOffset);
+  }
+
+  /** With the senders' lock: whether there is room. If not, the receivers are the obstacle. */
+  #findRoom(length: number): boolean {
+    const { senders, receivers } = this;
+    if (senders.hasInHand) senders.clearInHand();
+    const spare = recordSize(this.#geometry.capacity) - recordSize(length);
+    if (senders.isAsLeft && this.#used() <= spare) return true;
+    this.#knownOldest = receivers.look();
+    const used = this.#used();
+    if (used > recordSize(this.#geometry.capacity) || (used === 0) !== (senders.count === receivers.seen)) {
+      throw damaged("its ends disagree");
+    }
+    return used <= spare;
+  }
+
+  #used(): number {
+    const used = this.senders.position - this.#knownOldest;
+    return used < 0 ? used + this.#geometry.ringSize : used;
+  }
+
+  readonly #publish = (length: number): void => {
+    const { count, position } = this.senders;
+    this.#words[position + RECORD.length >> 2] = length;
+    this.#words[position + RECORD.check >> 2] = recordCheck(length, count);
+    this.senders.advance(count, position, length);
+  };
+
+  readonly #consume = (): void => this.receivers.advance(this.receivers.count, this.receivers.position, this.#length);
+
+  #looksEmpty(): boolean {
+    const { senders, receivers } = this;
+    if (receivers.isAsLeft && receivers.count !== this.#knownSent) return false;
+    return receivers.value === (this.#knownSent = senders.seen = senders.value);
+  }
+
+  /** With the receivers' lock: whether there is a message. If not, the senders are the obstacle. */
+  #findMessage(): boolean {
+    const { receivers } = this;
+    while (!this.#looksEmpty()) {
+      const { count, position } = receivers;
+      const length = this.#length = this.#words[position + RECORD.length >> 2]!;
+      const isSound = length >>> 0 <= this.#geometry.capacity && (this.#knownSent - count | 0) >= STEP &&
+        this.#words[position + RECORD.check >> 2] === recordCheck(length, count);
+      if (!isSound) throw damaged("a message's length");
+      if (!receivers.hasInHand) return true;
+      // A receiver died while it read in place. It may have acted on the message, so nobody gets that again.
+      if (receivers.isInHand(count)) this.#consume();
+      receivers.clearInHand();
+    }
+    return false;
+  }
+
+  /** Undefined if it has the senders' lock, and room. */
+  #lockRoom(length: number, briefly = false): Obstacle | undefined {
+    const { lock } = this.senders;
+    if (this.#mapping.closed) throw closedError();
+    if (lock.take(briefly) === "busy") return lock;
+    let isFound = false;
+    try {
+      isFound = this.#findRoom(length);
+      return isFound ? undefined : this.receivers;
+    } finally {
+      if (!isFound) lock.release();
+    }
+  }
+
+  /** Undefined if it has the receivers' lock, and a message. */
+  #lockMessage(briefly = false): Obstacle | undefined {
+    const { senders, receivers: { lock } } = this;
+    if (this.#mapping.closed) throw closedError();
+    if (this.#looksEmpty()) return senders;
+    if (lock.take(briefly) === "busy") return lock;
+    let isFound = false;
+    try {
+      isFound = this.#findMessage();
+      return isFound ? undefined : senders;
+    } finally {
+      if (!isFound) lock.release();
+    }
+  }
+
+  #checkLength(length: number): number {
+    if (length <= this.#geometry.capacity) return length;
+    throw new SystemError("EMSGSIZE", `${length} bytes are more than its capacity of ${this.#geometry.capacity}`);
+  }
+
+  send(message: Uint8Array): Obstacle | undefined {
+    if (!(message instanceof Uint8Array)) message = bytesOf(message);
+    const length = this.#checkLength(message.length);
+    const obstacle = this.#lockRoom(length, true);
+    if (obstacle) return obstacle;
+    try {
+      this.#bytes.set(message, this.senders.position + RECORD.bytes);
+      this.#publish(length);
+    } finally {
+      this.senders.lock.release();
+    }
+  }
+
+  receive(): Uint8Array | Obstacle {
+    const obstacle = this.#lockMessage(true);
+    if (obstacle) return obstacle;
+    try {
+      const start = this.receivers.position + RECORD.bytes;
+      const message = copyOf(this.#bytes, this.#words, start, this.#length);
+      this.#consume();
+      return message;
+    } finally {
+      this.receivers.lock.release();
+    }
+  }
+
+  #inPlace(end: QueueEnd, length: number): Uint8Array {
+    return new Uint8Array(this.#buffer, this.#geometry.ringOffset + end.position + RECORD.bytes, length);
+  }
+
+  reserve(wanted: number): Reservation | Obstacle {
+    const length = this.#checkLength(byteCount("length", wanted));
+    return this.#lockRoom(length) ?? new Reserved(this.senders, this.#inPlace(this.senders, length), this.#publish);
+  }
+
+  borrow(): BorrowedMessage | Obstacle {
+    return this.#lockMessage() ??
+      new Borrowed(this.receivers, this.#inPlace(this.receivers, this.#length), this.#consume);
+  }
+}
+
+function bytesOf(message: unknown): Uint8Array {
+  if (ArrayBuffer.isView(message)) return new Uint8Array(message.buffer, message.byteOffset, message.byteLength);
+  if (message instanceof ArrayBuffer) return new Uint8Array(message);
+  throw new SystemError("EINVAL", "a message is bytes, such as a Uint8Array; encode text with a TextEncoder");
+}
