@@ -1,35 +1,24 @@
-/**
- * The library's behaviour, for any runtime. Usage: library_spec.js MODULE PROBE plain|mounted [worker].
- * PROBE is probe.c, built with the C library. It prints {check: "ok" or why not} as JSON.
- */
+/** SharedMemory, mount and TypedMemory. The helper is probe.c, built with the C library. */
 import assert from "node:assert/strict";
 import { spawn, spawnSync } from "node:child_process";
 import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
-import { isMainThread, parentPort, Worker, workerData } from "node:worker_threads";
+import { Worker } from "node:worker_threads";
+import { fresh, helper as probe, library, runSpec, unnamed } from "./spec.js";
 
-const [modulePath, probe, group, inWorker] = isMainThread ? process.argv.slice(2) : workerData;
-const { mount, SharedMemory, TypedMemory } = await import(modulePath);
+const { mount, Mutex, Queue, SharedMemory, TypedMemory } = library;
 const { equal, deepEqual, throws, rejects, ok } = assert;
 const [PAGE, GIB, SPOT] = [4096, 2 ** 30, 0x200000000000];
-
-let serial = 0;
-const fresh = () => `/spec-${process.pid}-${serial++}`;
-
-/** An object with no name left, so that nothing needs clearing up. */
-function unnamed(size, options) {
-  const shm = SharedMemory.create(fresh(), size, options);
-  shm.unlink();
-  return shm;
-}
+const SHMCTL_ANON_TYMEM = 0x2001;
 
 const c = (lines, env) =>
   spawnSync(probe, { input: `${lines.join("\n")}\n`, encoding: "utf8", env }).stdout.trim().split("\n");
 
 async function collect() {
   for (let round = 0; round < 4; round++) {
-    globalThis.gc();
+    if (globalThis.Bun) globalThis.Bun.gc(true);
+    else globalThis.gc();
     await sleep(10);
   }
 }
@@ -82,6 +71,42 @@ const plain = {
     c([`shm_open ${name} 2`, "ftruncate 3 77"]);
     equal((await waiting).size, 77);
     SharedMemory.unlink(name);
+  },
+  "a stale handle does not unlink the newer object of its name"() {
+    const name = fresh();
+    const [first, closed] = [SharedMemory.create(name, 1), SharedMemory.open(name)];
+    closed.close();
+    SharedMemory.unlink(name);
+    const newer = SharedMemory.create(name, 2);
+    for (const stale of [first, closed]) throws(() => stale.unlink(), { code: "ENOENT", message: /newer object/ });
+    equal(SharedMemory.stat(name).size, 2);
+    newer.close();
+    newer.unlink();
+    throws(() => newer.unlink(), { code: "ENOENT" });
+  },
+  "openOrCreate waits a bounded time for a peer to size its object"() {
+    const name = fresh();
+    c([`shm_open ${name} 66`]);
+    throws(() => SharedMemory.openOrCreate(name, 77), { code: "EINVAL", message: /exists with 0/ });
+    spawn("sh", ["-c", `sleep 0.1; truncate -s 77 /dev/shm${name}`]);
+    equal(SharedMemory.openOrCreate(name, 77).size, 77);
+    SharedMemory.unlink(name);
+  },
+  async "a shared buffer is the object in a worker too, and is harmless there after close"() {
+    const shm = unnamed(3 * PAGE);
+    const [map, plain] = [shm.map({ offset: PAGE + 8, sharedBuffer: true }), shm.map()];
+    const words = map.view(Int32Array, 4, 1);
+    deepEqual([words.buffer instanceof SharedArrayBuffer, map.bytes.length], [true, 2 * PAGE - 8]);
+    const worker = new Worker(new URL("./adding_worker.js", import.meta.url));
+    const add = () => new Promise((resolve) => worker.once("message", resolve).postMessage(words));
+    deepEqual([await add(), await add(), plain.bytes[PAGE + 12], map.wait(4, 0)], [1, 2, 2, "not-equal"]);
+    map.close();
+    await collect();
+    deepEqual([await add(), plain.bytes[PAGE + 12]], [1, 2]);
+    await worker.terminate();
+    const reader = shm.map({ readOnly: true, sharedBuffer: true });
+    reader.bytes[0] = 1;
+    deepEqual([reader.bytes[PAGE + 12], plain.bytes[0]], [2, 0]);
   },
   "bad arguments get an error that names the cause"() {
     const shm = unnamed(PAGE);
@@ -181,12 +206,15 @@ const plain = {
     const name = fresh();
     const map = SharedMemory.create(name, PAGE).map();
     const reader = SharedMemory.open(name, { readOnly: true }).map();
-    deepEqual([map.wait(0, 1), map.wait(0, 0, 5), await map.waitAsync(0, 1), await map.waitAsync(0, 0, 5)], [
-      "not-equal",
-      "timed-out",
-      "not-equal",
-      "timed-out",
-    ]);
+    deepEqual(
+      [map.wait(0, 1), map.wait(0, 0, { timeout: 5 }), await map.waitAsync(0, 1), await map.waitAsync(0, 0, 5)],
+      [
+        "not-equal",
+        "timed-out",
+        "not-equal",
+        "timed-out",
+      ],
+    );
     const peer = spawn(probe, { stdio: ["pipe", "ignore", "inherit"] });
     peer.stdin.write(
       `shm_open ${name} 2\nmmap ${SPOT} 4096 3 17 3 0\nwait ${SPOT} 0\nwait ${SPOT + 12} 0\nstore ${SPOT + 4} 1\nwake ${
@@ -286,6 +314,30 @@ const mounted = {
       throws(() => shm.map({ length: PAGE }), { code: "ENXIO", message: /whole-object/ });
       throws(() => shm.map({ private: true }), { code: "ENOTSUP" });
     }),
+  async "a queue and a mutex work under a mount's rules"() {
+    for (
+      const options of [{ freeze: "first-map" }, { passthrough: false }, { profile: "macos" }, { profile: "cxux" }]
+    ) {
+      await withMount(options, async (root) => {
+        const [one, other] = [1, 2].map(() => Queue.open("/queue", { root, capacity: 4000 }));
+        for (let round = 0; round < 3; round++) {
+          const received = other.receiveAsync({ timeout: 5000 });
+          one.send(new Uint8Array(3000).fill(round));
+          deepEqual(await received, new Uint8Array(3000).fill(round));
+        }
+        const [mutex, same] = [1, 2].map(() => Mutex.open("/lock", { root }));
+        deepEqual([mutex.lock().ownerDied, same.tryLock()], [false, undefined]);
+        for (const each of [one, other, mutex, same]) each.close();
+      });
+    }
+  },
+  "an object that shm_ctl put in a pool is mapped from that pool": () =>
+    withMount({ pools: { ram: "1M" } }, (root) => {
+      const inPool = ["typed ram 2 1", `open ${root}/placed 66`, `shm_ctl 4 ${SHMCTL_ANON_TYMEM} 3 ${2 * PAGE}`];
+      equal(c(inPool, { MMAPFS_ROOT: root }).at(-1), "0");
+      SharedMemory.open("/placed", { root }).map({ offset: PAGE }).bytes[1] = 9;
+      equal(TypedMemory.open("ram", { root }).map().bytes[PAGE + 1], 9);
+    }),
   async "a bad mount is an error"() {
     await rejects(mount("/no/such"), { code: "ENOENT" });
     await rejects(mount(tmpdir(), { frezee: "off" }), { code: "EINVAL", message: /did you mean freeze/ });
@@ -334,16 +386,4 @@ const mounted = {
     }),
 };
 
-async function runAll() {
-  const results = {};
-  for (const [name, check] of Object.entries({ plain, mounted }[group])) {
-    results[name] = await (async () => await check())().then(() => "ok", (error) => error.stack ?? String(error));
-  }
-  return results;
-}
-
-if (isMainThread && inWorker) {
-  const worker = new Worker(new URL(import.meta.url), { workerData: [modulePath, probe, group] });
-  worker.on("message", (results) => (console.log(JSON.stringify(results)), worker.terminate()));
-} else if (isMainThread) console.log(JSON.stringify(await runAll()));
-else parentPort.postMessage(await runAll());
+await runSpec(import.meta.url, { plain, mounted });

@@ -2,25 +2,17 @@ import * as fs from "node:fs";
 import { mountTest, test } from "../support/harness.js";
 import { isMounted, MODES, mountFor } from "../support/mounts.js";
 import { ALICE, compile, DENO, MMAPFS, output, PYTHON, ROOT, run, scratch, until } from "../support/processes.js";
+import { reportSpec, RUNTIMES } from "../support/runtimes.js";
 
 const SPEC = `${ROOT}/tests/programs/library_spec.js`;
-const node = (name) => [`${ROOT}/.tools/node-${name}`, "--expose-gc", SPEC, `${ROOT}/dist/mod.js`];
-const RUNTIMES = {
-  "Deno": [DENO, "run", "-A", "--no-config", "--v8-flags=--expose-gc", SPEC, `${ROOT}/mod.ts`],
-  "Node 20": node("20"),
-  "the newest Node": node("newest"),
-};
 
 async function passes(t, command, args, options) {
   const probe = await compile("tests/programs/probe.c", "typed");
-  const results = Object.entries(
-    JSON.parse(await output([...command, probe, ...args], { timeout: 40_000, ...options })),
-  );
-  t.ok(results.length > 3, "the checks ran");
-  for (const [name, result] of results) t.equal(result, "ok", name);
+  reportSpec(t, await output([...command, probe, ...args], { timeout: 60_000, ...options }));
 }
 
-for (const [name, command] of Object.entries(RUNTIMES)) {
+for (const [name, commandFor] of Object.entries(RUNTIMES)) {
+  const command = commandFor(SPEC);
   test(`the library works with no mount: ${name}`, (t) => passes(t, command, ["plain"]));
   test(`the library works in a worker: ${name}`, (t) => passes(t, command, ["plain", "worker"]));
   test(`the library works without io_uring: ${name}`, async (t) => {
@@ -29,13 +21,14 @@ for (const [name, command] of Object.entries(RUNTIMES)) {
     });
   });
   test(`a worker or a process can end during a wait: ${name}`, async (t) => {
-    t.equal(
-      await output(command.map((word) => word === SPEC ? `${ROOT}/tests/programs/abandoned_wait.js` : word), {
-        timeout: 20_000,
-      }),
-      "done",
-    );
+    for (const prefix of [[], [await compile("tests/programs/no_io_uring.c")]]) {
+      t.equal(
+        await output([...prefix, ...commandFor(`${ROOT}/tests/programs/abandoned_wait.js`)], { timeout: 20_000 }),
+        "done",
+      );
+    }
   });
+  if (name === "Bun") continue;
   mountTest(`the library mounts, and uses its mount: ${name}`, (t) => passes(t, command, ["mounted"]));
   mountTest(`the library mounts from a worker: ${name}`, (t) => passes(t, command, ["mounted", "worker"]));
   mountTest(`the library works, and mounts, without root: ${name}`, async (t) => {
@@ -44,8 +37,23 @@ for (const [name, command] of Object.entries(RUNTIMES)) {
 }
 
 test("Node 20 detaches views, silently, also where its internals are deprecated", async (t) => {
-  const [program, ...args] = RUNTIMES["Node 20"];
+  const [program, ...args] = RUNTIMES["Node 20"](SPEC);
   await passes(t, [program, "--pending-deprecation", "--throw-deprecation", ...args], ["plain"]);
+});
+
+mountTest("Bun uses a mount and its pools, and says that it cannot start one", async (t) => {
+  const { directory } = await mountFor(t, ["-o", "freeze=first-map,pool=ram=1M"]);
+  const script = `${scratch()}/script.mjs`;
+  fs.writeFileSync(
+    script,
+    `const { mount, SharedMemory, TypedMemory } = await import(process.argv[2]), root = "${directory}";
+    const shm = SharedMemory.create("/a", 4, { root });
+    shm.map();
+    try { shm.resize(8) } catch (error) { console.log(error.code) }
+    console.log(String(TypedMemory.open("ram", { root }).allocate(4096).length));
+    await mount("${scratch()}").catch((error) => console.log(error.code, error.message));`,
+  );
+  t.match(await output(RUNTIMES.Bun(script)), /^EPERM\n4096\nENOTSUP Cannot mount from Bun/);
 });
 
 const deno = (flags, code, options) =>

@@ -1,0 +1,18 @@
+import { DENO, ROOT } from "./processes.js";
+
+const built = (...command) => (script) => [...command, script, `${ROOT}/dist/mod.js`];
+
+/** For each runtime, the command that runs a script, with the library's module as its first argument. */
+export const RUNTIMES = {
+  "Deno": (script) => [DENO, "run", "-A", "--no-config", "--v8-flags=--expose-gc", script, `${ROOT}/mod.ts`],
+  "Node 20": built(`${ROOT}/.tools/node-20`, "--expose-gc"),
+  "the newest Node": built(`${ROOT}/.tools/node-newest`, "--expose-gc"),
+  "Bun": built(`${ROOT}/.tools/bun`, "--expose-gc", "--no-install"),
+};
+
+/** Reports each check of a spec (see programs/spec.js) as an assertion. */
+export function reportSpec(t, printed) {
+  const results = Object.entries(JSON.parse(printed));
+  t.ok(results.length > 3, "the checks ran");
+  for (const [name, result] of results) t.equal(result, "ok", name);
+}
