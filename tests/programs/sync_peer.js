@@ -1,0 +1,50 @@
+/**
+ * One process of the verifying load. Usage: sync_peer.js MODULE NAME ROLE FORM ID. It works until it is killed, and
+ * keeps its accounts in the object NAME-tally. A fault ends it with an error.
+ */
+import assert from "node:assert/strict";
+import { fillMessage, lengthOf, MOST_MESSAGES, tallyOf } from "../support/tally.js";
+
+const [modulePath, name, role, form, given] = process.argv.slice(2);
+const { Mutex, Queue, SharedMemory } = await import(modulePath);
+const id = Number(given);
+const tally = tallyOf(SharedMemory.open(`${name}-tally`).map());
+const queue = Queue.open(name, { capacity: 2000 });
+
+async function send() {
+  for (let number = 0; number < MOST_MESSAGES; number++) {
+    const room = form === "in-place" ? queue.reserve(lengthOf(number)) : undefined;
+    const message = fillMessage(room?.bytes ?? new Uint8Array(lengthOf(number)), id, number);
+    if (room) room.commit();
+    else if (form === "awaited") await queue.sendAsync(message);
+    else queue.send(message);
+    tally.progress[id] = number + 1;
+  }
+  // It has said all that can be counted.
+  setInterval(() => tally.beats[id]++, 5);
+}
+
+async function receive() {
+  for (const last = [];; tally.progress[id]++) {
+    const borrowed = form === "in-place" ? queue.borrow() : undefined;
+    const message = borrowed?.bytes ?? (form === "awaited" ? await queue.receiveAsync() : queue.receive());
+    const [sender, number] = new Int32Array(message.buffer, message.byteOffset, 2);
+    assert.ok(Buffer.compare(message, fillMessage(new Uint8Array(lengthOf(number)), sender, number)) === 0, "torn");
+    assert.ok(number > (last[sender] ?? -1), "reordered");
+    assert.equal(Atomics.add(tally.seen, sender * MOST_MESSAGES + number, 1), 0, "repeated");
+    last[sender] = number;
+    borrowed?.release();
+  }
+}
+
+async function lock() {
+  for (const mutex = Mutex.open(`${name}-lock`);; tally.progress[id]++) {
+    const held = form === "awaited" ? await mutex.lockAsync() : mutex.lock();
+    assert.ok(Atomics.exchange(tally.inside, 0, id + 1) === 0 || held.ownerDied, "two holders, or an untold death");
+    for (let look = 0; look < 50; look++) assert.equal(Atomics.load(tally.inside, 0), id + 1, "two holders");
+    Atomics.store(tally.inside, 0, 0);
+    held.unlock();
+  }
+}
+
+await { send, receive, lock }[role]();
