@@ -4,6 +4,7 @@ import { cpus, release } from "node:os";
 import { DENO, output } from "../tests/support/processes.js";
 import { drawChart } from "./chart.js";
 import { benchLibrary } from "./library.js";
+import { benchMessages } from "./messages.js";
 import { benchModel, benchPreload } from "./model.js";
 import { benchMounts } from "./mounts.js";
 import { benchNeighbours } from "./neighbours.js";
@@ -24,6 +25,7 @@ const SECTIONS = {
   pools: benchPools,
   model: benchModel,
   library: benchLibrary,
+  messages: benchMessages,
 };
 const unknown = args.find((name) => !Object.hasOwn(SECTIONS, name));
 if (unknown) {
