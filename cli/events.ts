@@ -32,7 +32,9 @@ export function run(given: string[]): number {
       const events = (attempt(() => control.events()) ?? []).filter(({ sequence }) => sequence > seen);
       const missed = latest - seen - EVENT_RING.events;
       if (missed > 0 && !first) printError(`mmapfs: ${missed} events came too fast to be shown`);
-      if (events.length > 0) print(events.map(args.has("--json") ? toJson : describe).join("\n"));
+      if (events.length > 0) {
+        print(events.map((event) => args.has("--json") ? toJson(event) : describe(event)).join("\n"));
+      }
       seen = Math.max(latest, events.at(-1)?.sequence ?? 0);
     }
     if (args.has("--once")) break;
