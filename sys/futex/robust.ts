@@ -54,7 +54,7 @@ export function initializeMutex(words: Int32Array): void {
 export class RobustMutex {
   readonly #words: Int32Array;
   readonly #address: number;
-  /** The same memory, for glibc. Deno passes a buffer many times faster than an address. */
+  /** The same memory, for glibc. */
   readonly #bytes: Uint8Array;
   readonly #list = threadList === undefined ? threadList = findThreadList() : threadList;
   readonly #entry = new Int32Array(2);

@@ -36,6 +36,19 @@ function environmentOf({ env }: DenoApi): Record<string, string> {
   return env.toObject();
 }
 
+/**
+ * V8 calls C directly, at a fifth of the cost, only where each 64-bit argument is a bigint and the calling code has seen
+ * no other target. So each function gets a caller of its own, compiled from text.
+ */
+function takingNumbers(call: Symbols[string], { parameters, result }: Signature): CFunction {
+  if (result === "i32" && !parameters.includes("i64")) return call as CFunction;
+  const names = parameters.map((_, index) => `a${index}`);
+  const args = names.map((a, index) =>
+    parameters[index] === "i64" ? `Number.isInteger(${a}) ? BigInt(${a}) : ${a}` : a
+  );
+  return new Function("call", `return (${names}) => Number(call(${args}))`)(call);
+}
+
 /** Deno's own API only: the first use of any `node:` module adds half as much again to start-up. */
 export function denoRuntime(deno: DenoApi): Runtime {
   const asyncFunctions = new Map<string, Symbols[string]>();
@@ -68,8 +81,7 @@ export function denoRuntime(deno: DenoApi): Runtime {
       errnoCell ??= new Int32Array(
         view(Number(load("libc.so.6", "__errno_location", { parameters: [], result: "i64" }, false)()), 4),
       );
-      const call = load(library, name, signature, false);
-      return signature.result === "i32" ? call as CFunction : (...args) => Number(call(...args));
+      return takingNumbers(load(library, name, signature, false), signature);
     },
     callAsync,
     errno: () => errnoCell![0]!,
