@@ -16,6 +16,7 @@ import {
   type Entry,
   type ExtendedAttributeChange,
   type HandleId,
+  LASTING,
   type LockRequest,
   type NodeId,
   type Opened,
@@ -109,6 +110,11 @@ export class Filesystem {
       ? directory.children?.get(name) ?? directory.find?.(name)
       : this.subsystems.volume.tree.child(this.#node(parent), name);
     return found && (found instanceof Node ? this.#reference(found) : this.control.entry(found));
+  }
+
+  /** How many seconds the kernel may remember that a name is missing. Others add to a backing directory. */
+  missingNameLife(parent: NodeId): number {
+    return isControl(parent) || this.subsystems.volume.store === "backing" ? 0 : LASTING;
   }
 
   forget(id: NodeId, count: number): void {

@@ -5,13 +5,10 @@ import { roundUpToPage } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
 import { MapWatch } from "../guards/map_watch.ts";
 import type { Node } from "../state/node.ts";
-import type { AttributeChanges, Caller, Entry } from "../state/requests.ts";
+import { type AttributeChanges, type Caller, type Entry, LASTING } from "../state/requests.ts";
 import { Volume } from "../state/volume.ts";
 import { Content } from "./content.ts";
 import { dropSetId } from "./set_id.ts";
-
-/** In seconds. */
-const LASTING = 86400;
 
 export class Attributes {
   readonly #volume: Volume;
@@ -72,6 +69,8 @@ export class Attributes {
       volume.tree.holding(node, (fd) => chmod(fd, volume.fixedModeOf(node) ?? mode & S.PERMISSIONS));
     }
     if (setsTimes) volume.tree.holding(node, (fd) => setTimes(fd, watch.divertAccessTime(node, atime), mtime));
+    // That is all that the kernel says before a write in passthrough that must clear set-id bits.
+    if (!setsMore && size === undefined) dropSetId(volume, node, volume.tree.stat(node), caller);
     // A change that the store would not see still moves the time of the last change.
     if (setsOwner ? volume.recordsOwners : !setsMore && size === undefined) {
       volume.tree.holding(node, (fd) => chown(fd, -1, -1));

@@ -50,6 +50,7 @@ export class OpenFiles {
     }
     if (handle.isUnseen) node.unseenOpens += step;
     if (handle.mode === IO_MODE.CACHED && handle.writable) node.cachedWriters += step;
+    if (handle.writesUnseen) node.unseenWriters += step;
     node.opens += step;
     if (handle.isPassthrough) node.passthroughOpens += step;
     if (handle.mode === IO_MODE.CACHED) node.cachedOpens += step;
@@ -68,15 +69,23 @@ export class OpenFiles {
     return barsWriting({ sharesFile: true, writable: true, qshrmemctl: this.#volume.options.qshrmemctl });
   }
 
+  /** A subdirectory may be given a quota at any time. In the root, only the store's own size can bind. */
+  #needsToSeeWrites(node: Node): boolean {
+    const { options, store, tree } = this.#volume;
+    return store !== "tmpfs" || options.reserve || options.freeze !== "off" || options.profile !== "linux" ||
+      node.pool !== undefined || node.links.some(({ parent }) => parent !== tree.root);
+  }
+
   /** The kernel lets a file be open in passthrough or through its cache, never both. */
   #choose(node: Node, flags: number, caller: Caller): IoMode {
     const { kernel, backingFiles, options } = this.#volume;
     const writes = (flags & O.ACCMODE) !== O.RDONLY;
     const backing = this.#mappableAs(node);
     const passthrough =
-      writes || backing !== node || this.#volume.profile.rules.read || this.#watch.awaitsFirstMap(node)
+      (writes && this.#needsToSeeWrites(node)) || backing !== node || this.#volume.profile.rules.read ||
+        this.#watch.awaitsFirstMap(node)
         ? IO_MODE.PASSTHROUGH
-        : IO_MODE.PASSTHROUGH_READS;
+        : IO_MODE.PASSTHROUGH_ALL;
     if (node.passthroughOpens > 0) {
       if (writes && this.#barsWriters) this.#admitUnboundWriter(node, caller);
       return passthrough;
@@ -128,7 +137,7 @@ export class OpenFiles {
     const mode = this.#choose(node, flags, caller);
     const keepsCache = node.cachedOpens > 0;
     node.mayBeCached &&= keepsCache;
-    if (mode === IO_MODE.PASSTHROUGH || mode === IO_MODE.PASSTHROUGH_READS) {
+    if (mode === IO_MODE.PASSTHROUGH || mode === IO_MODE.PASSTHROUGH_ALL) {
       if (flags & O.NOATIME && this.#watch.awaitsFirstMap(node)) {
         throw events.refuse(caller, this.#volume.nameOf(node), "open", HIDES_MAPPINGS);
       }
@@ -148,6 +157,8 @@ export class OpenFiles {
     const volume = this.#volume;
     volume.handles.remove(handle);
     this.#count(node, handle, -1);
+    // It may have become large, and must then be freed on another thread.
+    if (handle.writesUnseen) attempt(() => volume.tree.stat(node));
     if (handle.isPassthrough && node.passthroughOpens === 0) attempt(() => this.#watch.stop(node), "ESTALE");
     volume.collectSoon(node);
   }

@@ -1,7 +1,7 @@
 import { type Session, Table } from "../../shm/store/session.ts";
 import { fieldsOf } from "../../shm/store/session_layout.ts";
-import { O } from "../../sys/runtime/constants.ts";
 import { SystemError } from "../../sys/base/errno.ts";
+import { O } from "../../sys/runtime/constants.ts";
 import { type Caller, type HandleId, IO_MODE, type IoMode, type NodeId } from "./requests.ts";
 
 const FIELD = fieldsOf("handles");
@@ -35,7 +35,11 @@ export class Handle {
   }
 
   get isPassthrough(): boolean {
-    return this.mode === IO_MODE.PASSTHROUGH || this.mode === IO_MODE.PASSTHROUGH_READS;
+    return this.mode === IO_MODE.PASSTHROUGH || this.mode === IO_MODE.PASSTHROUGH_ALL;
+  }
+
+  get writesUnseen(): boolean {
+    return this.writable && this.mode === IO_MODE.PASSTHROUGH_ALL;
   }
 
   /** The thread that opened it, or for a hold the process that made it. 0 if it is not known. */

@@ -39,6 +39,8 @@ export class Node {
   cachedOpens = 0;
   /** Of its cached opens, those that can store, and those by processes whose mappings /proc does not show. */
   cachedWriters = 0;
+  /** The opens whose writes go straight to the backing file. */
+  unseenWriters = 0;
   unseenOpens = 0;
   /** The kernel may have some of its pages. */
   mayBeCached = false;

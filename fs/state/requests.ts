@@ -30,10 +30,13 @@ export interface Entry {
   readonly statLife: number;
 }
 
+/** In seconds: the life of what changes only through the kernel. */
+export const LASTING = 86400;
+
 /** How the kernel is to serve an open file. */
 export const IO_MODE = {
-  /** Reads and mappings go to the backing file. */
-  PASSTHROUGH_READS: 0,
+  /** Reads, writes and mappings go to the backing file. */
+  PASSTHROUGH_ALL: 0,
   /** Mappings go to the backing file; reads and writes come here. */
   PASSTHROUGH: 1,
   /** Through the kernel's cache of the mount. Writes come here at once, and stores later. */

@@ -153,7 +153,13 @@ export class Space {
     this.#refresh();
     const directory = tree.child(tree.root, name);
     if (!directory?.children) throw new SystemError("ENOENT", "there is no such top-level directory; create it first");
-    const pagesBelow = () => [...new Set(below(directory))].reduce((sum, node) => sum + node.claimedPages, 0);
+    const nodes = directory.quota > 0 ? [] : [...new Set(below(directory))];
+    const unbound = bytes > 0 && nodes.find((node) => node.unseenWriters > 0);
+    if (unbound) {
+      const cause = "was moved there while open for writing, and no quota could bind those writes; close it first";
+      throw new SystemError("EBUSY", `${this.#volume.nameOf(unbound)} ${cause}`);
+    }
+    const pagesBelow = () => nodes.reduce((sum, node) => sum + node.claimedPages, 0);
     this.#checkRoom(bytes, (directory.quota > 0 ? placement.usedBy(directory) : pagesBelow()) * pageSize());
     if (store === "backing") tree.holding(directory, (fd) => asPermitted(fd, () => writeQuota(fd, bytes)));
     placement.setQuota(directory, bytes, limbo.children!.values());

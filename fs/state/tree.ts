@@ -272,7 +272,9 @@ export class Tree {
 
   /** A status that has the right size, and is as new as the last one read. It saves a system call. */
   recentStat(node: Node): Stat {
-    return node === this.#recentNode && !this.#foreign ? this.#recentStat! : this.stat(node);
+    return node === this.#recentNode && !this.#foreign && node.unseenWriters === 0
+      ? this.#recentStat!
+      : this.stat(node);
   }
 
   /** After each change to the root the kernel asks for its status, so that is read while the caller is waking up. */

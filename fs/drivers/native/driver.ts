@@ -18,7 +18,7 @@ import { InFlight } from "./in_flight.ts";
 import { Parked } from "./parked.ts";
 
 /** After a request, the next is looked for this many times, because waking up costs more than most requests do. */
-const SPINS = { beforeTidying: 6, beforeSleep: 60 } as const;
+const SPINS = { beforeTidying: 6, beforeSleep: 80 } as const;
 /** How many requests are served between looks at the clock, and between turns of other work when there is some. */
 const BATCH = { alone: 1024, sharing: 16 } as const;
 /** Shrinking the heap also drops compiled code, which slows the next few thousand requests. */

@@ -3,6 +3,7 @@ import { CALL_IOCTL } from "../../../shm/protocol/messages.ts";
 import { ERRNO, SystemError } from "../../../sys/base/errno.ts";
 import { encode, encodeList } from "../../../sys/base/text.ts";
 import type { Filesystem } from "../../filesystem.ts";
+import { LIMITS } from "../../options/limits.ts";
 import type { RequestKind } from "../../state/counters.ts";
 import { IOCTL_DIR, OPCODE } from "./abi.ts";
 import type { Reply } from "./reply.ts";
@@ -40,7 +41,14 @@ const flock: Handler = {
 
 /** Any other opcode is ENOSYS, after which the kernel does without it. It keeps fcntl locks itself. */
 export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
-  [OPCODE.LOOKUP]: { kind: "lookup", run: (fs, request, reply) => reply.entryOut(fs.lookup(request.place())) },
+  [OPCODE.LOOKUP]: {
+    kind: "lookup",
+    run(fs, request, reply) {
+      const entry = fs.lookup(request.place());
+      if (entry) reply.entryOut(entry);
+      else reply.noEntryOut(fs.missingNameLife(request.nodeid));
+    },
+  },
   [OPCODE.FORGET]: { kind: "forget", silent: true, run: (fs, request) => fs.forget(request.nodeid, request.number()) },
   [OPCODE.BATCH_FORGET]: {
     kind: "forget",
@@ -143,7 +151,7 @@ export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
     kind: "readdir",
     run(fs, request, reply) {
       const { offset, size } = request.readIn();
-      reply.dirents(fs.list(request.nodeid, offset), size);
+      reply.dirents(fs.list(request.nodeid, offset), Math.min(size, LIMITS.listing));
     },
   },
   [OPCODE.IOCTL]: {

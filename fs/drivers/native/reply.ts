@@ -1,10 +1,10 @@
 /** Writes replies and notifications for the kernel. */
-import { NAME_MAX } from "../../../sys/runtime/constants.ts";
 import { SystemError } from "../../../sys/base/errno.ts";
-import { setInt64 } from "../../../sys/runtime/libc.ts";
-import { pageSize } from "../../../sys/process/memory.ts";
+import { cString, encode } from "../../../sys/base/text.ts";
 import type { Stat } from "../../../sys/files/stat.ts";
-import { encode } from "../../../sys/base/text.ts";
+import { pageSize } from "../../../sys/process/memory.ts";
+import { NAME_MAX } from "../../../sys/runtime/constants.ts";
+import { setInt64 } from "../../../sys/runtime/libc.ts";
 import {
   type DirectoryEntry,
   type Entry,
@@ -17,7 +17,7 @@ import {
 import { DIRENT_SIZE, FOPEN, KERNEL_MINOR_VERSION, KERNEL_VERSION, NOTIFY, OUT_HEADER } from "./abi.ts";
 
 const OPEN_FLAGS: Record<IoMode, number> = {
-  [IO_MODE.PASSTHROUGH_READS]: FOPEN.PASSTHROUGH,
+  [IO_MODE.PASSTHROUGH_ALL]: FOPEN.PASSTHROUGH,
   [IO_MODE.PASSTHROUGH]: FOPEN.PASSTHROUGH | FOPEN.DIRECT_IO,
   [IO_MODE.CACHED]: 0,
   [IO_MODE.UNCACHED]: FOPEN.DIRECT_IO,
@@ -102,9 +102,12 @@ export class Reply {
     return this.#u32(mode).#u32(nlink).#u32(uid).#u32(gid).#u32(rdev).#u32(pageSize()).#u32(0);
   }
 
-  /** Without an entry it says that there is no such name. */
-  entryOut(entry: Entry | undefined): this {
-    if (!entry) return this.#zeroes(ENTRY_OUT_SIZE);
+  /** Says that there is no such name. */
+  noEntryOut(nameLife: number): void {
+    this.#i64(0).#i64(0).#i64(nameLife).#zeroes(ENTRY_OUT_SIZE - 3 * 8);
+  }
+
+  entryOut(entry: Entry): this {
     return this.#i64(entry.id).#i64(0).#i64(entry.nameLife).#i64(entry.statLife).#i64(0).#attr(entry.stat);
   }
 
@@ -156,10 +159,13 @@ export class Reply {
   dirents(entries: Iterable<DirectoryEntry>, most: number): void {
     const end = Math.min(this.#at + most, this.buffer.length);
     for (const { ino, cookie, name, type } of entries) {
-      const bytes = encode(name);
-      const padding = -bytes.length & 7;
-      if (this.#at + DIRENT_SIZE + bytes.length + padding > end) return;
-      this.#i64(ino).#i64(cookie).#u32(bytes.length).#u32(type >> 12).bytes(bytes).#zeroes(padding);
+      const bytes = cString(name);
+      const length = bytes.indexOf(0);
+      if (this.#at + DIRENT_SIZE + (length + 7 & ~7) > end) return;
+      this.#i64(ino).#i64(cookie).#u32(length).#u32(type >> 12);
+      // An array for each name would cost more than the rest of a listing.
+      for (let at = 0; at < length; at++) this.buffer[this.#at++] = bytes[at]!;
+      this.#zeroes(-length & 7);
     }
   }
 
