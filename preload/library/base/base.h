@@ -152,4 +152,5 @@ void count_fork(void);
 
 /* apart.c */
 long apart(long (*work)(void *), void *argument, int fd);
+long apart_if_needed(long (*work)(void *), void *argument, int fd);
 #endif

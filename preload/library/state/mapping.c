@@ -167,7 +167,8 @@ static long carry_out(struct mapping *mapping) {
   if (start < 0) return start;
   mapping->is_apart = mapping->hold != 0 && !needs_no_open(mapping);
   if (mapping->hold != 0) start = mapping->is_apart ? apart(map_pool, mapping, mapping->fd) : map_pool(mapping);
-  else if (answer->via != VIA_SELF) start = apart(map_object, mapping, mapping->fd);
+  else if (answer->via == VIA_NEEDS_SOCKET) start = apart(map_object, mapping, mapping->fd);
+  else if (answer->via != VIA_SELF) start = apart_if_needed(map_object, mapping, mapping->fd);
   else start = map_piece(mapping, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
   if (start < 0) return start;
   forget_regions(start, end_of(start, whole_length(start, answer->length)));
