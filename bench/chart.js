@@ -7,7 +7,7 @@ const SERIES = {
   "bindfs": ["bindfs (C, libfuse)", "#a0a0a0"],
 };
 const [WIDTH, LEFT, TOP, BAR, GAP] = [760, 215, 62, 13, 13];
-const [LOWEST, HIGHEST] = [0.02, 500];
+const [LOWEST, HIGHEST] = [0.5, 500];
 
 const x = (ratio) =>
   Math.round(

@@ -84,6 +84,13 @@ static void read_piece(void) {
   at = (at + piece) % (16 * MIB);
 }
 
+static void write_piece(void) {
+  static _Alignas(PAGE) char buffer[MIB] = {1};
+  static size_t at;
+  must(pwrite(fd, buffer, piece, at), "pwrite");
+  at = (at + piece) % (16 * MIB);
+}
+
 static void pass_turn(int to) {
   atomic_store((_Atomic int *)memory, to);
   syscall(SYS_futex, memory, FUTEX_WAKE, 1);
@@ -100,6 +107,21 @@ static void ping(void) {
 }
 
 static void map_pair(void) { munmap(mmap(NULL, PAGE, PROT_READ, MAP_PRIVATE | (fd < 0 ? MAP_ANONYMOUS : 0), fd, 0), PAGE); }
+
+static void map_object_pair(void) {
+  map(SMALL, !only_reads);
+  munmap(memory, SMALL);
+}
+
+/* Lengths differ, so that a record of each distinct call would grow. */
+static void map_many(long count) {
+  for (long length = 1; length <= count; length++) munmap(mmap(NULL, length, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), length);
+}
+
+static void protect(void) {
+  static int step;
+  must(mprotect(memory, SMALL, step++ % 2 ? PROT_READ | PROT_WRITE : PROT_READ), "mprotect");
+}
 
 static void open_and_map(void) {
   fd = must(open("/proc/self/exe", O_RDONLY), "open");
@@ -152,6 +174,19 @@ static double time_read(size_t size) {
   return measure(read_piece, size == MIB ? 16 : 256);
 }
 
+static double time_write(size_t size) {
+  create("write", 0, 0);
+  piece = size;
+  for (size_t done = 0; done < 16 * MIB; done += size) write_piece();
+  return measure(write_piece, size == MIB ? 16 : 256);
+}
+
+/* A new server has not yet compiled its code. */
+static double time_cycle(long warm_up_seconds) {
+  for (double start = now(); now() - start < warm_up_seconds;) cycle();
+  return measure(cycle, 20);
+}
+
 /* Not a time: the bytes of memory that a touched 64 KiB object takes. */
 static double small_footprint(void) {
   struct stat status;
@@ -179,13 +214,17 @@ static double run(const char *work, long count) {
   if (strcmp(work, "futex") == 0) return time_futex();
   if (strcmp(work, "touch") == 0) return time_touch();
   if (strcmp(work, "read") == 0) return time_read(count);
-  if (strcmp(work, "cycle") == 0) return measure(cycle, 20);
+  if (strcmp(work, "cycle") == 0) return time_cycle(count);
+  if (strcmp(work, "write") == 0) return time_write(count);
+  if (strcmp(work, "map-object") == 0) return create("map", 0, SMALL), measure(map_object_pair, 200);
+  if (strcmp(work, "protect") == 0) return touch_new(SMALL, 1), measure(protect, 200);
   if (strcmp(work, "slowest") == 0) return slowest_create();
   if (strcmp(work, "footprint") == 0) return small_footprint();
   if (strcmp(work, "resize") == 0) return create("resize", 0, SMALL), measure(resize, 20);
   if (strcmp(work, "map-anonymous") == 0) return fd = -1, measure(map_pair, 1000);
   if (strcmp(work, "map-file") == 0) return fd = must(open("/proc/self/exe", O_RDONLY), "open"), measure(map_pair, 1000);
   if (strcmp(work, "open-and-map") == 0) return measure(open_and_map, 1000);
+  if (strcmp(work, "map-many") == 0) return map_many(count), 0;
   if (strcmp(work, "populate") != 0) exit(2);
   for (long i = 0; i < count; i++) create("idle", i, 0), close(fd);
   path[0] = '\0';

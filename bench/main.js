@@ -3,12 +3,14 @@ import * as fs from "node:fs";
 import { cpus, release } from "node:os";
 import { DENO, output } from "../tests/support/processes.js";
 import { drawChart } from "./chart.js";
+import { benchCheck } from "./checking.js";
 import { benchLibrary } from "./library.js";
 import { benchMessages } from "./messages.js";
 import { benchModel, benchPreload } from "./model.js";
-import { benchMounts } from "./mounts.js";
+import { benchMounts, benchSizes, benchVariants } from "./mounts.js";
 import { benchNeighbours } from "./neighbours.js";
 import { benchPools } from "./pools.js";
+import { benchPrograms } from "./programs.js";
 import { benchServer } from "./server.js";
 import { printTargets } from "./support.js";
 
@@ -19,6 +21,10 @@ const SECTIONS = {
     fs.writeFileSync(chart, drawChart(await benchMounts()));
     console.log(`\nThe chart is in ${chart}.`);
   },
+  variants: benchVariants,
+  sizes: benchSizes,
+  programs: benchPrograms,
+  check: benchCheck,
   server: benchServer,
   neighbours: benchNeighbours,
   preload: benchPreload,

@@ -14,7 +14,8 @@ const MIB = 2 ** 20;
 
 const size = work === "large" ? MIB : 64;
 const isEcho = work === "echo";
-const count = { small: 50_000, large: 200, echo: 3000 }[work] * ({ ipc: 1 / 5, socket: 1 }[transport] ?? 10);
+const count = { small: 50_000, large: 200, echo: 3000 }[work] *
+  ({ ipc: 1 / 5, socket: 1, "in-place": 100 }[transport] ?? 10);
 const message = new Uint8Array(size).fill(1);
 
 /** The transport alone is timed: a receiver reads just the two ends of what it gets, and a sender in place writes those. */

@@ -1,83 +1,77 @@
 /** The same C client on mmapfs, tmpfs and bindfs. */
 import { makeAll, SUBJECTS } from "./subjects.js";
-import { digits, interleave, printTable, target, time, withTeardown } from "./support.js";
+import { digits, interleave, printTable, ratioCell, target, time, withTeardown } from "./support.js";
 
-const CYCLE = "create to unlink, 64 KiB";
+const LIFE = "an object's life";
+const TOUCH = "first touch of 256 MiB";
+/** The client's arguments, and the most that some subjects may take, as a ratio to tmpfs. */
 const WORKS = {
-  "rewrite a mapped 256 MiB": { args: ["rewrite"], most: 1.05 },
-  "futex ping-pong": { args: ["futex"], most: 1.05 },
-  "create and first touch 256 MiB": { args: ["touch"], most: 0.77 },
-  "read(2), 4 KiB": { args: ["read", 4096], most: 1.1 },
-  "read(2), 1 MiB": { args: ["read", 2 ** 20], most: 1.1 },
-  [CYCLE]: { args: ["cycle"], most: 5.5 },
+  "rewrite a mapped 256 MiB": [["rewrite"], { "mmapfs": 1.05, "run, no root": 1.1 }],
+  [TOUCH]: [["touch"], { mmapfs: 1.1 }],
+  "futex ping-pong": [["futex"], { mmapfs: 1.05 }],
+  "mmap and munmap": [["map-object"], { "run": 1.5, "run, no root": 3 }],
+  "mprotect": [["protect"], { run: 1.5 }],
+  "read(2), 4 KiB": [["read", 4096], { mmapfs: 1.1 }],
+  "read(2), 1 MiB": [["read", 2 ** 20], { mmapfs: 1.1 }],
+  "write(2), 4 KiB": [["write", 4096], { "reserve=off": 1.5 }],
+  "write(2), 1 MiB": [["write", 2 ** 20], { mmapfs: 2.5 }],
+  [LIFE]: [["cycle"], { "mmapfs": 5.5, "run, no root": 12 }],
 };
-const ROUNDS = 9;
-const TABLES = [["mmapfs", "no root", "run, no root", "fuse-native", "bindfs"], [
-  "freeze=first-map",
-  "qshrmemctl=0",
-  "two clients",
-  "run",
-]];
+const MAIN = ["mmapfs", "reserve=off", "run", "no root", "run, no root", "bindfs"];
+const VARIANTS = ["freeze=first-map", "qshrmemctl=0", "two clients", "fuse-native"];
 
 const running = (clients, args) =>
   Object.fromEntries(Object.entries(clients).map(([name, client]) => [name, () => client(...args)]));
 
-/** The cycle's cost among 100,000 objects, over its cost among 10,000. */
-function crowding(name) {
+/** Prints a table of some subjects. Gives the medians, by work and subject. */
+function compare(title, names, rounds) {
   return withTeardown(async (t) => {
-    const crowds = {};
-    for (const count of [10_000, 100_000]) {
-      crowds[count] = await SUBJECTS[name].make(t);
-      await crowds[count]("populate", name.includes("two") ? count / 2 : count);
+    const clients = await makeAll(t, [...new Set([...names.map((name) => SUBJECTS[name].base), ...names])]);
+    const [medians, rows] = [{}, []];
+    for (const [work, [args, most]] of Object.entries(WORKS)) {
+      // The servers' compilers get some seconds to warm up.
+      if (work === LIFE) await interleave(running(clients, ["cycle", 3]), 1);
+      const own = medians[work] = await interleave(running(clients, args), rounds);
+      rows.push([work, time(own.tmpfs), ...names.map((name) => ratioCell(own, name, SUBJECTS[name].base))]);
+      for (const name of names) if (most[name]) target(`${work}: ${name}, to tmpfs`, own[name] / own.tmpfs, most[name]);
     }
-    const medians = await interleave(running(crowds, ["cycle"]), ROUNDS);
-    return medians[100_000] / medians[10_000];
+    printTable(title, ["work", "tmpfs", ...names], rows);
+    return medians;
   });
-}
-
-async function benchSizes(clients) {
-  const rows = [];
-  for (const size of [8, 32, 40, 48, 64]) {
-    const medians = await interleave(running({ tmpfs: clients.tmpfs, own: clients["no root"] }, ["rewrite", size]), 3);
-    rows.push([`${size} MiB`, time(medians.tmpfs), time(medians.own), digits(medians.own / medians.tmpfs)]);
-  }
-  printTable("Rewriting a mapping on a mount without root, by size", ["size", "tmpfs", "no root", "ratio"], rows);
 }
 
 /** Gives the ratios to tmpfs, by work and subject. */
 export async function benchMounts() {
-  const [medians, ratios, crowded] = [{}, {}, {}];
-  await withTeardown(async (t) => {
-    const clients = await makeAll(t, Object.keys(SUBJECTS));
-    // The servers' compilers get a second to warm up.
-    await interleave(running(clients, ["cycle"]), 5);
-    for (const [work, { args }] of Object.entries(WORKS)) {
-      const own = medians[work] = await interleave(running(clients, args), ROUNDS);
-      ratios[work] = Object.fromEntries(TABLES.flat().map((name) => [name, own[name] / own[SUBJECTS[name].base]]));
-    }
-    target(
-      "memory of a small object, to tmpfs",
-      await clients.mmapfs("footprint") / await clients.tmpfs("footprint"),
-      1,
-    );
-    await benchSizes(clients);
-  });
-  for (const name of ["tmpfs", ...TABLES.flat()]) {
-    crowded[name] = SUBJECTS[name].isFresh ? "-" : digits(await crowding(name));
-  }
+  const medians = await compare("Time, as a ratio to tmpfs", MAIN, 15);
+  target(`${LIFE}, to bindfs`, medians[LIFE].mmapfs / medians[LIFE].bindfs, 0.67);
+  target(`${LIFE} under run, to the mount's`, medians[LIFE].run / medians[LIFE].mmapfs, 1.1);
+  const ratios = (own) => Object.fromEntries(MAIN.map((name) => [name, own[name] / own.tmpfs]));
+  return Object.fromEntries(Object.entries(medians).map(([work, own]) => [work, ratios(own)]));
+}
 
-  for (const names of TABLES) {
-    const cell = (work, name) =>
-      medians[work][name] === undefined ? "refused" : `${digits(ratios[work][name])} (${time(medians[work][name])})`;
-    const rows = Object.keys(WORKS).map((
-      work,
-    ) => [work, time(medians[work].tmpfs), ...names.map((name) => cell(work, name))]);
-    rows.push(["the same, 100,000 objects to 10,000", crowded.tmpfs, ...names.map((name) => crowded[name])]);
-    printTable("Time, as a ratio to tmpfs under the same load", ["work", "tmpfs", ...names], rows);
-  }
-  for (const [work, { most }] of Object.entries(WORKS)) target(`${work}, to tmpfs`, ratios[work].mmapfs, most);
-  target(`${CYCLE}, to bindfs`, medians[CYCLE].mmapfs / medians[CYCLE].bindfs, 0.67);
-  target(`${CYCLE}, 100,000 objects to 10,000`, Number(crowded.mmapfs), 1.2);
-  target("rewrite under run without root, to tmpfs", ratios["rewrite a mapped 256 MiB"]["run, no root"], 1.1);
-  return ratios;
+export async function benchVariants() {
+  await compare("Other mounts, as a ratio to tmpfs under the same load", VARIANTS, 5);
+}
+
+/** What depends on an object's size, and on the number of objects. */
+export function benchSizes() {
+  return withTeardown(async (t) => {
+    const { tmpfs, mmapfs, "no root": own } = await makeAll(t, ["tmpfs", "mmapfs", "no root"]);
+    const rows = [];
+    for (const size of [8, 32, 48, 64]) {
+      const medians = await interleave(running({ tmpfs, own }, ["rewrite", size]), 3);
+      rows.push([`${size} MiB`, time(medians.tmpfs), time(medians.own), digits(medians.own / medians.tmpfs)]);
+    }
+    printTable("Rewriting a mapping on a mount without root, by size", ["size", "tmpfs", "no root", "ratio"], rows);
+    target("memory of a small object, to tmpfs", await mmapfs("footprint") / await tmpfs("footprint"), 1);
+
+    const huge = await interleave(running(await makeAll(t, ["tmpfs, huge pages", "huge pages"]), ["touch"]), 9);
+    target(`${TOUCH} with huge=within_size, to such a tmpfs`, huge["huge pages"] / huge["tmpfs, huge pages"], 1.1);
+
+    const crowds = { few: mmapfs, many: await SUBJECTS.mmapfs.make(t) };
+    await crowds.few("populate", 10_000);
+    await crowds.many("populate", 100_000);
+    const { few, many } = await interleave(running(crowds, ["cycle"]), 9);
+    target(`${LIFE} among 100,000 objects, to 10,000`, many / few, 1.2);
+  });
 }

@@ -1,7 +1,8 @@
 /** The filesystems under test. Each is a function that runs client.c on it, and gives seconds, or undefined if refused. */
 import * as fs from "node:fs";
+import { createInterface } from "node:readline";
 import { MODES, mountFor } from "../tests/support/mounts.js";
-import { ALICE, compile, MMAPFS, output, run, scratch } from "../tests/support/processes.js";
+import { ALICE, compile, MMAPFS, output, run, scratch, start } from "../tests/support/processes.js";
 
 const REFUSED = 3;
 
@@ -27,6 +28,19 @@ async function onMmapfs(t, args, how = {}, env) {
   return clientOn(directory, { user, env });
 }
 
+/** One `run` for all of a subject's work, so that its server is as warm as a mount's. bench/server.js times the start. */
+function underRun(t, user) {
+  const shell = start([MMAPFS, "run", "--", "sh", "-c", "while read -r line; do $line || echo failed; done"], { user });
+  const lines = createInterface({ input: shell.stdout })[Symbol.asyncIterator]();
+  t.teardown(() => (shell.stdin.end(), shell.ended));
+  return async (work, ...args) => {
+    shell.stdin.write(`${[await compile("bench/client.c"), work, "/dev/shm", ...args].join(" ")}\n`);
+    const seconds = Number((await lines.next()).value);
+    if (Number.isNaN(seconds)) throw new Error(`The client failed at ${work} under run: ${shell.output.stderr}`);
+    return seconds;
+  };
+}
+
 const twice = (client) => async (...args) =>
   (await Promise.all([client(...args), client(...args)])).reduce((a, b) => (a + b) / 2);
 const ONLY_READS = { ONLY_READS: "1" };
@@ -35,13 +49,10 @@ const ONLY_READS = { ONLY_READS: "1" };
 export const SUBJECTS = {
   "tmpfs": { make: (t) => clientOn(onTmpfs(t)) },
   "mmapfs": { base: "tmpfs", make: (t) => onMmapfs(t, []) },
-  "run": { base: "tmpfs", isFresh: true, make: () => clientOn("/dev/shm", { prefix: [MMAPFS, "run", "--"] }) },
+  "reserve=off": { base: "tmpfs", make: (t) => onMmapfs(t, ["-o", "reserve=off"]) },
+  "run": { base: "tmpfs", make: (t) => underRun(t) },
   "no root": { base: "tmpfs", make: (t) => onMmapfs(t, [], MODES["no root"]) },
-  "run, no root": {
-    base: "tmpfs",
-    isFresh: true,
-    make: () => clientOn("/dev/shm", { user: ALICE, prefix: [MMAPFS, "run", "--"] }),
-  },
+  "run, no root": { base: "tmpfs", make: (t) => underRun(t, ALICE) },
   "fuse-native": { base: "tmpfs", make: (t) => onMmapfs(t, [], MODES["fuse-native"]) },
   "bindfs": {
     base: "tmpfs",
@@ -53,6 +64,15 @@ export const SUBJECTS = {
     },
   },
   "freeze=first-map": { base: "tmpfs", make: (t) => onMmapfs(t, ["-o", "freeze=first-map"]) },
+  "tmpfs, huge pages": {
+    async make(t) {
+      const directory = scratch();
+      await output(["mount", "-t", "tmpfs", "-o", "huge=within_size", "huge", directory]);
+      t.teardown(() => output(["umount", directory]));
+      return clientOn(directory);
+    },
+  },
+  "huge pages": { base: "tmpfs, huge pages", make: (t) => onMmapfs(t, ["-o", "huge=within_size"]) },
   "tmpfs, loads": { make: (t) => clientOn(onTmpfs(t), { env: ONLY_READS }) },
   "qshrmemctl=0": { base: "tmpfs, loads", make: (t) => onMmapfs(t, ["-o", "qshrmemctl=0"], {}, ONLY_READS) },
   "tmpfs, two clients": { make: (t) => twice(clientOn(onTmpfs(t))) },

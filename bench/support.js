@@ -2,20 +2,33 @@
 
 const median = (values) => [...values].sort((a, b) => a - b)[values.length >> 1];
 
+/** The rounds behind each set of medians. */
+const roundsOf = new WeakMap();
+
 /** Runs every contender once a round, in an order that rotates. Gives each one's median, or undefined if it refuses. */
 export async function interleave(contenders, rounds = 7) {
   const entries = Object.entries(contenders);
   const samples = Object.fromEntries(entries.map(([name]) => [name, []]));
   for (let round = 0; round < rounds; round++) {
-    for (
-      const [name, measure] of [...entries.slice(round % entries.length), ...entries.slice(0, round % entries.length)]
-    ) {
+    const first = round % entries.length;
+    for (const [name, measure] of [...entries.slice(first), ...entries.slice(0, first)]) {
       samples[name].push(await measure());
     }
   }
-  return Object.fromEntries(
+  const medians = Object.fromEntries(
     entries.map(([name]) => [name, samples[name].includes(undefined) ? undefined : median(samples[name])]),
   );
+  roundsOf.set(medians, samples);
+  return medians;
+}
+
+/** One of `interleave`'s medians over another, with the range of the rounds' own ratios, less the highest and lowest. */
+export function ratioCell(medians, name, base) {
+  if (medians[name] === undefined) return "refused";
+  const samples = roundsOf.get(medians);
+  const ratios = samples[name].map((seconds, round) => seconds / samples[base][round]).sort((a, b) => a - b);
+  const brief = (ratio) => ratio >= 10 ? ratio.toFixed(0) : ratio.toPrecision(2);
+  return `${brief(medians[name] / medians[base])} (${brief(ratios[1])}–${brief(ratios.at(-2))})`;
 }
 
 /** The seconds that one call of `action` takes, over `count` of them. */

@@ -59,10 +59,12 @@ install_packages() {
   quiet_npm "the development packages" ci --include=dev --include=optional --global=false --dry-run=false
 }
 
-# Installs Debian packages that are missing. Each argument is PACKAGE:COMMAND.
+# Installs Debian packages that are missing. Each argument is PACKAGE:COMMAND or PACKAGE:/FILE.
 need_system() {
   missing=
-  for pair; do command -v "${pair#*:}" >/dev/null || missing="$missing ${pair%%:*}"; done
+  for pair; do
+    case ${pair#*:} in /*) [ -e "${pair#*:}" ] ;; *) command -v "${pair#*:}" >/dev/null ;; esac || missing="$missing ${pair%%:*}"
+  done
   [ -z "$missing" ] && return
   if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
     echo "mmapfs: installing$missing" >&2
