@@ -3,7 +3,7 @@ import { startDaemon } from "../fs/mounting/daemon.ts";
 import { acquire, type Resources } from "../fs/mounting/resources.ts";
 import { Supervisor } from "../fs/mounting/supervisor.ts";
 import { resolveOptions } from "../fs/options/options.ts";
-import { pageSizeUnder, traitsWord } from "../fs/questions/facts.ts";
+import { traitsWord } from "../fs/questions/facts.ts";
 import { DEFAULT_ROOT, DIRECT_VARIABLE, EARLY_VARIABLE, ROOT_VARIABLE } from "../shm/protocol/layout.ts";
 import { SystemError } from "../sys/base/errno.ts";
 import { close, isHungUp, printError } from "../sys/files/io.ts";
@@ -12,16 +12,11 @@ import { exec, findProgram } from "../sys/process/processes.ts";
 import { packageFile } from "../sys/runtime/location.ts";
 import { runtime } from "../sys/runtime/runtime.ts";
 import { PROFILES } from "../vm/profiles/all.ts";
-import type { Profile } from "../vm/rules/profile.ts";
-import { reportOn } from "./porting/findings.ts";
-import { Ledger } from "./porting/ledger.ts";
-import { asTextBySystem } from "./porting/text.ts";
 import { Arguments } from "./support/arguments.ts";
 import { builtLibrary } from "./support/c_library.ts";
 import { whyBeyondLibrary } from "./support/elf.ts";
 import { endAs, launch } from "./support/launch.ts";
 import { MOUNT_SWITCHES, MOUNT_VALUED, OPTIONS_HELP, settingsFrom } from "./support/mount_flags.ts";
-import { createReport, toJson } from "./support/output.ts";
 import { UNSHARE, userNamespaceProblem } from "./support/user_namespace.ts";
 
 export const help = `Usage: mmapfs run [OPTIONS] [--report FILE] -- COMMAND...
@@ -54,13 +49,6 @@ async function leave(supervisor: Supervisor, resources: Resources): Promise<void
   await startDaemon({ ...resources.config, followsStarter: false, resources });
 }
 
-/** Today's systems come first. */
-function reportText(ledger: Ledger, program: string | undefined, profile: Profile, path: string): string {
-  const targets = Object.values(PROFILES).sort((a, b) => Number(b.scope === "all") - Number(a.scope === "all"));
-  const report = reportOn(ledger.finish(program), { targets, pageSize: pageSizeUnder(profile), listsEachCall: true });
-  return /\.json$/i.test(path) ? `${toJson(report.findings, 2)}\n` : asTextBySystem(report);
-}
-
 export async function run(given: string[]): Promise<number> {
   const args = new Arguments("run", given, {
     switches: MOUNT_SWITCHES,
@@ -73,8 +61,11 @@ export async function run(given: string[]): Promise<number> {
     throw args.mistake("Cannot run with fuse-native: the C library cannot ask through it, so use --driver native");
   }
   if (!mayMount()) restartInUserNamespace(given);
-  const writeReport = reportPath === undefined ? undefined : createReport(reportPath);
-  const library = builtLibrary();
+  const [library, profile] = [builtLibrary(), PROFILES[options.profile]];
+  // Loaded only now, so that other runs start sooner.
+  const report = reportPath === undefined
+    ? undefined
+    : (await import("./porting/run_report.ts")).beginReport(reportPath, profile);
   const mayMapDirectly = options.direct && !(options.passthrough && kernelHasPassthrough() && inInitialUserNamespace());
   const { root, ...resources } = acquire(DEFAULT_ROOT, options, { mayMapDirectly });
   const supervisor = new Supervisor(resources);
@@ -85,12 +76,11 @@ export async function run(given: string[]): Promise<number> {
   const complain = (error: Error) => printError(`mmapfs: ${error.message}`);
   const finished = supervisor.started.then(() => supervisor.finished).catch(complain);
   warnIfBeyondLibrary(command[0]!);
-  const [profile, ledger] = [PROFILES[options.profile], writeReport && new Ledger()];
   const variables = {
     [ROOT_VARIABLE]: DEFAULT_ROOT,
     [DIRECT_VARIABLE]: mayMapDirectly ? "1" : undefined,
     [EARLY_VARIABLE]: traitsWord(profile, options.scope) !== 0 ? "1" : undefined,
-    ...ledger?.variables,
+    ...report?.variables,
   };
   const running = launch(command, { library, variables, alignsMalloc: profile.traits.alignsMalloc, mount: root });
   close(root!);
@@ -98,6 +88,6 @@ export async function run(given: string[]): Promise<number> {
   const ending = await running;
   await leave(supervisor, resources).catch(complain);
   await finished;
-  if (ledger) writeReport!(reportText(ledger, findProgram(command[0]!), profile, reportPath!));
+  report?.write(findProgram(command[0]!));
   return endAs(ending, library);
 }

@@ -29,8 +29,10 @@ const parentOf = (path: string) => path.slice(0, path.lastIndexOf("/")) || "/";
 function fingerprint(paths: readonly string[]): string {
   let [low, high] = [0x811c9dc5, 0x9e3779b9];
   for (const bytes of paths.map(bytesOf)) {
-    for (let at = 0; at < bytes.length; at++) {
-      low = Math.imul(low ^ bytes[at]!, 0x01000193);
+    const words = new Int32Array((bytes.length >> 2) + 1);
+    new Uint8Array(words.buffer).set(bytes);
+    for (let at = 0; at < words.length; at++) {
+      low = Math.imul(low ^ words[at]!, 0x01000193);
       high = Math.imul(high ^ low, 0x5bd1e995) ^ high >>> 15;
     }
   }
