@@ -1,7 +1,7 @@
 /** What `mmapfs check` costs the program that it watches. */
 import { compile, MMAPFS, output, PYTHON, scratch } from "../tests/support/processes.js";
 import { clientOn } from "./subjects.js";
-import { digits, interleave, printTable, ratioCell, target, time } from "./support.js";
+import { digits, interleave, printTable, ratioCell, ratioOf, target, time } from "./support.js";
 
 export async function benchCheck() {
   const prefix = [MMAPFS, "check", "--output", `${scratch()}/report`, "--"];
@@ -14,7 +14,7 @@ export async function benchCheck() {
       checked: () => clientOn("/dev/shm", { prefix })(work),
     }, 11);
     rows.push([name, time(medians.bare), ratioCell(medians, "checked", "bare")]);
-    target(`mmap and munmap of ${name} under check`, medians.checked / medians.bare, 1.5);
+    target(`mmap and munmap of ${name} under check`, ratioOf(medians, "checked", "bare"), 1.5);
   }
   printTable("A loop of mmap and munmap under check", ["of", "unchecked", "ratio"], rows);
 
@@ -26,7 +26,7 @@ export async function benchCheck() {
     Number(
       await output([PYTHON, "-c", peak, ...prefix, await compile("bench/client.c"), "map-many", "/dev/shm", calls]),
     );
-  const { few, many } = await interleave({ few: () => peakAfter(1000), many: () => peakAfter(1_000_000) }, 3);
+  const { few, many } = await interleave({ few: () => peakAfter(1000), many: () => peakAfter(1_000_000) }, 7);
   console.log(
     `\nPeak memory: ${digits(few / 1024)} MiB after 1,000 pairs, and ${digits(many / 1024)} after a million.`,
   );

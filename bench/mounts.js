@@ -1,6 +1,6 @@
 /** The same C client on mmapfs, tmpfs and bindfs. */
 import { makeAll, SUBJECTS } from "./subjects.js";
-import { digits, interleave, printTable, ratioCell, target, time, withTeardown } from "./support.js";
+import { digits, interleave, printTable, ratioCell, ratioOf, target, time, withTeardown } from "./support.js";
 
 const LIFE = "an object's life";
 const TOUCH = "first touch of 256 MiB";
@@ -33,7 +33,9 @@ function compare(title, names, rounds) {
       if (work === LIFE) await interleave(running(clients, ["cycle", 3]), 1);
       const own = medians[work] = await interleave(running(clients, args), rounds);
       rows.push([work, time(own.tmpfs), ...names.map((name) => ratioCell(own, name, SUBJECTS[name].base))]);
-      for (const name of names) if (most[name]) target(`${work}: ${name}, to tmpfs`, own[name] / own.tmpfs, most[name]);
+      for (const name of names) {
+        if (most[name]) target(`${work}: ${name}, to tmpfs`, ratioOf(own, name, "tmpfs"), most[name]);
+      }
     }
     printTable(title, ["work", "tmpfs", ...names], rows);
     return medians;
@@ -43,9 +45,9 @@ function compare(title, names, rounds) {
 /** Gives the ratios to tmpfs, by work and subject. */
 export async function benchMounts() {
   const medians = await compare("Time, as a ratio to tmpfs", MAIN, 15);
-  target(`${LIFE}, to bindfs`, medians[LIFE].mmapfs / medians[LIFE].bindfs, 0.67);
-  target(`${LIFE} under run, to the mount's`, medians[LIFE].run / medians[LIFE].mmapfs, 1.1);
-  const ratios = (own) => Object.fromEntries(MAIN.map((name) => [name, own[name] / own.tmpfs]));
+  target(`${LIFE}, to bindfs`, ratioOf(medians[LIFE], "mmapfs", "bindfs"), 0.67);
+  target(`${LIFE} under run, to the mount's`, ratioOf(medians[LIFE], "run", "mmapfs"), 1.1);
+  const ratios = (own) => Object.fromEntries(MAIN.map((name) => [name, ratioOf(own, name, "tmpfs")]));
   return Object.fromEntries(Object.entries(medians).map(([work, own]) => [work, ratios(own)]));
 }
 

@@ -22,13 +22,20 @@ export async function interleave(contenders, rounds = 7) {
   return medians;
 }
 
-/** One of `interleave`'s medians over another, with the range of the rounds' own ratios, less the highest and lowest. */
+/** In ascending order, each round's ratio of one of `interleave`'s contenders to another. */
+function ratiosOf(medians, name, base) {
+  const samples = roundsOf.get(medians);
+  return samples[name].map((seconds, round) => seconds / samples[base][round]).sort((a, b) => a - b);
+}
+
+export const ratioOf = (medians, name, base) => median(ratiosOf(medians, name, base));
+
+/** The median ratio, and the range of all but the highest and the lowest. */
 export function ratioCell(medians, name, base) {
   if (medians[name] === undefined) return "refused";
-  const samples = roundsOf.get(medians);
-  const ratios = samples[name].map((seconds, round) => seconds / samples[base][round]).sort((a, b) => a - b);
-  const brief = (ratio) => ratio >= 10 ? ratio.toFixed(0) : ratio.toPrecision(2);
-  return `${brief(medians[name] / medians[base])} (${brief(ratios[1])}–${brief(ratios.at(-2))})`;
+  const ratios = ratiosOf(medians, name, base);
+  const brief = (ratio) => ratio >= 9.95 ? ratio.toFixed(0) : ratio.toFixed(1);
+  return `${brief(median(ratios))} (${brief(ratios[1])}–${brief(ratios.at(-2))})`;
 }
 
 /** The seconds that one call of `action` takes, over `count` of them. */
