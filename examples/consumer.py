@@ -1,4 +1,4 @@
-"""Reads the frames of producer.ts, with the standard library alone."""
+"""Reads the frames of producer.js, with the standard library alone."""
 import ctypes
 import mmap
 import os

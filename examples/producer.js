@@ -1,17 +1,17 @@
 /**
  * Hands frames to consumer.py with no copy.
  *
- *     deno run --allow-ffi examples/producer.ts /frames & python3 examples/consumer.py /frames
+ *     node examples/producer.js /frames & python3 examples/consumer.py /frames
  *
  * The object starts with two int32 counters, the frames produced and consumed. The frame follows at byte 64.
  */
-import { SharedMemory } from "../mod.ts";
+import { SharedMemory } from "mmapfs";
 
 const [PRODUCED, CONSUMED] = [0, 1];
 const [HEADER, FRAME, FRAMES] = [64, 1 << 20, 10];
 
-using shm = SharedMemory.create(Deno.args[0] ?? "/frames", HEADER + FRAME);
-using map = shm.map();
+const shm = SharedMemory.create(process.argv[2] ?? "/frames", HEADER + FRAME);
+const map = shm.map();
 const counters = map.view(Int32Array, 0, 2);
 const frame = map.bytes.subarray(HEADER);
 

@@ -1,7 +1,7 @@
 /**
  * Takes turns with turns.c at counting to 10. Node has the even numbers.
  *
- *     scripts/build && cc examples/turns.c -o /tmp/turns && node examples/turns.js /tmp/turns
+ *     cc examples/turns.c -o /tmp/turns && node examples/turns.js /tmp/turns
  */
 import { spawn } from "node:child_process";
 import { SharedMemory } from "mmapfs";

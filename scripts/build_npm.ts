@@ -52,6 +52,8 @@ await build({
       }
     }
     cpSync("preload", `${OUT}/esm/preload`, { recursive: true });
-    for (const name of ["README.md", "LICENSE", "docs", "systemd"]) cpSync(name, `${OUT}/${name}`, { recursive: true });
+    for (const name of ["README.md", "LICENSE", "docs", "examples", "systemd"]) {
+      cpSync(name, `${OUT}/${name}`, { recursive: true });
+    }
   },
 });

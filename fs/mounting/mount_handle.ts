@@ -149,14 +149,13 @@ export class Mount {
  * import { mount, SharedMemory } from "mmapfs";
  *
  * const root = mkdtempSync("/tmp/mmapfs-example-");
- * {
- *   await using mounted = await mount(root, { freeze: "first-map", size: "64M" });
- *   using shm = SharedMemory.create("/frames", 4096, { root });
- *   shm.map().close();
- *   assert.throws(() => shm.resize(8192), { code: "EPERM" });
- *   mounted.set({ qshrmemctl: 0 });
- *   assert.throws(() => shm.map(), { code: "EACCES" });
- * }
+ * const mounted = await mount(root, { freeze: "first-map", size: "64M" });
+ * const shm = SharedMemory.create("/frames", 4096, { root });
+ * shm.map().close();
+ * assert.throws(() => shm.resize(8192), { code: "EPERM" });
+ * mounted.set({ qshrmemctl: 0 });
+ * assert.throws(() => shm.map(), { code: "EACCES" });
+ * await mounted.unmount();
  * rmdirSync(root);
  * ```
  */

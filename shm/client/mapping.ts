@@ -43,9 +43,9 @@ function waitOptions(timeout: number | WaitOptions | undefined): WaitOptions {
  * import assert from "node:assert";
  * import { SharedMemory } from "mmapfs";
  *
- * using shm = SharedMemory.create("/mapping-example", 4096);
+ * const shm = SharedMemory.create("/mapping-example", 4096);
  * shm.unlink();
- * using map = shm.map();
+ * const map = shm.map();
  * const words = map.view(Int32Array);
  * const woken = map.waitAsync(0, 0, 1000);
  * Atomics.store(words, 0, 1);

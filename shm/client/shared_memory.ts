@@ -105,12 +105,12 @@ function describe(name: string, { size, blocks, mode, uid, gid, mtime }: Stat): 
  * import assert from "node:assert";
  * import { SharedMemory } from "mmapfs";
  *
- * using shm = SharedMemory.create("/frames-example", 1 << 20);
- * using map = shm.map();
+ * const shm = SharedMemory.create("/frames-example", 1 << 20);
+ * const map = shm.map();
  * map.bytes[0] = 42;
  *
- * using same = SharedMemory.open("/frames-example", { readOnly: true });
- * using view = same.map({ length: 1 });
+ * const same = SharedMemory.open("/frames-example", { readOnly: true });
+ * const view = same.map({ length: 1 });
  * assert.equal(view.bytes[0], 42);
  * SharedMemory.unlink("/frames-example");
  * ```

@@ -58,15 +58,14 @@ export class TypedBlock extends Mapping {
  * import { mount, TypedMemory } from "mmapfs";
  *
  * const root = mkdtempSync("/tmp/mmapfs-example-");
- * {
- *   await using _mounted = await mount(root, { pools: { ram: "16M", "ram/dma": "1M" } });
- *   using dma = TypedMemory.open("/ram/dma", { root });
- *   using block = dma.allocate(65536);
- *   block.bytes[0] = 7;
- *   using again = dma.map({ offset: block.offset, length: 65536 });
- *   assert.equal(again.bytes[0], 7);
- *   assert.equal(dma.info().free, 2 ** 20 - 65536);
- * }
+ * const mounted = await mount(root, { pools: { ram: "16M", "ram/dma": "1M" } });
+ * const dma = TypedMemory.open("/ram/dma", { root });
+ * const block = dma.allocate(65536);
+ * block.bytes[0] = 7;
+ * const again = dma.map({ offset: block.offset, length: 65536 });
+ * assert.equal(again.bytes[0], 7);
+ * assert.equal(dma.info().free, 2 ** 20 - 65536);
+ * await mounted.unmount();
  * rmdirSync(root);
  * ```
  */

@@ -102,7 +102,7 @@ mountTest("the library works on a fuse-native mount, and maps directly under run
 test("the examples run: Deno feeds Python, and Node takes turns with C", async (t) => {
   const name = `/frames-${process.pid}`;
   const [, consumed] = await Promise.all([
-    output([DENO, "run", "--allow-ffi", `${ROOT}/examples/producer.ts`, name]),
+    output([DENO, "run", "--allow-ffi", "--config", `${ROOT}/deno.json`, `${ROOT}/examples/producer.js`, name]),
     output([PYTHON, `${ROOT}/examples/consumer.py`, name]),
   ]);
   t.same(
