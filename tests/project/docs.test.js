@@ -2,57 +2,49 @@
 import * as fs from "node:fs";
 import { mountTest, test } from "../support/harness.js";
 import { DENO, MMAPFS, output, ROOT, run, scratch } from "../support/processes.js";
+import { below, blocks, fileNameOf, PAGES, read, runCommands, workplace } from "../support/pages.js";
 import { terminalFor } from "../support/terminal.js";
 
-const read = (path) => fs.readFileSync(`${ROOT}/${path}`, "utf8");
-const below = (folder, ending) =>
-  fs.readdirSync(`${ROOT}/${folder}`, { recursive: true }).filter((name) => name.endsWith(ending)).map((name) =>
-    `${folder}/${name}`
-  );
-const blocks = (text, language) =>
-  Array.from(text.matchAll(new RegExp(`^\`\`\`${language}\n([^]*?)^\`\`\``, "gm")), ([, code]) => code);
-const PAGES = ["README.md", ...below("docs", ".md")];
-
-/** A directory that looks like the checkout, with `mmapfs` on PATH. */
-function workplace(t) {
-  const cwd = scratch();
-  for (const name of ["scripts", "examples"]) fs.symlinkSync(`${ROOT}/${name}`, `${cwd}/${name}`);
-  fs.symlinkSync(MMAPFS, `${cwd}/mmapfs`);
-  t.teardown(() => run([MMAPFS, "unmount", `${cwd}/mnt`]));
-  return { cwd, env: { PATH: `${cwd}:${process.env.PATH}`, TMPDIR: cwd } };
+/** On the oldest Node as it is, and on Deno with its types checked. */
+async function runsEverywhere(t, code, name) {
+  const place = workplace(t, ROOT, MMAPFS);
+  for (const file of ["example.ts", "example.mjs"]) fs.writeFileSync(`${place.cwd}/${file}`, code);
+  const allowed = ["ffi", "env", "read", "write"].map((what) => `--allow-${what}`);
+  const deno = [DENO, "run", "--quiet", "--check", "--config", `${ROOT}/deno.json`, ...allowed, "example.ts"];
+  for (const command of [deno, [`${ROOT}/.tools/node-20`, "example.mjs"]]) {
+    t.match(await run(command, place), { code: 0, stderr: /^$/ }, name);
+  }
 }
 
-async function runsTypeScript(t, code, name) {
-  const { cwd, env } = workplace(t);
-  fs.writeFileSync(`${cwd}/example.ts`, code);
-  const flags = [
-    "--quiet",
-    "--check",
-    "--config",
-    `${ROOT}/deno.json`,
-    "--allow-ffi",
-    "--allow-env",
-    "--allow-read",
-    "--allow-write",
-  ];
-  t.match(await run([DENO, "run", ...flags, "example.ts"], { cwd, env }), { code: 0, stderr: /^$/ }, name);
-}
-
-for (const page of PAGES.filter((path) => /```(sh|ts)/.test(read(path)))) {
+for (const page of PAGES.filter((path) => /```(sh|js)\n/.test(read(path)))) {
   mountTest(`the commands and code of ${page} work`, async (t) => {
-    const place = workplace(t);
-    for (const code of blocks(read(page), "c")) fs.writeFileSync(`${place.cwd}/prog.c`, code);
-    // The command that runs the tests is the one that is running now.
-    for (const script of blocks(read(page), "sh").map((code) => code.replace(/^scripts\/test\b.*$/m, ""))) {
-      t.match(await run(["sh", "-ec", script], place), { code: 0 }, script.split("\n")[0]);
+    await runCommands(t, page, workplace(t, ROOT, MMAPFS));
+    for (const code of blocks(read(page), "js").filter((each) => !fileNameOf(each))) {
+      await runsEverywhere(t, code, code.split("\n").at(-2));
     }
-    for (const code of blocks(read(page), "ts")) await runsTypeScript(t, code, code.split("\n").at(-2));
   });
 }
 
+test("the findings in the porting guide are those that its example gets", async (t) => {
+  const [page, place] = [read("docs/porting.md"), workplace(t, ROOT, MMAPFS)];
+  const { stdout } = await run(["sh", "-c", blocks(page, "sh")[0]], place);
+  const shown = blocks(page, "text")[0].split("\n").filter((line) => line !== "...");
+  t.same(shown.filter((line) => !stdout.replaceAll(`${place.cwd}/`, "").split("\n").includes(line)), []);
+});
+
 mountTest("the README's transcript is what a terminal shows", async (t) => {
   const [transcript] = blocks(read("README.md"), "console");
-  const terminal = await terminalFor(t, ["env", "-C", ROOT, "PS1=$ ", "HISTFILE=/dev/null", "bash", "--norc"]);
+  const { cwd, env } = workplace(t, ROOT, MMAPFS);
+  const terminal = await terminalFor(t, [
+    "env",
+    "-C",
+    cwd,
+    `PATH=${env.PATH}`,
+    "PS1=$ ",
+    "HISTFILE=/dev/null",
+    "bash",
+    "--norc",
+  ]);
   const commands = transcript.split("\n").filter((line) => line.startsWith("$ "));
   let screen = await terminal.shows(/^\$/);
   for (const [index, command] of commands.entries()) {
@@ -68,7 +60,7 @@ mountTest("the JSDoc examples work", async (t) => {
     blocks(read(path).replace(/^ *\* ?/gm, ""), "ts").map((code) => [path, code])
   );
   t.ok(examples.length >= 6);
-  for (const [path, code] of examples) await runsTypeScript(t, code, path);
+  for (const [path, code] of examples) await runsEverywhere(t, code, path);
 });
 
 test("every link leads somewhere, and every option is documented", async (t) => {

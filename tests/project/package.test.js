@@ -2,6 +2,7 @@
 import * as fs from "node:fs";
 import { mountTest } from "../support/harness.js";
 import { mountFor } from "../support/mounts.js";
+import { PAGES, runCommands, workplace } from "../support/pages.js";
 import { compile, output, ROOT, run, scratch } from "../support/processes.js";
 
 const CONSUMER = `import { deriveProfile, mount, type Mapping, PROFILES, SharedMemory, TypedMemory, Vm } from "mmapfs";
@@ -121,6 +122,10 @@ mountTest(
   "the packed package installs, mounts, runs, imports and type-checks, and fuse-native is optional",
   async (t) => {
     const mmapfs = await works(t, await tarball(built ?? await snapshot()));
+    for (const page of PAGES) {
+      const place = workplace(t, mmapfs.replace(".bin/", ""), mmapfs);
+      await runCommands(t, page, place, (script) => !script.includes("scripts/"));
+    }
     fs.rmSync(mmapfs.replace(".bin/mmapfs", "fuse-native"), { recursive: true, force: true });
     t.match(await run([mmapfs, "mount", scratch(), "--driver", "fuse-native"]), {
       code: 1,
