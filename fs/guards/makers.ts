@@ -21,10 +21,10 @@ const NOT_THE_MAKER: Reason = {
 
 function makerFrom(thread: number): ProcessIdentity {
   let [maker, executable]: [ProcessIdentity, string | undefined] = [UNSEEN, undefined];
-  for (const process of lineageOf(thread)) {
-    const own = executableOf(process.pid);
+  for (const ancestor of lineageOf(thread)) {
+    const own = executableOf(ancestor.pid);
     if (own === undefined || own !== (executable ??= own)) break;
-    maker = process;
+    maker = ancestor;
   }
   return maker;
 }
