@@ -1,4 +1,4 @@
-/** The README's chart: time against tmpfs, on a logarithmic scale. */
+/** The chart of docs/performance.md: time against tmpfs, on a logarithmic scale. */
 import { digits } from "./support.js";
 
 const SERIES = {
