@@ -107,7 +107,7 @@ mountTest("the first release's command and C library work against this server, w
   const newer = "size=0,unlink=maker,orphans=reap-exited,exempt=a\\,b,huge=advise,profile=cxux,pool=ram=1M";
   const { directory: root } = await mountFor(t, ["-o", newer]);
   const env = { XDG_CACHE_HOME: scratch() };
-  const LD_PRELOAD = `${/-L(\S+)/.exec(await output([mmapfs, "cflags"], { env }))[1]}/libmmapfs.so`;
+  const LD_PRELOAD = `${/(?:^| )-L(\S+)/.exec(await output([mmapfs, "cflags"], { env }))[1]}/libmmapfs.so`;
   const p = await probeFor(t, { root, env: { LD_PRELOAD } });
   const fd = await p.make(`${root}/a`, 2 * PAGE);
   t.same([await p.map(fd, PAGE), typeof await p.map(fd, 2 * PAGE)], ["ENXIO", "number"]);

@@ -144,7 +144,7 @@ export function compile(source, kind = "plain", extra = []) {
 }
 
 /** The C library, for LD_PRELOAD. */
-export const preloadPath = async () => `${/-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so`;
+export const preloadPath = async () => `${/(?:^| )-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so`;
 
 export const residentMiB = (pid) =>
   Number(/VmRSS:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, "utf8"))[1]) / 1024;
