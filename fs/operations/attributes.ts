@@ -69,8 +69,6 @@ export class Attributes {
       volume.tree.holding(node, (fd) => chmod(fd, volume.fixedModeOf(node) ?? mode & S.PERMISSIONS));
     }
     if (setsTimes) volume.tree.holding(node, (fd) => setTimes(fd, watch.divertAccessTime(node, atime), mtime));
-    // That is all that the kernel says before a write in passthrough that must clear set-id bits.
-    if (!setsMore && size === undefined) dropSetId(volume, node, volume.tree.stat(node), caller);
     // A change that the store would not see still moves the time of the last change.
     if (setsOwner ? volume.recordsOwners : !setsMore && size === undefined) {
       volume.tree.holding(node, (fd) => chown(fd, -1, -1));

@@ -144,7 +144,7 @@ export class Request implements Caller {
     const [atimensec, mtimensec] = [this.#u32(), this.#u32Before(4)];
     const [mode, uid, gid] = [this.#u32Before(4), this.#u32(), this.#u32()];
     return {
-      // A request that sets nothing is how the kernel asks for that, for fallocate and for chown(-1, -1).
+      // A request that sets nothing is how the kernel asks for that, for fallocate, chown(-1, -1) and a write in passthrough.
       dropsSetId: valid === 0 || (valid & FATTR.KILL_SUIDGID) !== 0,
       size: valid & FATTR.SIZE ? size : undefined,
       isByDescriptor: (valid & FATTR.FH) !== 0,
