@@ -1,9 +1,9 @@
 import { kernelHasPassthrough, kernelRelease, mayMount, openDevice } from "../fs/mounting/attach.ts";
 import { SystemError } from "../sys/base/errno.ts";
-import { inInitialUserNamespace } from "../sys/process/identity.ts";
 import { close } from "../sys/files/io.ts";
-import { glibcVersion } from "../sys/runtime/libc.ts";
+import { inInitialUserNamespace } from "../sys/process/identity.ts";
 import { findProgram } from "../sys/process/processes.ts";
+import { glibcVersion, hasOldGlibc } from "../sys/runtime/libc.ts";
 import { Arguments } from "./support/arguments.ts";
 import { COMPILER_CURE, findCompiler } from "./support/c_library.ts";
 import { print, table, toJson } from "./support/output.ts";
@@ -35,8 +35,7 @@ function deviceProblem(): string | undefined {
 }
 
 function glibcProblem(): string | undefined {
-  const [major = 0, minor = 0] = glibcVersion().split(".").map(Number);
-  if (major > 2 || minor >= 34) return undefined;
+  if (!hasOldGlibc()) return undefined;
   return `${glibcVersion()} puts objects in /dev or /run unless /dev/shm is a tmpfs; before 2.34, use \`mmapfs run\` or ` +
     "preload the C library, and expect sem_open to stay outside the mount";
 }

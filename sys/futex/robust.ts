@@ -54,8 +54,6 @@ export function initializeMutex(words: Int32Array): void {
 export class RobustMutex {
   readonly #words: Int32Array;
   readonly #address: number;
-  /** The same memory, for glibc. */
-  readonly #bytes: Uint8Array;
   readonly #list = threadList === undefined ? threadList = findThreadList() : threadList;
   readonly #entry = new Int32Array(2);
   #isBrief = false;
@@ -64,7 +62,6 @@ export class RobustMutex {
   constructor(words: Int32Array, address: number) {
     this.#words = words;
     this.#address = address;
-    this.#bytes = new Uint8Array(runtime.view(address, MUTEX_BYTES));
     setInt64(new DataView(this.#entry.buffer), 0, address - (this.#list?.futexOffset ?? 0));
   }
 
@@ -121,11 +118,11 @@ export class RobustMutex {
   tryLock(): Taking {
     if (this.#words[FIELD.owner] === OWNER.NOT_RECOVERABLE) throw notRecoverable();
     if (this.holder !== 0) return "busy";
-    const errno = libc.pthread_mutex_trylock(this.#bytes);
+    const errno = libc.pthread_mutex_trylock(this.#address);
     if (errno === 0) return "taken";
     if (errno === ERRNO.EBUSY || errno === ERRNO.EDEADLK) return "busy";
     if (errno === ERRNO.EOWNERDEAD) {
-      libc.pthread_mutex_consistent(this.#bytes);
+      libc.pthread_mutex_consistent(this.#address);
       return "owner-died";
     }
     if (errno !== ERRNO.ENOTRECOVERABLE) throw new SystemError("EINVAL", "it is not a mutex");
@@ -141,7 +138,7 @@ export class RobustMutex {
     if (this.#words[FIELD.word]! & WAITERS) futexChangeAndWake(this.#address, "clear-top-bit");
     if (this.#isBrief) return this.#unlockBrief(this.#list!), true;
     const hasNewWaiters = this.#words[FIELD.word]! & WAITERS;
-    if (!this.isSound || libc.pthread_mutex_unlock(this.#bytes) !== 0) return false;
+    if (!this.isSound || libc.pthread_mutex_unlock(this.#address) !== 0) return false;
     if (hasNewWaiters) futexWake(this.#address, Infinity);
     return true;
   }

@@ -60,9 +60,9 @@ const SIGNATURES = {
   posix_spawnp: "bbbbbb:i",
   prctl: "illll:i",
   pread: "ibll:i",
-  pthread_mutex_consistent: "b:i",
-  pthread_mutex_trylock: "b:i",
-  pthread_mutex_unlock: "b:i",
+  pthread_mutex_consistent: "l:i",
+  pthread_mutex_trylock: "l:i",
+  pthread_mutex_unlock: "l:i",
   pwrite: "ibll:i",
   read: "ibl:i",
   readlinkat: "ibbl:i",
@@ -107,8 +107,7 @@ function bind(name: Name): CFunction {
   if (!runtime.isLinux || !["x64", "arm64"].includes(runtime.arch)) {
     throw new SystemError("ENOSYS", "Cannot use shared memory here: mmapfs needs Linux with glibc, on x86-64 or arm64");
   }
-  // These moved into libc in glibc 2.34.
-  const isApart = name.startsWith("pthread_") && Number(glibcVersion().split(".")[1]) < 34;
+  const isApart = name.startsWith("pthread_") && hasOldGlibc();
   return runtime.bind(isApart ? "libpthread.so.0" : "libc.so.6", name, signatureOf(name));
 }
 
@@ -137,6 +136,12 @@ export function getenv(name: string): string | undefined {
 
 /** Such as `2.36`. */
 export const glibcVersion = (): string => stringAt(libc.gnu_get_libc_version());
+
+/** Before 2.34, when libpthread moved into libc, and shm_open stopped looking for a tmpfs. */
+export function hasOldGlibc(): boolean {
+  const [major = 0, minor = 0] = glibcVersion().split(".").map(Number);
+  return major <= 2 && minor < 34;
+}
 
 const descriptions = new Map<number, string>();
 
