@@ -1,9 +1,8 @@
 /** Puts recorded calls to the rules of each target. */
-import { describedFile } from "../../fs/questions/facts.ts";
+import { describedFile, pageSizeUnder } from "../../fs/questions/facts.ts";
 import { describeCall, isOnName, refusalOf } from "../../fs/questions/verdicts.ts";
 import { KINDS, OP } from "../../shm/protocol/messages.ts";
 import { ERRNO } from "../../sys/base/errno.ts";
-import { pageSize } from "../../sys/process/memory.ts";
 import { adviceFor } from "../../vm/rules/advice.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 import { whyBeyondLibrary } from "../support/elf.ts";
@@ -59,7 +58,7 @@ function isAnonymous({ question: { op, kind } }: Entry): boolean {
 }
 
 function refusals(entries: readonly Entry[], profile: Profile, scrutiny: Scrutiny) {
-  const told = Math.min(scrutiny.pageSize, Math.max(pageSize(), profile.traits.pageSize ?? 0));
+  const told = Math.min(scrutiny.pageSize, pageSizeUnder(profile));
   const refused = entries.flatMap((entry) => {
     const file = describedFile(profile, entry.question);
     const reason = refusalOf(profile, entry.question, { file, qshrmemctl: 1, pageSize: told, lacksPool: () => false });

@@ -13,7 +13,8 @@ export const wantsWrite = (call: { prot: number }): boolean => (call.prot & PROT
 export const mapsFile = (call: MapCall, known: number): boolean => (call.flags & known & (MAP.ANON | MAP.PHYS)) === 0;
 export const allocates = (file: FileFacts): boolean => (file.tflag & (TYPED.ALLOCATE | TYPED.ALLOCATE_CONTIG)) !== 0;
 export const isAligned = (call: RangeCall, value: bigint): boolean => value % call.pageSize === 0n;
-export const roundUp = (call: RangeCall, value: bigint): bigint => (value + call.pageSize - 1n) & -call.pageSize;
+export const roundUp = (call: Pick<RangeCall, "pageSize">, value: bigint): bigint =>
+  (value + call.pageSize - 1n) & -call.pageSize;
 
 /** A condition on the file that is mapped. It never applies to anonymous memory. */
 export function onFile(name: string, when: string, test: (file: FileFacts, call: MapCall) => boolean): OnMap {

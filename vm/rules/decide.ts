@@ -14,7 +14,7 @@ import type {
   TypedOpenCall,
   UnmapCall,
 } from "./calls.ts";
-import { isShared, mapsFile } from "./conditions.ts";
+import { isShared, mapsFile, roundUp } from "./conditions.ts";
 import { MAP, PROT } from "./constants.ts";
 import type { Reason } from "./errors.ts";
 import { HANDLE_POLICY, type HandleCall } from "./handles.ts";
@@ -74,7 +74,7 @@ export function refuseHandle(profile: Profile, call: HandleCall): Reason | undef
 
 /** The size that an object has once it has been given `size`. */
 export function effectiveSize({ traits }: Profile, kind: ObjectKind, size: bigint, pageSize: bigint): bigint {
-  return traits.roundsSize && kind === "shm" ? (size + pageSize - 1n) & -pageSize : size;
+  return traits.roundsSize && kind === "shm" ? roundUp({ pageSize }, size) : size;
 }
 
 /** Whether what a mapping stored past the end reads as zero once the object grows. Linux's tmpfs keeps it. */

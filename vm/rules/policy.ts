@@ -9,7 +9,7 @@ import type {
   Rights,
   TypedOpenCall,
 } from "./calls.ts";
-import { isShared, onFile, poolExhausted, wantsWrite } from "./conditions.ts";
+import { isShared, onFile, poolExhausted, roundUp, wantsWrite } from "./conditions.ts";
 import { SHMCTL, TYPED } from "./constants.ts";
 import type { Reason } from "./errors.ts";
 import type { Rule } from "./profile.ts";
@@ -28,7 +28,7 @@ export function barsWriting(rights: Rights): boolean {
 
 /** Whether a mapping up to `end` counts on a growth that was refused, and so would end in SIGBUS. */
 export function countsOnRefusal(file: Pick<FileFacts, "size" | "refusedSize">, end: bigint, pageSize: bigint): boolean {
-  return (file.refusedSize ?? 0n) > file.size && end > ((file.size + pageSize - 1n) & -pageSize);
+  return (file.refusedSize ?? 0n) > file.size && end > roundUp({ pageSize }, file.size);
 }
 
 const REFUSED_GROWTH = {
