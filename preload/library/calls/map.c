@@ -50,7 +50,7 @@ static long map(struct question *call) {
 
 static long map_and_record(struct question *call, const void *site) {
   bool is_anonymous = call->flags & MAP_ANONYMOUS;
-  if (!is_anonymous) describe_for_ledger(call, notes_of(call->fd) & NOTE_OBJECT || (!is_known_foreign(call->fd) && is_on_mount(call->fd)), FACT_MAPPED);
+  if (!is_anonymous) describe_for_ledger(call, is_object_descriptor(call->fd), FACT_MAPPED);
   struct question seen = *call;
   seen.facts |= FACT_SURVEYED;
   if (call->addr != 0 && SYS(msync, call->addr & -host_page(), 1L, (long)MS_ASYNC) == 0) seen.facts |= FACT_OCCUPIED | FACT_DATA_SPACE;

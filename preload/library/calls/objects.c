@@ -25,7 +25,7 @@ static long ask_first(struct question *call) {
 }
 
 static void describe(struct question *call, int64_t gains) {
-  if (ledger != NULL) describe_for_ledger(call, notes_of(call->fd) & NOTE_OBJECT || (!is_known_foreign(call->fd) && is_on_mount(call->fd)), gains);
+  if (ledger != NULL) describe_for_ledger(call, is_object_descriptor(call->fd), gains);
 }
 
 static long conclude(const struct question *call, long result, const void *site) {

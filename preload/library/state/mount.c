@@ -85,6 +85,8 @@ bool serves_dev_shm(void) {
 
 bool is_on_mount(int fd) { return locate_on_mount(fd, &(int64_t){0}); }
 
+bool is_object_descriptor(int fd) { return notes_of(fd) & NOTE_OBJECT || (!is_known_foreign(fd) && is_on_mount(fd)); }
+
 bool locate_on_mount(int fd, int64_t *ino) {
   int saved = errno;
   struct whereabouts found = locate(fd, "");

@@ -29,6 +29,8 @@ bool serves_dev_shm(void);
 bool is_on_mount(int fd);
 /* The same, with its inode number. That is 0 if the descriptor may be of a later mount than the one that was found. */
 bool locate_on_mount(int fd, int64_t *ino);
+/* It came from shm_open, or is on the mount. */
+bool is_object_descriptor(int fd);
 bool is_mount_device(dev_t device);
 bool find_mount(void);
 long open_in_mount(const char *directory, const char *name, int flags);
@@ -40,7 +42,7 @@ long ask(int fd, const struct question *question, struct answer *answer);
 /* The same on the call file, with a text or NULL. */
 long ask_call_file(const struct question *question, const char *text, struct answer *answer);
 
-/* routes.c. Both run apart. */
+/* routes.c. Both open files, so they run through `apart` or `apart_if_needed`. */
 /* `via` is what an answer has just said, or -1. */
 long routed_descriptor(int fd, int flags, int via);
 /* Asks a question whose answer may come with a descriptor, and gives that. */
