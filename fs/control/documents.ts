@@ -155,8 +155,9 @@ export function metrics(subsystems: Subsystems, caller: Caller): string {
   };
   const byPool = (pages: (pool: Pool) => number) =>
     subsystems.pools.pools.all.map((pool): [string, number] => [`{pool="${pool.name}"}`, pages(pool) * pageSize()]);
+  const bounded = quotas(subsystems, caller);
   const byQuota = (key: "size" | "used") =>
-    quotas(subsystems, caller).map((quota): [string, number] => [`{directory="${asLabel(quota.name)}"}`, quota[key]]);
+    bounded.map((quota): [string, number] => [`{directory="${asLabel(quota.name)}"}`, quota[key]]);
   const vacancy = (pool: Pool) => subsystems.holds.allocator.vacancy(pool);
   return [
     family("info", "The mount's mode and profile.", [[
