@@ -71,13 +71,12 @@ const LONGEST_PAUSE_MILLISECONDS = 20;
 const PEER_PATIENCE_MILLISECONDS = 2000;
 
 /** Blocks until a peer has finished making an object, or for a bounded time. */
-export function awaitPeer(isReady: () => boolean): boolean {
+export function awaitPeer(isReady: () => boolean): void {
   const deadline = performance.now() + PEER_PATIENCE_MILLISECONDS;
   for (let interval = 1; !isReady(); interval = Math.min(2 * interval, LONGEST_PAUSE_MILLISECONDS)) {
-    if (performance.now() > deadline) return false;
+    if (performance.now() > deadline) return;
     sleep(interval);
   }
-  return true;
 }
 
 const pathOf = (name: string, { root = DEFAULT_ROOT }: RootOptions) => `${root}/${fileName(name)}`;

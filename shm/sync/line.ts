@@ -40,7 +40,7 @@ export class Line {
 
   join<T>(attempt: Attempt<T>, options: WaitOptions | undefined): Promise<T> {
     try {
-      const timeout = options === undefined ? Infinity : timeoutOf(options);
+      const timeout = timeoutOf(options);
       const isFirst = this.#calls.size === 0;
       let obstacle: Obstacle | undefined;
       if (isFirst && !owesTurn()) {

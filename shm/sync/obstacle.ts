@@ -42,7 +42,7 @@ export class Obstacle {
   }
 
   /** Whether the word changes within a moment. That spares both sides a system call. */
-  protected spin(): boolean {
+  #spin(): boolean {
     if (this.#skips > 0) return this.#skips--, false;
     const deadline = performance.now() + SPIN_MILLISECONDS;
     do {
@@ -55,7 +55,7 @@ export class Obstacle {
 
   /** False if the word has changed, so that there is no need to sleep. */
   #announce(): boolean {
-    if (this.spin()) return false;
+    if (this.#spin()) return false;
     const found = Atomics.compareExchange(this.words, 0, this.seen, this.seen | this.#waitingBit);
     return (found & ~this.#waitingBit) === this.seen;
   }
@@ -84,7 +84,7 @@ export function timedOut(timeout: number): SystemError {
 
 /** Blocks the thread until an attempt succeeds. */
 export function block<T>(attempt: Attempt<T>, options: WaitOptions | undefined): T {
-  const timeout = options === undefined ? Infinity : timeoutOf(options);
+  const timeout = timeoutOf(options);
   for (let deadline: number | undefined;;) {
     const result = attempt();
     if (!(result instanceof Obstacle)) return result;
@@ -95,7 +95,8 @@ export function block<T>(attempt: Attempt<T>, options: WaitOptions | undefined):
 }
 
 /** Throws if the wait is not to begin. */
-export function timeoutOf(options: WaitOptions): number {
+export function timeoutOf(options: WaitOptions | undefined): number {
+  if (options === undefined) return Infinity;
   if (typeof options !== "object" || options === null) {
     throw new SystemError("EINVAL", "the options are not an object, such as { timeout: 100 }");
   }
