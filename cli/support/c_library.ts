@@ -127,7 +127,7 @@ function isPublic(path: string): boolean {
   return (lstat(path)!.mode & 1) !== 0 && (path === "/" || isPublic(parentOf(path)));
 }
 
-/** Gives the directory that holds the library, the launcher and include/. */
+/** Gives the directory that holds the C library, the launcher and include/. */
 export function builtLibrary(): string {
   const source = packageFile("preload");
   const below = (directory: string) => listAt(AT.FDCWD, directory).sort().map((name) => `${directory}/${name}`);

@@ -39,7 +39,7 @@ export function weaknesses({ volume: { options, kernel, store, config }, space }
       store === "backing" && !options.reserve,
       "with reserve=off, size does not limit stores into a backing directory's holes",
     ],
-    [options.profile !== "linux", `${options.profile}'s mmap rules bind only programs that use the library`],
+    [options.profile !== "linux", `${options.profile}'s mmap rules bind only programs that use a client library`],
     [options.driver === "fuse-native", "a killed server is not replaced"],
   ];
   return notes.filter(([applies]) => applies).map(([, note]) => note);
