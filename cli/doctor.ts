@@ -79,8 +79,7 @@ export function run(given: string[]): number {
     "none": `You cannot mount yet. Mend ${device.ok ? "fusermount3" : "/dev/fuse"} as said above.`,
     "passthrough": "You will get passthrough mode, the best: mappings run at tmpfs speed.",
     "page-cache":
-      `You will get page-cache mode, where large mappings are slow to write. For passthrough, mount ${better}.\n` +
-      "Or use `mmapfs run`, whose programs map the memory directly.",
+      `You will get page-cache mode, where large mappings are slow to write. For passthrough, mount ${better}.`,
   }[mode];
   const rows = checks.map((
     { name, ok, detail },

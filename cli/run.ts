@@ -1,13 +1,12 @@
-import { kernelHasPassthrough, mayMount, openDevice } from "../fs/mounting/attach.ts";
+import { mayMount, openDevice } from "../fs/mounting/attach.ts";
 import { startDaemon } from "../fs/mounting/daemon.ts";
 import { acquire, type Resources } from "../fs/mounting/resources.ts";
 import { Supervisor } from "../fs/mounting/supervisor.ts";
 import { resolveOptions } from "../fs/options/options.ts";
 import { traitsWord } from "../fs/questions/facts.ts";
-import { DEFAULT_ROOT, DIRECT_VARIABLE, EARLY_VARIABLE, ROOT_VARIABLE } from "../shm/protocol/layout.ts";
+import { DEFAULT_ROOT, EARLY_VARIABLE, ROOT_VARIABLE } from "../shm/protocol/layout.ts";
 import { SystemError } from "../sys/base/errno.ts";
 import { close, isHungUp, printError } from "../sys/files/io.ts";
-import { inInitialUserNamespace } from "../sys/process/identity.ts";
 import { exec, findProgram } from "../sys/process/processes.ts";
 import { packageFile } from "../sys/runtime/location.ts";
 import { runtime } from "../sys/runtime/runtime.ts";
@@ -66,8 +65,7 @@ export async function run(given: string[]): Promise<number> {
   const report = reportPath === undefined
     ? undefined
     : (await import("./porting/run_report.ts")).beginReport(reportPath, profile);
-  const mayMapDirectly = options.direct && !(options.passthrough && kernelHasPassthrough() && inInitialUserNamespace());
-  const { root, ...resources } = acquire(DEFAULT_ROOT, options, { mayMapDirectly });
+  const { root, ...resources } = acquire(DEFAULT_ROOT, options, { isPrivate: true });
   const supervisor = new Supervisor(resources);
   // Only these can fail for a reason of the user's. Otherwise COMMAND starts at once, and its first call waits.
   if (options.pools.length > 0 || (options.backing ?? options.uid ?? options.gid) !== undefined) {
@@ -78,7 +76,6 @@ export async function run(given: string[]): Promise<number> {
   warnIfBeyondLibrary(command[0]!);
   const variables = {
     [ROOT_VARIABLE]: DEFAULT_ROOT,
-    [DIRECT_VARIABLE]: mayMapDirectly ? "1" : undefined,
     [EARLY_VARIABLE]: traitsWord(profile, options.scope) !== 0 ? "1" : undefined,
     ...report?.variables,
   };

@@ -213,7 +213,6 @@ export class Filesystem {
     this.subsystems.flocks.released(handle);
     if (isControl(handle.node)) return this.control.release(handle);
     const node = this.#node(handle.node);
-    this.subsystems.cacheGuard.released(node, handle);
     this.subsystems.openFiles.release(node, handle);
   }
 

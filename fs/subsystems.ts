@@ -47,7 +47,7 @@ export class Subsystems {
     this.liveOptions = new LiveOptions(session, config.options, (options) => {
       this.reaper.check(options);
       this.space.resize(options.size);
-      this.volume.board.show(options, config.mayMapDirectly);
+      this.volume.board.show(options);
     });
     const volume = this.volume = new Volume(config, session, kernel);
     this.grants = new Grants(volume);

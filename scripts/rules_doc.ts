@@ -6,7 +6,6 @@ import {
   NO_SPACE,
   NO_SUCH_ADDRESS,
   PROTECT_POLICY,
-  REMAP_POLICY,
   RESIZE_POLICY,
   TYPED_OPEN_POLICY,
 } from "../vm/rules/policy.ts";
@@ -85,7 +84,6 @@ function section(profile: Profile): string[] {
 const policies: Row[] = [
   ...MAP_POLICY.map((rule): Row => ["mmap", rule]),
   ...PROTECT_POLICY.map((rule): Row => ["mprotect", rule]),
-  ...REMAP_POLICY.map((rule): Row => ["mremap", rule]),
   ...[...RESIZE_POLICY, NO_SPACE].map((rule): Row => ["resize", rule]),
   ...TYPED_OPEN_POLICY.map((rule): Row => ["posix_typed_mem_open", rule]),
   ...[...CONTROL_POLICY, NO_POOL_ROOM, NO_SUCH_ADDRESS].map((rule): Row => ["shm_ctl", rule]),

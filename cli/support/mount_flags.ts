@@ -25,7 +25,7 @@ Options (default first):
   exempt=GLOB                      names that freeze, orphans and unlink leave alone
   file_mode=0666                   the mode of every new object
   watchdog=10s|off, log=FILE       when a silent server is replaced, and where that is written
-  xattr, passthrough and direct (on|off), allow_other, and the options of tmpfs and mount(8)`;
+  xattr and passthrough (on|off), allow_other, and the options of tmpfs and mount(8)`;
 
 export function settingsFrom({ flags }: Arguments): Setting[] {
   const own = flags.filter(([flag]) => [...MOUNT_SWITCHES, ...MOUNT_VALUED].includes(flag));

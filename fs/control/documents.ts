@@ -11,7 +11,7 @@ import type { Steps } from "../state/waiting.ts";
 import type { Subsystems } from "../subsystems.ts";
 import { weaknesses } from "./weaknesses.ts";
 
-/** How mappings are served: as the backing memory, through the page cache, or, under `run`, by either. */
+/** How mappings are served: as the backing memory, or through the page cache. Only release 0.2.0 says `direct`. */
 export type MountMode = "passthrough" | "page-cache" | "direct";
 
 /** The content of `.mmapfs/stats`. Sizes are in bytes. */
@@ -67,17 +67,13 @@ export interface PoolInfo {
   readonly allocations: (PoolRun & { allocated: boolean; uid?: number; pid?: number })[];
 }
 
-function modeOf({ volume, openFiles }: Subsystems): MountMode {
-  return volume.kernel.noPassthrough === undefined ? "passthrough" : openFiles.mapsDirectly ? "direct" : "page-cache";
-}
-
 export function stats(subsystems: Subsystems): MountStats {
   const { volume, space, counters } = subsystems;
   const usage = space.usage();
   return {
     pid: processId(),
     supervisor: volume.config.supervisor,
-    mode: modeOf(subsystems),
+    mode: volume.kernel.noPassthrough === undefined ? "passthrough" : "page-cache",
     driver: volume.options.driver,
     devices: [volume.kernel.device(), fstat(volume.tree.root.fd).dev],
     size: usage.pages * usage.pageSize,

@@ -4,7 +4,7 @@ import type { Subsystems } from "../subsystems.ts";
 
 /** Each way in which this mount holds a rule less firmly than its option says. */
 export function weaknesses({ volume: { options, kernel, store, config }, space }: Subsystems): string[] {
-  const mapsStore = kernel.noPassthrough === undefined || config.mayMapDirectly;
+  const mapsStore = kernel.noPassthrough === undefined;
   const reaps = options.orphans !== "keep";
   const cached = kernel.noPassthrough !== undefined || (options.qshrmemctl === 0 && !options.ro);
   const notes: [boolean, string][] = [

@@ -13,7 +13,7 @@ import type { Reason } from "../../vm/rules/errors.ts";
 import type { PoolFiles } from "../pools/pool_files.ts";
 import type { Handle } from "../state/handles.ts";
 import type { Node } from "../state/node.ts";
-import { type Caller, IO_MODE } from "../state/requests.ts";
+import { type Caller } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
 import { Postpone } from "../state/waiting.ts";
 import type { MapWatch } from "./map_watch.ts";
@@ -41,8 +41,6 @@ export class CacheGuard {
   readonly #searches = new WeakMap<Handle, Search>();
   /** The uncached opens that are mapped privately, which takes the cache. */
   readonly #faulting = new WeakSet<Handle>();
-  /** The nodes whose cache has been emptied for a direct mapping. */
-  readonly #emptied = new WeakSet<Node>();
   readonly #drops = new Map<Node, Drop>();
   /** The opens whose refusal has been recorded. The kernel tries twice, and the C library recovers from it. */
   readonly #refused = new WeakSet<Handle>();
@@ -56,9 +54,9 @@ export class CacheGuard {
   /** The kernel is about to fill its cache through `handle`. */
   admit(node: Node, handle: Handle, caller: Caller): void {
     if (node.cachedOpens > 0) return;
-    const { config, backingFiles, events } = this.#volume;
+    const { backingFiles, events } = this.#volume;
     if (!handle.isPassthrough) {
-      const canBeBypassed = node.pool !== undefined || node.exposed || config.mayMapDirectly;
+      const canBeBypassed = node.pool !== undefined || node.exposed;
       if (!canBeBypassed || this.#isFault(node, handle, caller)) return;
     }
     const isMapped = node.pool !== undefined || node.mark === "mapped" ||
@@ -70,16 +68,9 @@ export class CacheGuard {
   }
 
   /** Has a client library's mapping wait until the cache is empty. The node is marked as mapped, so it stays empty. */
-  awaitEmpty(node: Node, isDirect: boolean): void {
+  awaitEmpty(node: Node): void {
     const drop = this.#drops.get(node);
     if (drop) throw new Postpone(drop.done);
-    if (!isDirect || this.#emptied.has(node)) return;
-    throw new Postpone(this.#volume.kernel.expireData(node.id, 0, 0).then(() => this.#emptied.add(node)));
-  }
-
-  /** What a cached open has read or written stays in the cache after it. */
-  released(node: Node, handle: Handle): void {
-    if (handle.mode === IO_MODE.CACHED) this.#emptied.delete(node);
   }
 
   /** In doubt it is, because a refused fault is SIGBUS. */

@@ -37,7 +37,7 @@ interface Idleness {
 }
 
 /**
- * The work that time sets off: `orphans=reap`, and freeing unlinked objects that were mapped directly.
+ * `orphans=reap` and `orphans=reap-exited`.
  *
  * An object is removed only once the kernel has forgotten it. The kernel does not while a program holds it in any way,
  * be that an O_PATH descriptor or a call by name that is under way.
@@ -62,7 +62,7 @@ export class Reaper {
 
   /** In milliseconds. Infinity if there is nothing to wait for, so that an idle server never wakes. */
   untilDue(): number {
-    return this.#reaps || this.#volume.lingering.size > 0 ? Math.max(0, this.#due - performance.now()) : Infinity;
+    return this.#reaps ? Math.max(0, this.#due - performance.now()) : Infinity;
   }
 
   /** Throws if reaping could take an object that is mapped. */
@@ -93,7 +93,6 @@ export class Reaper {
     const volume = this.#volume;
     const started = performance.now();
     try {
-      for (const node of [...volume.lingering]) yield volume.collect(node);
       if (this.#reaps && volume.store === "backing") yield* volume.tree.scanAll(volume.tree.root);
       for (const node of volume.tree.each()) {
         if (!this.#reaps) return;
@@ -108,10 +107,10 @@ export class Reaper {
   }
 
   #isInUse(node: Node): boolean {
-    const { backingFiles, store, config } = this.#volume;
-    // Only in these two ways can a program have the file without the kernel knowing it by the mount.
-    const isInUse = node.opens > 0 ||
-      ((store === "backing" || config.mayMapDirectly || node.lookups > 0) && backingFiles.isReferenced(node));
+    const { backingFiles, store, kernel } = this.#volume;
+    // A passthrough mapping keeps the kernel from forgetting the node, which saves the probe.
+    const mayBeHeld = store === "backing" || node.lookups > 0 || kernel.noPassthrough !== undefined;
+    const isInUse = node.opens > 0 || (mayBeHeld && backingFiles.isReferenced(node));
     backingFiles.settle();
     return isInUse;
   }

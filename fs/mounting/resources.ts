@@ -17,11 +17,6 @@ import { checkedLog } from "./log.ts";
 import { prepareMountPoint } from "./preparation.ts";
 import { serverCommand } from "./server_command.ts";
 
-/** What differs for the private mount of `mmapfs run`. */
-export interface RunSettings {
-  readonly mayMapDirectly: boolean;
-}
-
 /** Plain data, so that it can pass to another supervisor with its descriptors. */
 export interface Resources {
   readonly config: Omit<ServerConfig, "supervisor">;
@@ -37,9 +32,9 @@ export function descriptorsIn({ store, fds }: Resources): number[] {
 }
 
 /** Mounts. A private mount is left for the caller to put in place, by its `root`. If it throws, nothing is left. */
-export function acquire(path: string, given: Options, run?: RunSettings): Resources & { root?: number } {
+export function acquire(path: string, given: Options, { isPrivate = false } = {}): Resources & { root?: number } {
   const backing = given.backing && (attempt(() => realPath(given.backing!)) ?? given.backing);
-  const directory = prepareMountPoint(path, { ...given, backing }, run !== undefined);
+  const directory = prepareMountPoint(path, { ...given, backing }, isPrivate);
   const options = { ...given, backing, log: checkedLog(given.log, directory) };
   const command = serverCommand(options.driver);
   const store = openStore(options);
@@ -50,18 +45,17 @@ export function acquire(path: string, given: Options, run?: RunSettings): Resour
     if (options.driver === "native") {
       const closes = options.passthrough && hasRealPrivilege() ? attempt(openCloseEvents) : undefined;
       if (closes !== undefined) fds.closes = closes;
-      if (run) ({ connection: fds.fuse, root } = attachNowhere(directory, options));
+      if (isPrivate) ({ connection: fds.fuse, root } = attachNowhere(directory, options));
       else fds.fuse = attach(directory, options);
     }
     const config = {
       directory,
       options,
       store: store.kind,
-      mayMapDirectly: run?.mayMapDirectly ?? false,
       device: root === undefined ? mountAt(directory)?.device : deviceOf(root),
       watchesCloses: fds.closes !== undefined,
     };
-    return { config, command, store, fds, isPrivate: run !== undefined, root };
+    return { config, command, store, fds, isPrivate, root };
   } catch (error) {
     discardStore(store, true);
     throw error;

@@ -1,5 +1,4 @@
 /** Decides how the kernel serves each open file. That choice is what binds programs that know nothing of mmapfs. */
-import { ASKS_BEFORE_MAPPING } from "../../shm/protocol/messages.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { isVisible } from "../../sys/process/proc.ts";
 import { O } from "../../sys/runtime/constants.ts";
@@ -56,15 +55,6 @@ export class OpenFiles {
     if (handle.mode === IO_MODE.CACHED) node.cachedOpens += step;
   }
 
-  /** Whether the client libraries are handed backing files, for want of passthrough. */
-  get mapsDirectly(): boolean {
-    return this.#volume.config.mayMapDirectly && this.#volume.kernel.noPassthrough !== undefined;
-  }
-
-  isMappedDirectly(node: Node): boolean {
-    return this.mapsDirectly && node.exposed && this.#volume.backingFiles.isReferenced(node);
-  }
-
   get #barsWriters(): boolean {
     return barsWriting({ sharesFile: true, writable: true, qshrmemctl: this.#volume.options.qshrmemctl });
   }
@@ -92,7 +82,8 @@ export class OpenFiles {
     }
     if (!backing || (writes && this.#barsWriters)) return IO_MODE.UNCACHED;
     if (node.cachedOpens > 0) return IO_MODE.CACHED;
-    if (this.mapsDirectly && (flags & ASKS_BEFORE_MAPPING || this.isMappedDirectly(node))) return IO_MODE.UNCACHED;
+    // A server of release 0.2.0 may have let a client map the backing file, whose pages the cache would not show.
+    if (kernel.noPassthrough !== undefined && node.exposed && backingFiles.isReferenced(node)) return IO_MODE.UNCACHED;
     // While writers are barred, a reader takes passthrough only to see what others store in the backing file.
     const wantsPassthrough = !this.#barsWriters || options.ro || backingFiles.isReferenced(backing);
     if (kernel.noPassthrough === undefined && wantsPassthrough) return passthrough;

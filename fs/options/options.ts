@@ -50,6 +50,7 @@ const READERS = {
   backing: read.path,
   driver: read.choice("native", "fuse-native"),
   passthrough: read.onOff,
+  /** It has no effect, and is still accepted. */
   direct: read.onOff,
   debug: read.flag,
 };
@@ -66,6 +67,7 @@ type Optional =
   | "file_mode"
   | "mpol"
   | "log"
+  | "direct"
   | typeof CONTEXT_KEYS[number];
 
 export interface Options extends Omit<Values, Optional>, Partial<Pick<Values, Optional>> {
@@ -168,7 +170,6 @@ export function defaultOptions(profile: Options["profile"]): Options {
     noexec: false,
     driver: "native",
     passthrough: true,
-    direct: true,
     debug: false,
     pools: [],
     exempt: [],

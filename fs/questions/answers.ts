@@ -12,7 +12,7 @@ import type { Caller } from "../state/requests.ts";
 import type { Subsystems } from "../subsystems.ts";
 import { int32, NeedsSurvey, pageSizeUnder, traitsWord } from "./facts.ts";
 import { type Inquiry, namedHold, poolOf, refusal } from "./inquiry.ts";
-import { extents, findRoute, judge, map, onRange, remap } from "./mapping.ts";
+import { extents, findRoute, judge, map, onRange } from "./mapping.ts";
 import { allocate, control, grant, take, withdraw } from "./qnx.ts";
 import { OBJECT_CALLS } from "./verdicts.ts";
 
@@ -72,16 +72,18 @@ function onObject({ node, question, caller, subsystems }: Inquiry): Reply {
   return {};
 }
 
-const onName = (inquiry: Inquiry): Reply => (judge(inquiry), {});
+function onlyJudge(inquiry: Inquiry): Reply {
+  judge(inquiry);
+  return {};
+}
 
 const ANSWERS: Readonly<Record<number, (inquiry: Inquiry) => Reply>> = {
   [OP.MAP]: map,
-  [OP.ROUTE]: (inquiry) =>
-    findRoute(inquiry, (int32(inquiry.question.flags) & MAP.SHARED) !== 0, inquiry.question.socket),
+  [OP.ROUTE]: (inquiry) => ({ via: findRoute(inquiry, (int32(inquiry.question.flags) & MAP.SHARED) !== 0) }),
   [OP.PROTECT]: onRange,
   [OP.UNMAP]: onRange,
   [OP.SYNC]: onRange,
-  [OP.REMAP]: remap,
+  [OP.REMAP]: onlyJudge,
   [OP.TYPED_OPEN]: openTyped,
   [OP.TYPED_INFO]: typedInfo,
   [OP.HOLD]: beginHold,
@@ -89,9 +91,9 @@ const ANSWERS: Readonly<Record<number, (inquiry: Inquiry) => Reply>> = {
   [OP.EXTENTS]: (inquiry) => extents(inquiry, namedHold(inquiry), Math.max(0, Number(inquiry.question.offset))),
   [OP.RESIZE]: resize,
   [OP.HELLO]: hello,
-  [OP.SHM_OPEN]: onName,
-  [OP.SHM_UNLINK]: onName,
-  [OP.SEM_OPEN]: onName,
+  [OP.SHM_OPEN]: onlyJudge,
+  [OP.SHM_UNLINK]: onlyJudge,
+  [OP.SEM_OPEN]: onlyJudge,
   [OP.FALLOCATE]: onObject,
   [OP.READ]: onObject,
   [OP.WRITE]: onObject,

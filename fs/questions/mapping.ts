@@ -18,7 +18,7 @@ import type { FileFacts } from "../../vm/rules/calls.ts";
 import { allocates, roundUp } from "../../vm/rules/conditions.ts";
 import { MAP, TYPED } from "../../vm/rules/constants.ts";
 import * as decide from "../../vm/rules/decide.ts";
-import { countsOnRefusal } from "../../vm/rules/policy.ts";
+import { barsWriting } from "../../vm/rules/policy.ts";
 import type { Handle } from "../state/handles.ts";
 import { IO_MODE } from "../state/requests.ts";
 import {
@@ -32,7 +32,6 @@ import {
   replyOf,
 } from "./facts.ts";
 import { findHold, type Inquiry, poolOf, refusal } from "./inquiry.ts";
-import { route } from "./routes.ts";
 import { type Circumstances, describeCall, isOnName, mapCallOf, refusalOf } from "./verdicts.ts";
 
 /** What to call the object of a question that is asked on the call file. */
@@ -112,14 +111,16 @@ export function extents(inquiry: Inquiry, hold: Handle, first: number): Reply {
   return { extents: batch, total: pieces.length };
 }
 
-export function findRoute({ subsystems, node, handle }: Inquiry, shared: boolean, socket: bigint): Reply {
-  const { volume, openFiles, pools, watch, cacheGuard } = subsystems;
+/** Which descriptor a client library must map, so that the kernel allows exactly what the rules do. */
+export function findRoute({ subsystems, node, handle }: Inquiry, shared: boolean): number {
+  const { volume, pools, watch, cacheGuard } = subsystems;
   if (!node || pools.isWindow(node)) throw new SystemError("ENODEV", "it has no memory of its own");
   if (handle.readable) watch.markMapped(node);
-  const reply = route(volume, openFiles, node, handle, shared, socket);
-  // Once a descriptor has been sent, the question cannot be put off.
-  if (reply.via !== VIA.RECEIVE) cacheGuard.awaitEmpty(node, reply.via === VIA.NEEDS_SOCKET);
-  return reply;
+  cacheGuard.awaitEmpty(node);
+  const barred = barsWriting({ sharesFile: shared, writable: handle.writable, qshrmemctl: volume.options.qshrmemctl });
+  const unmappable = handle.mode === IO_MODE.UNCACHED && (shared || node.passthroughOpens > 0);
+  if (!unmappable && !(barred && handle.writable)) return VIA.SELF;
+  return shared && handle.writable && !barred ? VIA.REOPEN_WRITE : VIA.REOPEN_READ;
 }
 
 export function map(inquiry: Inquiry): Reply {
@@ -152,7 +153,7 @@ export function map(inquiry: Inquiry): Reply {
   if (!hold) {
     watch.markMapped(node);
     if (handle.mode !== IO_MODE.UNCACHED) reply.rights = Number(reply.rights) | RIGHT.QUIET;
-    return Object.assign(reply, findRoute(inquiry, plan.shared, question.socket));
+    return Object.assign(reply, { via: findRoute(inquiry, plan.shared) });
   }
   if (!hasPages) {
     const spans = choosePages(inquiry, handle.tflag, flags, plan.offset, roundUp(call, plan.length));
@@ -161,7 +162,7 @@ export function map(inquiry: Inquiry): Reply {
     holds.assign(hold, spans);
   }
   if (allocates({ ...call.file!, tflag: hold.tflag })) holds.zero(hold);
-  reply.via = pools.isWindow(node) ? undefined : findRoute(inquiry, (Number(reply.flags) & MAP.SHARED) !== 0, 0n).via;
+  reply.via = pools.isWindow(node) ? undefined : findRoute(inquiry, (Number(reply.flags) & MAP.SHARED) !== 0);
   return Object.assign(reply, extents(inquiry, hold, 0));
 }
 
@@ -172,15 +173,4 @@ export function onRange(inquiry: Inquiry): Reply {
   const { addr, length } = decide.effectiveRange(profile, rangeOf(profile, question));
   const prot = hostProtection(profile, question, decide.effectiveProtection(profile, protectionOf(question)));
   return { addr, length, prot, rights: profile.traits.overlaysData ? RIGHT.OVERLAYS : 0 };
-}
-
-export function remap(inquiry: Inquiry): Reply {
-  const { question, subsystems: { volume: { tree } } } = inquiry;
-  const node = tree.withIno(Number(question.offset));
-  const sizes = node?.refusedSize
-    ? { size: BigInt(tree.stat(node).size), refusedSize: BigInt(node.refusedSize) }
-    : undefined;
-  // In place of a position, the question has the offset at which the mapping would end.
-  judge(inquiry, { countsOnRefusal: sizes && countsOnRefusal(sizes, question.position, BigInt(pageSize())) });
-  return {};
 }

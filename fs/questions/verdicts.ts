@@ -16,7 +16,6 @@ export interface Circumstances {
   /** The page size that the program was told. Default: the profile's. */
   readonly pageSize?: number;
   lacksPool(): boolean;
-  readonly countsOnRefusal?: boolean;
 }
 
 const NAME_CALLS: Readonly<Record<number, decide.NameCallName>> = {
@@ -74,7 +73,6 @@ export function refusalOf(profile: Profile, question: Question, known: Circumsta
       return decide.refuseRemap(profile, {
         kind: int32(question.rights) & RIGHT.POOL ? "typed" : "shm",
         grows: hasFact(question, FACT.GROWS),
-        countsOnRefusal: known.countsOnRefusal,
       });
     case OP.RESIZE: {
       const [from, to, mapped] = [question.size, question.length, () => hasFact(question, FACT.MAPPED)];

@@ -65,12 +65,6 @@ export class BackingFiles {
     for (let node; (node = this.#recent.pop());) if (node.opens === 0) this.close(node);
   }
 
-  /** A further descriptor, with no more access than asked for. */
-  separate(node: Node, access: number): number {
-    const fd = this.of(node);
-    return asPermitted(fd, () => open(fdPath(fd), access));
-  }
-
   /** Whether some process may have the backing file itself open or mapped. In doubt, it may. */
   isReferenced(node: Node): boolean {
     if (node.type !== S.IFREG || !(node.exposed || this.#foreign)) return false;

@@ -17,6 +17,8 @@ export class Board {
   readonly #slots = new Map<object, number>();
   readonly #refused = new Map<Node, object>();
 
+  #flags = 0;
+
   /** `fd` is a memfd that outlasts the server. Without one, clients always ask. */
   constructor(fd: number | undefined) {
     this.#fd = fd;
@@ -33,11 +35,15 @@ export class Board {
     this.#words = shared;
   }
 
-  show({ profile, qshrmemctl, freeze }: Options, mayMapDirectly: boolean): void {
+  show({ profile, qshrmemctl, freeze }: Options): void {
     const isQuiet = profile === "linux" && qshrmemctl === 1;
-    const flags = BOARD_FLAG.OPEN | (qshrmemctl ? BOARD_FLAG.QSHRMEMCTL : 0) | (isQuiet ? BOARD_FLAG.QUIET : 0) |
-      (isQuiet && freeze === "off" && !mayMapDirectly ? BOARD_FLAG.UNWATCHED : 0);
-    Atomics.store(this.#words, BOARD.flags, flags);
+    this.#flags = BOARD_FLAG.OPEN | (qshrmemctl ? BOARD_FLAG.QSHRMEMCTL : 0) | (isQuiet ? BOARD_FLAG.QUIET : 0) |
+      (isQuiet && freeze === "off" ? BOARD_FLAG.UNWATCHED : 0);
+    this.#storeFlags();
+  }
+
+  #storeFlags(): void {
+    Atomics.store(this.#words, BOARD.flags, this.#flags | (this.#slots.size === 0 ? BOARD_FLAG.NO_SLOTS : 0));
   }
 
   /** Has clients ask before they map `node`, until `reason` is waived. */
@@ -46,6 +52,7 @@ export class Board {
     const slot = BOARD.firstSlot + node.ino % BOARD.slots;
     this.#slots.set(reason, slot);
     Atomics.add(this.#words, slot, 1);
+    this.#storeFlags();
   }
 
   waive(reason: object | undefined): void {
@@ -53,6 +60,7 @@ export class Board {
     if (slot === undefined) return;
     this.#slots.delete(reason!);
     Atomics.sub(this.#words, slot, 1);
+    this.#storeFlags();
   }
 
   /** Records the size that `node` was refused, or with 0 that it has none. */
@@ -64,7 +72,6 @@ export class Board {
       this.waive(this.#refused.get(node));
       this.#refused.delete(node);
     }
-    Atomics.store(this.#words, BOARD.refusals, this.#refused.size);
   }
 
   /** Sends it to a client's socket, and gives its status. */

@@ -7,8 +7,6 @@ export interface ServerConfig {
   readonly options: Options;
   readonly store: StoreKind;
   readonly supervisor: number;
-  /** The client libraries may be handed the backing files, as under `run` without passthrough. */
-  readonly mayMapDirectly: boolean;
   /** A supervisor of the first release keeps a report where the board would be. */
   readonly reports?: boolean;
   /** The mount's device number, if the supervisor knows it. */

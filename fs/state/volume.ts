@@ -75,8 +75,6 @@ export class Volume {
   /** Hears of an object that has no name left, and that nobody has open. */
   whenUnused = (_node: Node): void => {};
   readonly chores = new Chores();
-  /** Unlinked files that the kernel has let go of, and that are still mapped directly. */
-  readonly lingering = new Set<Node>();
   /** The freeing of large files that is under way. */
   readonly freeing = new Set<Promise<unknown>>();
   readonly #lanes = { resizing: new Lane(2), freeing: new Lane(1) };
@@ -143,7 +141,7 @@ export class Volume {
       this.board.noteRefusal(node, node.refusedSize);
       this.collect(node);
     }
-    this.board.show(this.options, this.config.mayMapDirectly);
+    this.board.show(this.options);
     this.board.publish();
     this.session.set(this.#started, 1);
     this.settle();
@@ -277,8 +275,10 @@ export class Volume {
     const isUnlinked = node.links.length === 1 && node.links[0]!.parent === this.limbo;
     if (isUnlinked || node.links.length === 0) this.whenUnused(node);
     if (isUnlinked && node.lookups === 0) {
-      if (this.config.mayMapDirectly && this.backingFiles.isReferenced(node)) this.lingering.add(node);
-      else this.#freeingAside(node, () => (this.backingFiles.close(node), this.leaveLimbo(node)));
+      this.#freeingAside(node, () => {
+        this.backingFiles.close(node);
+        this.leaveLimbo(node);
+      });
     }
     this.backingFiles.close(node);
     if (node.links.length > 0) return;
@@ -286,7 +286,6 @@ export class Volume {
     this.board.noteRefusal(node, 0);
     if (node.quota > 0) this.placement.setQuota(node, 0, this.limbo.children!.values());
     if (node.attributeBytes > 0) this.chargeAttributes(node, 0);
-    this.lingering.delete(node);
     if (node.lookups === 0) this.tree.drop(node);
   }
 

@@ -8,7 +8,7 @@ import { randomToken } from "../../sys/process/identity.ts";
 import { madvise, pageSize } from "../../sys/process/memory.ts";
 import { fileMappings } from "../../sys/process/proc.ts";
 import { AT, O, S } from "../../sys/runtime/constants.ts";
-import { ASKS_BEFORE_MAPPING, FACT, OP, RIGHT, STATUS } from "../protocol/messages.ts";
+import { FACT, OP, RIGHT, STATUS } from "../protocol/messages.ts";
 import { Area, type Sharing } from "./area.ts";
 import { viewLength } from "./checks.ts";
 import { Mapping } from "./mapping.ts";
@@ -18,7 +18,7 @@ import { askIfMounted, withRoute } from "./questions.ts";
 const MADV_POPULATE_WRITE = 23;
 
 export function openObject(path: string, readOnly: boolean): number {
-  return open(path, (readOnly ? O.RDONLY : O.RDWR) | O.NOFOLLOW | O.NONBLOCK | ASKS_BEFORE_MAPPING);
+  return open(path, (readOnly ? O.RDONLY : O.RDWR) | O.NOFOLLOW | O.NONBLOCK);
 }
 
 /** A mount reserves by its own options. Elsewhere the pages are taken now, so that no store can end in SIGBUS. */
@@ -52,7 +52,7 @@ function fill(fd: number, root: string, head: Uint8Array): void {
 /** The object is made whole with no name, or with a passing one where O_TMPFILE is missing, and is then linked. */
 export function createObject(root: string, path: string, size: number, mode: number, head?: Uint8Array): number {
   if (lstat(path)) throw new SystemError("EEXIST");
-  const unnamed = attempt(() => open(root, O.TMPFILE | O.RDWR | ASKS_BEFORE_MAPPING, 0o600), "ENOTSUP");
+  const unnamed = attempt(() => open(root, O.TMPFILE | O.RDWR, 0o600), "ENOTSUP");
   const draft = `${root}/.draft-${randomToken()}`;
   return withFd(unnamed ?? open(draft, O.RDWR | O.CREAT | O.EXCL, 0o600), (fd) => {
     try {
@@ -106,7 +106,7 @@ export function mapObject(fd: number, stat: Stat, request: MapRequest): Mapping 
   };
   return area.building(() => {
     if (!answer) place(fd);
-    else if (answer.status !== STATUS.NEEDS_HOLD) withRoute(fd, question.flags, answer.via, place);
+    else if (answer.status !== STATUS.NEEDS_HOLD) withRoute(fd, answer.via, place);
     else if (again > 0) throw new SystemError("ENOTSUP", "it lies in a pool");
     else placePoolPages(request.root, fd, offset - lead, area);
     if (answer && answer.rights & RIGHT.COPIES) madvise(area.start, area.length, MADV_POPULATE_WRITE);

@@ -3,14 +3,14 @@ import { open, withFd } from "../../sys/files/io.ts";
 import { MAP, mmap, PROT } from "../../sys/process/memory.ts";
 import { O } from "../../sys/runtime/constants.ts";
 import { CALL_FILE, CONTROL, TYPED_DIRECTORY } from "../protocol/layout.ts";
-import { ASKS_BEFORE_MAPPING, type Extent, OP } from "../protocol/messages.ts";
+import { type Extent, OP } from "../protocol/messages.ts";
 import { Area } from "./area.ts";
 import { ask, withRoute } from "./questions.ts";
 
 export function openPool(root: string, component: string, readOnly: boolean): number {
   return open(
     `${root}/${CONTROL}/${TYPED_DIRECTORY}/${component}`,
-    (readOnly ? O.RDONLY : O.RDWR) | ASKS_BEFORE_MAPPING,
+    readOnly ? O.RDONLY : O.RDWR,
   );
 }
 
@@ -30,7 +30,6 @@ export function placePoolPages(root: string, fd: number, offset: number, area: A
     const place = (file: number) =>
       withRoute(
         file,
-        flags,
         ask(file, { op: OP.ROUTE, flags }).via,
         (routed) => area.place(at, extent.length, routed, extent.offset),
       );

@@ -1,21 +1,9 @@
 /** The JavaScript library's side of messages.ts. */
 import { O } from "../../sys/runtime/constants.ts";
 import { attempt, errnoName, SystemError } from "../../sys/base/errno.ts";
-import { randomToken } from "../../sys/process/identity.ts";
-import { duplicate, fdPath, ioctl, open, withFd } from "../../sys/files/io.ts";
-import { datagramSocket, receiveDescriptor } from "../../sys/files/sockets.ts";
-import { fstat, type Stat } from "../../sys/files/stat.ts";
-import {
-  type Answer,
-  CALL_IOCTL,
-  decodeAnswer,
-  encodeQuestion,
-  FACT,
-  OP,
-  socketName,
-  STATUS,
-  VIA,
-} from "../protocol/messages.ts";
+import { fdPath, ioctl, open, withFd } from "../../sys/files/io.ts";
+import type { Stat } from "../../sys/files/stat.ts";
+import { type Answer, CALL_IOCTL, decodeAnswer, encodeQuestion, FACT, STATUS, VIA } from "../protocol/messages.ts";
 
 type Question = Parameters<typeof encodeQuestion>[0];
 
@@ -34,27 +22,7 @@ export function askIfMounted(fd: number, stat: Stat, question: Question): Answer
   return stat.birth === 0 ? attempt(() => ask(fd, question), "ENOTTY") : undefined;
 }
 
-function receive(fd: number, flags: number): number | Answer {
-  const token = randomToken() || 1;
-  return withFd(datagramSocket(socketName(token)), (socket) => {
-    const answer = ask(fd, { op: OP.ROUTE, flags, socket: token });
-    if (answer.via !== VIA.RECEIVE) return answer;
-    // Anyone can send to an abstract socket, so only the file that the answer describes is taken.
-    for (let received; (received = receiveDescriptor(socket)) !== undefined;) {
-      const kept = withFd(
-        received,
-        (file) => fstat(file).dev === answer.device && fstat(file).ino === answer.ino && duplicate(file),
-      );
-      if (kept !== false) return kept;
-    }
-    throw new SystemError("EIO", "the server's descriptor did not arrive");
-  });
-}
-
 /** Gives `action` the descriptor that the server says to map, in place of `fd`. */
-export function withRoute<T>(fd: number, flags: number, via: number, action: (routed: number) => T): T {
-  if (via === VIA.SELF) return action(fd);
-  if (via !== VIA.NEEDS_SOCKET) return withFd(open(fdPath(fd), via === VIA.REOPEN_WRITE ? O.RDWR : O.RDONLY), action);
-  const received = receive(fd, flags);
-  return typeof received === "number" ? withFd(received, action) : withRoute(fd, flags, received.via, action);
+export function withRoute<T>(fd: number, via: number, action: (routed: number) => T): T {
+  return via === VIA.SELF ? action(fd) : withFd(open(fdPath(fd), via === VIA.REOPEN_WRITE ? O.RDWR : O.RDONLY), action);
 }

@@ -11,8 +11,6 @@ export const ALL_POOLS = "#all";
 export const GRANT_PREFIX = "@";
 /** Names the mount that the client libraries use. */
 export const ROOT_VARIABLE = "MMAPFS_ROOT";
-/** Set under `run` when the C library may be handed backing files. */
-export const DIRECT_VARIABLE = "MMAPFS_DIRECT";
 /** Set under `run` when the rules concern more than mappings of the mount, so that a program must ask as it starts. */
 export const EARLY_VARIABLE = "MMAPFS_EARLY";
 /** Names the file in which the C library records calls for a check. */

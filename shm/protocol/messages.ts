@@ -4,16 +4,12 @@
  */
 import { SystemError } from "../../sys/base/errno.ts";
 import { decodeC, encode } from "../../sys/base/text.ts";
-import { O } from "../../sys/runtime/constants.ts";
 import { setInt64 } from "../../sys/runtime/libc.ts";
 
 export const PROTOCOL_VERSION = 1;
 export const MESSAGE_SIZE = 1024;
 /** _IOWR('M', 0xf5, message). */
 export const CALL_IOCTL = 0xc0004df5 + (MESSAGE_SIZE << 16);
-
-/** The client libraries open with this flag, which means nothing on a file, to say that they will ask before they map. */
-export const ASKS_BEFORE_MAPPING = O.ASYNC;
 
 export const OP = {
   /** On the file to map, or on the call file if there is none. A pool needs an empty hold to be named. */
@@ -101,7 +97,7 @@ export const TRAIT = {
  * The board is a page of 32-bit words that the server shares read-only, so that a client library can tell without a
  * question that no rule will refuse. Each slot counts the reasons to ask about the inodes whose numbers fall in it.
  */
-export const BOARD = { flags: 0, refusals: 1, firstSlot: 3, slots: 1021, bytes: 4096 } as const;
+export const BOARD = { flags: 0, firstSlot: 3, slots: 1021, bytes: 4096 } as const;
 export const BOARD_FLAG = {
   /** Answers may be remembered for as long as these flags stay the same. */
   OPEN: 1,
@@ -110,6 +106,8 @@ export const BOARD_FLAG = {
   QUIET: 4,
   /** Nor does the server need to hear of the first mapping through a descriptor. */
   UNWATCHED: 8,
+  /** Every slot is 0, so a client need not find out which inode it maps. */
+  NO_SLOTS: 16,
 } as const;
 
 /** What a mapping carries from the answer that made it to later questions. */
@@ -132,8 +130,8 @@ export const RIGHT = {
 
 export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SURVEY: 2, NEEDS_HOLD: 3, NEEDS_POOL: 4 } as const;
 
-/** Which descriptor to map. */
-export const VIA = { SELF: 0, REOPEN_READ: 1, REOPEN_WRITE: 2, RECEIVE: 3, NEEDS_SOCKET: 4 } as const;
+/** Which descriptor to map. `RECEIVE` answers HELLO: the board has been sent. */
+export const VIA = { SELF: 0, REOPEN_READ: 1, REOPEN_WRITE: 2, RECEIVE: 3 } as const;
 
 const QUESTION_WORDS = [
   "version",

@@ -3,7 +3,6 @@ import { encode } from "../base/text.ts";
 import { O } from "../runtime/constants.ts";
 import { check, getInt64, libc, setInt64, struct } from "../runtime/libc.ts";
 import { runtime } from "../runtime/runtime.ts";
-import { close } from "./io.ts";
 
 const AF_UNIX = 1;
 const SOCK = { STREAM: 1, DGRAM: 2 } as const;
@@ -58,18 +57,8 @@ export function syslog(name: string, line: string): void {
   libc.syslog(DAEMON_NOTICE.level, encode("%s\0"), encode(`${line}\0`));
 }
 
-/** A datagram socket, bound to an abstract `name` if one is given. */
-export function datagramSocket(name?: string): number {
-  const socket = check(libc.socket(AF_UNIX, SOCK.DGRAM | O.CLOEXEC, 0));
-  if (name === undefined) return socket;
-  const address = abstractAddress(name);
-  try {
-    check(libc.bind(socket, address, address.length));
-    return socket;
-  } catch (error) {
-    close(socket);
-    throw error;
-  }
+export function datagramSocket(): number {
+  return check(libc.socket(AF_UNIX, SOCK.DGRAM | O.CLOEXEC, 0));
 }
 
 /** Sends `fd` to the datagram socket bound to `name`. It never blocks. */

@@ -156,8 +156,6 @@ export interface RemapCall {
   readonly kind: ObjectKind;
   /** It asks for more addresses than the mapping has. */
   readonly grows: boolean;
-  /** It grows into a part that its object was refused. */
-  readonly countsOnRefusal?: boolean;
 }
 
 /** Any change of an object's size. */

@@ -18,14 +18,7 @@ import { isShared, mapsFile, roundUp } from "./conditions.ts";
 import { MAP, PROT } from "./constants.ts";
 import type { Reason } from "./errors.ts";
 import { HANDLE_POLICY, type HandleCall } from "./handles.ts";
-import {
-  CONTROL_POLICY,
-  MAP_POLICY,
-  PROTECT_POLICY,
-  REMAP_POLICY,
-  RESIZE_POLICY,
-  TYPED_OPEN_POLICY,
-} from "./policy.ts";
+import { CONTROL_POLICY, MAP_POLICY, PROTECT_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "./policy.ts";
 import type { Profile } from "./profile.ts";
 import { firstRefusal } from "./rule.ts";
 
@@ -46,7 +39,7 @@ export function refuseSync(profile: Profile, call: SyncCall): Reason | undefined
 }
 
 export function refuseRemap(profile: Profile, call: RemapCall): Reason | undefined {
-  return firstRefusal(profile.rules.mremap, call, profile) ?? firstRefusal(REMAP_POLICY, call, profile);
+  return firstRefusal(profile.rules.mremap, call, profile);
 }
 
 export function refuseResize(profile: Profile, call: ResizeCall): Reason | undefined {

@@ -1,14 +1,5 @@
 /** The rules that options switch on, and those of typed memory. They hold under every profile. */
-import type {
-  ControlCall,
-  FileFacts,
-  MapCall,
-  ProtectCall,
-  RemapCall,
-  ResizeCall,
-  Rights,
-  TypedOpenCall,
-} from "./calls.ts";
+import type { ControlCall, MapCall, ProtectCall, ResizeCall, Rights, TypedOpenCall } from "./calls.ts";
 import { isShared, onFile, poolExhausted, roundUp, wantsWrite } from "./conditions.ts";
 import { SHMCTL, TYPED } from "./constants.ts";
 import type { Reason } from "./errors.ts";
@@ -26,20 +17,6 @@ export function barsWriting(rights: Rights): boolean {
   return rights.sharesFile && rights.qshrmemctl === 0;
 }
 
-/** Whether a mapping up to `end` counts on a growth that was refused, and so would end in SIGBUS. */
-export function countsOnRefusal(file: Pick<FileFacts, "size" | "refusedSize">, end: bigint, pageSize: bigint): boolean {
-  return (file.refusedSize ?? 0n) > file.size && end > roundUp({ pageSize }, file.size);
-}
-
-const REFUSED_GROWTH = {
-  name: "refused-growth",
-  when: "it reaches past the end of an object that was refused more room",
-};
-
-export const REMAP_POLICY: readonly Rule<RemapCall>[] = [
-  own("ENOMEM", { ...REFUSED_GROWTH, applies: (call) => call.countsOnRefusal === true }),
-];
-
 export const MAP_POLICY: readonly Rule<MapCall>[] = [
   rulesOf(IBMI_MANUAL)(
     "EACCES",
@@ -54,9 +31,9 @@ export const MAP_POLICY: readonly Rule<MapCall>[] = [
   own(
     "ENOMEM",
     onFile(
-      REFUSED_GROWTH.name,
-      REFUSED_GROWTH.when,
-      (file, call) => countsOnRefusal(file, call.offset + call.length, call.pageSize),
+      "refused-growth",
+      "it reaches past the end of an object that was refused more room",
+      (file, call) => (file.refusedSize ?? 0n) > file.size && call.offset + call.length > roundUp(call, file.size),
     ),
   ),
 ];

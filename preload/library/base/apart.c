@@ -7,9 +7,6 @@
 /* glibc's own name for clone. ThreadSanitizer replaces the usual one, and takes every call for a fork. */
 extern int __clone(int (*)(void *), void *, int, void *, ...) __attribute__((weak));
 
-/* Since glibc 2.32. */
-extern char __libc_single_threaded __attribute__((weak));
-
 enum { UNSHARE_FIRST = 2 };
 
 struct errand {
@@ -49,10 +46,3 @@ long apart(long (*work)(void *), void *argument, int fd) {
   return errand.is_done ? errand.result : work(argument);
 }
 
-/* The same, for work that opens only the file of `fd`. That needs no thread where no lock could be lost, nor anyone notice. */
-long apart_if_needed(long (*work)(void *), void *argument, int fd) {
-  struct flock any = {.l_type = F_WRLCK};
-  bool is_alone = &__libc_single_threaded != NULL && __libc_single_threaded;
-  long result = is_alone && SYS(fcntl, fd, F_OFD_GETLK, &any) == 0 && any.l_type == F_UNLCK ? work(argument) : -EMFILE;
-  return result == -EMFILE ? apart(work, argument, fd) : result;
-}

@@ -5,7 +5,6 @@
 #include <sys/ioctl.h>
 
 #define ROOT_VARIABLE "MMAPFS_ROOT"
-#define DIRECT_VARIABLE "MMAPFS_DIRECT"
 #define EARLY_VARIABLE "MMAPFS_EARLY"
 /* What `run` and `check` call this library in LD_PRELOAD. */
 #define PRELOADED_NAME "libmmapfs-before-libasan.so"
@@ -78,17 +77,17 @@ enum {
   RIGHT_QUIET = 256
 };
 enum { STATUS_GRANTED, STATUS_REFUSED, STATUS_NEEDS_SURVEY, STATUS_NEEDS_HOLD, STATUS_NEEDS_POOL };
-enum { VIA_SELF, VIA_REOPEN_READ, VIA_REOPEN_WRITE, VIA_RECEIVE, VIA_NEEDS_SOCKET };
+enum { VIA_SELF, VIA_REOPEN_READ, VIA_REOPEN_WRITE, VIA_RECEIVE };
 
 struct question {
   int64_t version, op, addr, length, prot, flags, fd, offset, position, facts, regions, rights, hold, secret, socket;
   int64_t kind, size;
 };
 
-enum { BOARD_SLOTS = 1021, BOARD_OPEN = 1, BOARD_QUIET = 4, BOARD_UNWATCHED = 8 };
+enum { BOARD_SLOTS = 1021, BOARD_OPEN = 1, BOARD_QUIET = 4, BOARD_UNWATCHED = 8, BOARD_NO_SLOTS = 16 };
 
 struct board {
-  _Atomic uint32_t flags, refusals, unused, slots[BOARD_SLOTS];
+  _Atomic uint32_t flags, unused[2], slots[BOARD_SLOTS];
 };
 
 struct extent {

@@ -9,8 +9,8 @@ static long map_by_kernel(const struct question *call) {
 /* Not inlined, so that the usual call pays for none of its stack. */
 __attribute__((noinline)) static long map_locked(const struct question *call, bool is_on_the_mount, bool is_physical) {
   lock();
-  long result = is_on_the_mount && is_quiet(call->fd, NOTE_TEMPLATE) ? map_from_template(call) : -ENOTTY;
-  if (result == -ENOTTY && (is_on_the_mount || (is_physical && find_mount()))) result = map_by_rules(call, is_on_the_mount ? call->fd : -1);
+  long result = -ENOTTY;
+  if (is_on_the_mount || (is_physical && find_mount())) result = map_by_rules(call, is_on_the_mount ? call->fd : -1);
   if (result == -ENOTTY && (result = reserve_regions(1)) >= 0 && (result = map_by_kernel(call)) >= 0) {
     forget_regions(result, end_of(result, call->length));
   }
@@ -18,13 +18,12 @@ __attribute__((noinline)) static long map_locked(const struct question *call, bo
   return result;
 }
 
-static bool is_mount_file(int fd) {
-  int64_t ino;
-  if (notes_of(fd) & NOTE_TEMPLATE) return true;
-  if (fd < 0 || is_known_foreign(fd) || !locate_on_mount(fd, &ino)) return false;
-  greet();
-  if (setup.board != NULL && setup.board->flags & BOARD_UNWATCHED) note_inode(fd, ino, NOTE_QUIET);
-  return true;
+/* A failure is judged after all, for its errno and its event. */
+static long map_unasked(const struct question *call) {
+  long result = map_by_kernel(call);
+  if (result < 0) return is_on_mount(call->fd) ? map_locked(call, true, false) : result;
+  add_notes(call->fd, NOTE_MAPPED);
+  return result;
 }
 
 static long map(struct question *call) {
@@ -32,10 +31,12 @@ static long map(struct question *call) {
   /* With MAP_HUGETLB, that bit is part of a page size. */
   bool is_physical = (call->flags & (MAP_PHYS | MAP_HUGETLB)) == MAP_PHYS;
   bool replaces = call->flags & MAP_FIXED && concerns_regions((void *)call->addr, call->length);
-  if (is_quiet(fd, NOTE_QUIET) || is_mount_file(fd)) {
-    /* A failure is put to the rules after all, for its errno and its event. */
-    long result = is_quiet(fd, NOTE_QUIET) && !replaces ? map_by_kernel(call) : -ENOTTY;
-    return result >= 0 ? result : map_locked(call, true, false);
+  bool is_plain = !replaces && !is_physical;
+  if (fd >= 0 && is_plain && !(setup.traits & TRAIT_SCOPE_ALL) && no_file_needs_question()) return map_unasked(call);
+  int64_t ino;
+  if (fd >= 0 && locate_on_mount(fd, &ino)) {
+    greet();
+    return is_plain && needs_no_question(fd, ino) ? map_unasked(call) : map_locked(call, true, false);
   }
   if (setup.traits & TRAIT_SCOPE_ALL && !is_physical) {
     struct question described = *call;

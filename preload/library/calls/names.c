@@ -48,9 +48,9 @@ static long on_name(int op, const char *name, int flags, long (*make)(const char
 }
 
 static long open_nameless(int flags, mode_t mode) {
-  flags = (flags & O_ACCMODE) | O_TMPFILE | O_CLOEXEC | (opens_directly(DEFAULT_ROOT "/") ? O_ASYNC : 0);
+  flags = (flags & O_ACCMODE) | O_TMPFILE | O_CLOEXEC;
   lock();
-  long fd = find_mount() ? create_in_mount(flags, mode) : SYS(openat, AT_FDCWD, DEFAULT_ROOT, flags, mode);
+  long fd = find_named_mount() ? create_in_mount(flags, mode) : SYS(openat, AT_FDCWD, DEFAULT_ROOT, flags, mode);
   unlock(0);
   return fd;
 }
@@ -58,7 +58,7 @@ static long open_nameless(int flags, mode_t mode) {
 static long open_named(const char *name, int flags, mode_t mode) {
   object_path path;
   if (path_of(name, path) && (serves_dev_shm() || NEXT(shm_open) == NULL)) {
-    long fd = result_of(open(path, flags | O_NOFOLLOW | O_CLOEXEC | (opens_directly(path) ? O_ASYNC : 0), mode));
+    long fd = result_of(open(path, flags | O_NOFOLLOW | O_CLOEXEC, mode));
     return fd == -EISDIR ? -EINVAL : fd;
   }
   /* An old glibc has it in librt, which a program that links to this library may not have loaded. */

@@ -16,7 +16,7 @@ enum { WRITE_AND_WAIT = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SY
 
 /* Gives 0, or minus the errno of a refusal. */
 static long ask_first(struct question *call) {
-  if (!(setup.traits & TRAIT_OBJECT_CALLS) || is_known_foreign(call->fd) || !is_on_mount(call->fd)) return 0;
+  if (!(setup.traits & TRAIT_OBJECT_CALLS) || !is_on_mount(call->fd)) return 0;
   struct answer answer;
   lock();
   long result = ask(call->fd, call, &answer);
@@ -39,7 +39,7 @@ EXPORT int ftruncate(int fd, off_t length) {
   struct question call = {.op = OP_RESIZE, .fd = fd, .length = length};
   describe(&call, FACT_SIZED);
   /* A page that is still in the kernel's cache would be written back afterwards, with what was stored past the end. */
-  if (setup.traits & TRAIT_CLEARS_TAIL && !is_known_foreign(fd) && is_on_mount(fd)) SYS(sync_file_range, fd, 0L, 0L, (long)WRITE_AND_WAIT);
+  if (setup.traits & TRAIT_CLEARS_TAIL && is_on_mount(fd)) SYS(sync_file_range, fd, 0L, 0L, (long)WRITE_AND_WAIT);
   return finish(conclude(&call, result_of(NEXT(ftruncate)(fd, length)), __builtin_return_address(0)), saved);
 }
 

@@ -1,20 +1,14 @@
-/* The calls that open and close descriptors. */
+/* The calls that close and copy descriptors. */
 #include "../state/state.h"
 
-#include <stdarg.h>
 #include <stdio.h>
-
-static int opened(int fd) {
-  renumber(fd);
-  return fd;
-}
 
 static void note_closed_range(unsigned first, unsigned last) {
   for (unsigned fd = first; fd <= last && fd < (unsigned)descriptors_known(); fd++) renumber(fd);
 }
 
 #define EACH_NEXT(X) \
-  X(close) X(fclose) X(dup) X(dup2) X(dup3) X(open) X(openat) X(close_range) X(closefrom)
+  X(close) X(fclose) X(dup) X(dup2) X(dup3) X(close_range) X(closefrom)
 DEFINE_NEXT(EACH_NEXT)
 
 EXPORT int close(int fd) {
@@ -54,30 +48,3 @@ EXPORT int dup2(int fd, int to) { return fd == to ? NEXT(dup2)(fd, to) : copied(
 
 EXPORT int dup3(int fd, int to, int flags) { return copied(fd, NEXT(dup3)(fd, to, flags)); }
 
-/* A file that is opened only to be read most likely will be, which is quicker through the kernel's cache. */
-static int marked(const char *path, int flags) {
-  return (flags & O_ACCMODE) != O_RDONLY && opens_directly(path) ? flags | O_ASYNC : flags;
-}
-
-static mode_t mode_argument(int flags, va_list rest) {
-  return flags & O_CREAT || (flags & O_TMPFILE) == O_TMPFILE ? va_arg(rest, mode_t) : 0;
-}
-
-EXPORT int open(const char *path, int flags, ...) {
-  va_list rest;
-  va_start(rest, flags);
-  mode_t mode = mode_argument(flags, rest);
-  va_end(rest);
-  return opened(NEXT(open)(path, marked(path, flags), mode));
-}
-
-EXPORT int openat(int directory, const char *path, int flags, ...) {
-  va_list rest;
-  va_start(rest, flags);
-  mode_t mode = mode_argument(flags, rest);
-  va_end(rest);
-  return opened(NEXT(openat)(directory, path, marked(path, flags), mode));
-}
-
-int open64(const char *, int, ...) ALIAS(open);
-int openat64(int, const char *, int, ...) ALIAS(openat);

@@ -59,7 +59,7 @@ EXPORT int shm_create_handle(int fd, pid_t pid, int flags, shm_handle_t *handle,
 
 static long withdraw(shm_handle_t handle) {
   struct answer answer;
-  return find_mount() ? or_unsupported(ask_call_file(&(struct question){.op = OP_WITHDRAW, .secret = handle}, NULL, &answer)) : -ENOTSUP;
+  return find_named_mount() ? or_unsupported(ask_call_file(&(struct question){.op = OP_WITHDRAW, .secret = handle}, NULL, &answer)) : -ENOTSUP;
 }
 
 EXPORT int shm_delete_handle(shm_handle_t handle) {
@@ -71,12 +71,11 @@ EXPORT int shm_delete_handle(shm_handle_t handle) {
 static long open_handle(shm_handle_t handle, int access, bool to_map) {
   struct question question = {.op = OP_TAKE, .secret = handle, .flags = access, .facts = to_map ? FACT_TO_MAP : 0};
   struct answer answer;
-  long fd = find_mount() ? or_unsupported(ask_call_file(&question, NULL, &answer)) : -ENOTSUP;
+  long fd = find_named_mount() ? or_unsupported(ask_call_file(&question, NULL, &answer)) : -ENOTSUP;
   if (fd < 0) return fd;
   char name[24] = {GRANT_PREFIX};
   put_number(name + 1, answer.secret);
-  int marker = opens_directly(DEFAULT_ROOT "/") ? O_ASYNC : 0;
-  fd = open_in_mount(TYPED_DIRECTORY, name, (to_map ? answer.flags : access) | O_CLOEXEC | marker);
+  fd = open_in_mount(TYPED_DIRECTORY, name, (to_map ? answer.flags : access) | O_CLOEXEC);
   renumber(fd);
   withdraw(answer.secret);
   return fd;

@@ -113,12 +113,9 @@ EXPORT int msync(void *addr, size_t length, int flags) { return on_range(OP_SYNC
 
 /* Only what is on the mount is put to the rules: a program that has mremap was configured for Linux. */
 static long check_remap(uintptr_t from, size_t before, size_t after, bool duplicates) {
-  struct region quiet;
   const struct region *region = region_from(from, from + (before ? before : 1));
-  if (region == NULL && after > before && find_quiet_mapping(from, &quiet)) region = &quiet;
   if (region == NULL || region->ino == 0) return 0;
   struct question question = {.op = OP_REMAP, .facts = duplicates || after > before ? FACT_GROWS : 0, .rights = region->rights, .offset = region->ino};
-  if (after > before) question.position = region->offset + (from - region->start) + after;
   struct answer answer;
   long result = consult(-1, &question, NULL, &answer);
   return result == -ENOTTY ? 0 : result;
@@ -141,8 +138,7 @@ EXPORT void *mremap(void *addr, size_t length, size_t new_length, int flags, ...
   va_end(rest);
   int saved = errno;
   be_ready();
-  bool may_count_on_refusal = new_length > length && setup.board != NULL && setup.board->refusals > 0;
-  bool is_ours = may_count_on_refusal || concerns_regions(addr, length) || (flags & MREMAP_FIXED && concerns_regions(wanted, new_length));
+  bool is_ours = concerns_regions(addr, length) || (flags & MREMAP_FIXED && concerns_regions(wanted, new_length));
   if (is_ours) lock();
   long result = (is_ours ? remap : remap_whole)((uintptr_t)addr, length, new_length, flags, (uintptr_t)wanted);
   if (is_ours) unlock(0);

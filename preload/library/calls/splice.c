@@ -25,7 +25,7 @@ static ssize_t by_splice(const struct transfer *call) {
 static ssize_t transfer(ssize_t (*make)(const struct transfer *), const struct transfer *call) {
   int saved = errno;
   ssize_t result = make(call);
-  if (result >= 0 || errno != EINVAL || is_known_foreign(call->from) || !is_on_mount(call->from)) return result;
+  if (result >= 0 || errno != EINVAL || !is_on_mount(call->from)) return result;
   long flags, flags_after;
   /* Another thread that does the same can take the flag away too soon. */
   do {

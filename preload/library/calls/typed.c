@@ -8,11 +8,10 @@ static long open_typed(const char *name, int oflag, int tflag) {
   size_t length = strnlen(name, sizeof component);
   if (length > NAME_MAX) return -ENAMETOOLONG;
   if ((oflag & O_ACCMODE) == O_ACCMODE) return -EINVAL;
-  if (length == 0 || name[0] == '.' || name[0] == '#' || !find_mount()) return -ENOENT;
+  if (length == 0 || name[0] == '.' || name[0] == '#' || !find_named_mount()) return -ENOENT;
   for (size_t i = 0; i <= length; i++) component[i] = name[i] == '/' ? ',' : name[i];
   if (strchr(name, ',') != NULL) return -ENOENT;
-  int marker = opens_directly(DEFAULT_ROOT "/") ? O_ASYNC : 0;
-  long fd = open_in_mount(TYPED_DIRECTORY, component, (oflag & (O_ACCMODE | O_CLOEXEC)) | marker);
+  long fd = open_in_mount(TYPED_DIRECTORY, component, oflag & (O_ACCMODE | O_CLOEXEC));
   if (fd < 0) return fd;
   renumber(fd);
   struct answer answer;
@@ -49,11 +48,15 @@ static bool continues(const struct region *lower, const struct region *upper) {
   return lower->rights & RIGHT_POOL ? upper->physical == lower->physical + length : upper->offset == lower->offset + length;
 }
 
+static bool is_open_on(int fd, int64_t ino) {
+  int64_t own;
+  return locate_on_mount(fd, &own) && own == ino;
+}
+
 /* A descriptor that is still open and has mapped this inode without a question. */
 static int quiet_descriptor(int64_t ino) {
-  int64_t own;
   for (int fd = 0; fd < descriptors_known(); fd++) {
-    if (notes_of(fd) & NOTE_QUIET && locate_on_mount(fd, &own) && own == ino) return fd;
+    if (notes_of(fd) & NOTE_MAPPED && is_open_on(fd, ino)) return fd;
   }
   return -1;
 }
@@ -71,7 +74,7 @@ static bool locate(const void *pointer, size_t length, struct region *found) {
     *found = *region;
     found->offset += addr - region->start;
     found->physical += addr - region->start;
-    found->fd = is_still_open(region->fd, region->fd_use) ? region->fd : -1;
+    found->fd = seems_open(region->fd, region->fd_use) && is_open_on(region->fd, region->ino) ? region->fd : -1;
     while (region->end - addr < length && continues(region, region_from(region->end, UINTPTR_MAX))) region++;
     found->start = addr;
     found->end = region->end - addr < length ? region->end : addr + length;

@@ -1,8 +1,8 @@
 /*
  * What is known of each descriptor.
  *
- * Asking the kernel where a file lives adds a third to an mmap, so "not on the mount" is remembered. It is forgotten
- * both when the number is closed and when it is given out again, so that one raw system call cannot make it wrong.
+ * A number can be closed and given out again unseen: by freopen, by a raw system call, or in the child of _Fork. So what
+ * is noted here is a hint. Before it decides which bytes a call gets, the kernel is asked which file the number has now.
  */
 #include "state.h"
 
@@ -13,7 +13,8 @@ enum { MAX_KNOWN = 1 << 20 };
 enum { KIND_MASK = 7 };
 
 static _Atomic unsigned entries[MAX_KNOWN];
-static _Atomic uint16_t notes[MAX_KNOWN];
+static _Atomic uint8_t notes[MAX_KNOWN];
+static _Atomic int64_t reported_inodes[MAX_KNOWN];
 /* No entry from here on is in use. */
 static _Atomic int high_water;
 static _Atomic int open_devices;
@@ -34,19 +35,17 @@ static void set_kind(int fd, unsigned kind) {
 unsigned notes_of(int fd) { return fd >= 0 && fd < high_water ? notes[fd] : 0; }
 
 void add_notes(int fd, unsigned more) {
-  if (more != 0 && admit(fd)) notes[fd] |= more;
+  if ((notes_of(fd) & more) != more && admit(fd)) notes[fd] |= more;
 }
 
-bool is_known_foreign(int fd) { return (entry_of(fd) & KIND_MASK) == FOREIGN; }
+int64_t reported_inode(int fd) { return notes_of(fd) & NOTE_MAPPED ? reported_inodes[fd] : 0; }
+
+void note_reported(int fd, int64_t ino) {
+  if (admit(fd)) reported_inodes[fd] = ino;
+  add_notes(fd, NOTE_MAPPED);
+}
 
 bool is_pool_descriptor(int fd) { return (entry_of(fd) & KIND_MASK) == POOL; }
-
-void note_foreign(int fd) {
-  unsigned kind = entry_of(fd) & KIND_MASK;
-  if (kind == DEVICE) return;
-  if (kind == POOL || notes_of(fd) & ~NOTE_OBJECT) forget_descriptor(fd);
-  set_kind(fd, FOREIGN);
-}
 
 static int64_t ino_of(int fd) {
   struct stat status;
@@ -63,17 +62,16 @@ unsigned note_mapped(int fd, unsigned rights) {
 
 bool seems_open(int fd, unsigned use) { return use != UNKNOWN && entry_of(fd) == use; }
 
-bool is_still_open(int fd, unsigned use) { return entry_of(fd) == use && SYS(fcntl, fd, F_GETFD) >= 0; }
-
 bool has_other_device(int fd) { return open_devices > 0 && ino_of(fd) != device_ino; }
 
 int descriptors_known(void) { return high_water; }
 
 enum descriptor_kind forget_descriptor(int fd) {
   unsigned kind = entry_of(fd) & KIND_MASK, noted = notes_of(fd);
-  if ((kind == UNKNOWN && noted == 0) || ((kind != FOREIGN || noted != 0) && is_vfork_child())) return UNKNOWN;
+  if ((kind == UNKNOWN && noted == 0) || is_vfork_child()) return UNKNOWN;
+  if (noted & NOTE_MAPPED && reported_inodes[fd] != 0) reported_inodes[fd] = 0;
   entries[fd] = (entries[fd] | KIND_MASK) + 1;
   notes[fd] = 0;
   if (kind == DEVICE) open_devices--;
-  return noted & NOTE_TEMPLATE ? POOL : kind;
+  return kind;
 }

@@ -148,7 +148,7 @@ static bool drop_in_place(const struct region *gone, int64_t physical, int64_t l
   const struct hold *hold = &holds[gone->hold];
   struct question question = {.op = OP_DROP, .hold = hold->id, .secret = hold->secret, .offset = physical, .length = length};
   struct answer answer;
-  return seems_open(gone->fd, gone->fd_use) && hold->forks == fork_count() && ask(gone->fd, &question, &answer) >= 0;
+  return seems_open(gone->fd, gone->fd_use) && is_on_mount(gone->fd) && hold->forks == fork_count() && ask(gone->fd, &question, &answer) >= 0;
 }
 
 /* If the server cannot be asked, the pages stay held until the rest goes: too long, but never too short. */

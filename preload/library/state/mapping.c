@@ -10,8 +10,6 @@ struct mapping {
   int fd, hold;
   /* It may open files. */
   bool is_apart;
-  /* The template that it has left. */
-  struct template *template;
   struct question question;
   struct answer answer;
 };
@@ -33,6 +31,16 @@ static long map_piece(const struct mapping *mapping, uintptr_t addr, size_t leng
   return start;
 }
 
+/* Gives fd itself, or a new descriptor for the caller to close. `via` is what an answer has just said, or -1. */
+static long routed_descriptor(int fd, int flags, int via) {
+  struct answer answer = {.via = via};
+  long result = via < 0 ? ask(fd, &(struct question){.op = OP_ROUTE, .flags = flags}, &answer) : 0;
+  if (result < 0 || answer.via == VIA_SELF) return result < 0 ? result : fd;
+  char path[48];
+  put_number(stpcpy(path, "/proc/thread-self/fd/"), fd);
+  return SYS(openat, AT_FDCWD, path, (answer.via == VIA_REOPEN_WRITE ? O_RDWR : O_RDONLY) | O_CLOEXEC, 0);
+}
+
 /* The route can go stale when another process opens the object just then. The kernel then refuses, and it is asked anew. */
 static long map_routed(struct mapping *mapping, uintptr_t addr, size_t length, int flags, int fd, off_t offset,
                        const struct template_key *kept_as) {
@@ -43,19 +51,16 @@ static long map_routed(struct mapping *mapping, uintptr_t addr, size_t length, i
     long routed = routed_descriptor(fd, flags, try == 0 && !is_pool ? mapping->answer.via : -1);
     if (routed < 0) return routed;
     start = map_piece(mapping, addr, length, flags, routed, offset);
-    if (start >= 0 && kept_as != NULL) mapping->template = keep_template(kept_as, routed, is_pool ? PROT_NONE : mapping->answer.prot);
+    if (start >= 0 && kept_as != NULL) keep_template(kept_as, routed, mapping->fd);
     if (routed != fd) SYS(close, routed);
   }
   return start;
 }
 
-/* A descriptor that is mapped for a second time may well be for a third, and gets a template. */
 static long map_object(void *argument) {
   struct mapping *mapping = argument;
   const struct answer *answer = &mapping->answer;
-  struct template_key key = {.fd = mapping->fd, .file = OWN_OBJECT};
-  bool keeps = answer->flags == MAP_SHARED && answer->rights & RIGHT_QSHRMEMCTL && is_quiet(mapping->fd, NOTE_ROUTED);
-  return map_routed(mapping, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset, keeps ? &key : NULL);
+  return map_routed(mapping, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset, NULL);
 }
 
 static bool is_in_own_file(const struct mapping *mapping, const struct extent *extent) {
@@ -66,7 +71,7 @@ static bool is_in_own_file(const struct mapping *mapping, const struct extent *e
 static bool fits_template(const struct answer *answer) { return (answer->flags & ~(MAP_FIXED | MAP_FIXED_NOREPLACE)) == MAP_SHARED; }
 
 static struct template_key key_of(const struct mapping *mapping, const struct extent *extent) {
-  return (struct template_key){mapping->fd, mapping->answer.ino, mapping->answer.rights, extent->file};
+  return (struct template_key){mount_identity(), mapping->answer.ino, mapping->answer.rights, extent->file};
 }
 
 static bool needs_no_open(const struct mapping *mapping) {
@@ -86,7 +91,7 @@ static long map_extent(struct mapping *mapping, const struct extent *extent, uin
   if (!mapping->is_apart) return copy_template(find_template(&key), extent->offset, addr, extent->length, answer->prot);
   if (extent->file < 0) return map_routed(mapping, addr, extent->length, flags, mapping->fd, extent->offset, kept_as);
   char name[] = {'#', '0' + extent->file / 100, '0' + extent->file / 10 % 10, '0' + extent->file % 10, '\0'};
-  long access = SYS(fcntl, mapping->fd, F_GETFL) & (O_ACCMODE | O_ASYNC);
+  long access = SYS(fcntl, mapping->fd, F_GETFL) & O_ACCMODE;
   long fd = open_in_mount(TYPED_DIRECTORY, name, access | O_CLOEXEC);
   if (fd < 0) return fd;
   long start = map_routed(mapping, addr, extent->length, flags, fd, extent->offset, kept_as);
@@ -141,10 +146,6 @@ static void record(const struct mapping *mapping, uintptr_t start) {
     /* The mapping is of another open, so this one's locks would end at close. */
     if (answer->via != VIA_SELF) region.hold = hold_descriptor(mapping->fd);
     add_region(&region);
-    if (mapping->template != NULL) {
-      retain_hold((mapping->template->region = region).hold);
-      add_notes(mapping->fd, NOTE_TEMPLATE);
-    }
   }
   struct answer batch;
   for (int64_t index = 0; index < answer->total; index++, region.start = region.end) {
@@ -167,8 +168,7 @@ static long carry_out(struct mapping *mapping) {
   if (start < 0) return start;
   mapping->is_apart = mapping->hold != 0 && !needs_no_open(mapping);
   if (mapping->hold != 0) start = mapping->is_apart ? apart(map_pool, mapping, mapping->fd) : map_pool(mapping);
-  else if (answer->via == VIA_NEEDS_SOCKET) start = apart(map_object, mapping, mapping->fd);
-  else if (answer->via != VIA_SELF) start = apart_if_needed(map_object, mapping, mapping->fd);
+  else if (answer->via != VIA_SELF) start = apart(map_object, mapping, mapping->fd);
   else start = map_piece(mapping, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
   if (start < 0) return start;
   forget_regions(start, end_of(start, whole_length(start, answer->length)));
@@ -177,7 +177,7 @@ static long carry_out(struct mapping *mapping) {
 }
 
 long open_all_pools(void) {
-  long fd = open_in_mount(TYPED_DIRECTORY, ALL_POOLS, O_RDWR | O_CLOEXEC | (opens_directly(DEFAULT_ROOT "/") ? O_ASYNC : 0));
+  long fd = open_in_mount(TYPED_DIRECTORY, ALL_POOLS, O_RDWR | O_CLOEXEC);
   renumber(fd);
   return fd;
 }
@@ -211,31 +211,8 @@ long map_by_rules(const struct question *call, int asked_fd) {
   }
   if (result >= 0) result = carry_out(&mapping);
   discard_hold(mapping.hold);
-  int64_t ino;
-  if (result >= 0 && asked_fd >= 0 && mapping.hold == 0 && setup.board != NULL && setup.board->flags & BOARD_QUIET && locate_on_mount(asked_fd, &ino)) {
-    note_inode(asked_fd, ino, mapping.answer.rights & RIGHT_QUIET ? NOTE_QUIET : NOTE_ROUTED);
-  }
+  if (result >= 0 && mapping.answer.rights & RIGHT_QUIET) note_reported(asked_fd, mapping.answer.ino);
   return result;
-}
-
-long map_from_template(const struct question *call) {
-  const struct template *template = find_template(&(struct template_key){.fd = call->fd, .file = OWN_OBJECT});
-  uint64_t offset = call->offset, length = call->length;
-  if (template == NULL || call->flags != MAP_SHARED || call->addr != 0 || call->prot & ~(PROT_READ | PROT_WRITE)) return -ENOTTY;
-  if (offset >= template->length || length > template->length - offset) {
-    /* The object has grown, and may by now be better mapped another way. */
-    drop_templates(call->fd);
-    return -ENOTTY;
-  }
-  long start = reserve_regions(1);
-  if (start < 0 || (start = copy_template(template, offset, 0, length, call->prot)) < 0) return -ENOTTY;
-  struct region region = template->region;
-  region.start = start;
-  region.end = end_of(start, length);
-  region.offset = offset;
-  forget_regions(region.start, region.end);
-  add_region(&region);
-  return start;
 }
 
 /* The kernel enforces a descriptor's mode by itself, so most mappings need no region. */
@@ -253,7 +230,6 @@ long map_elsewhere(struct question *call) {
   if (needs_region(answer) || (answer->flags & MAP_FIXED && concerns_regions((void *)answer->addr, answer->length))) {
     mapping.fd = answer->flags & MAP_ANONYMOUS ? -1 : call->fd;
     mapping.hold = 0;
-    mapping.template = NULL;
     lock();
     result = carry_out(&mapping);
     unlock(0);

@@ -7,13 +7,11 @@
 #include <sys/sysmacros.h>
 
 static char root[PATH_MAX];
-static dev_t mount_device;
+static _Atomic dev_t mount_device;
 /* A device number is given out again. Since Linux 6.8 this is not. */
-static uint64_t mount_id;
-/* Set only under `run`, where the mount is on /dev/shm. */
-static bool is_direct;
+static _Atomic uint64_t mount_id;
 
-/* Read early, because a program may clear its environment, and again whenever it opens a pool. */
+/* Read early, because a program may clear its environment, and again whenever it calls one of this library's own functions. */
 static void read_environment(void) {
   const char *named = secure_getenv(ROOT_VARIABLE);
   if (named == NULL || *named == '\0' || strlen(named) >= sizeof root / 2) {
@@ -27,13 +25,7 @@ static void read_environment(void) {
 __attribute__((constructor)) static void start(void) {
   lock();
   read_environment();
-  is_direct = has_glibc() && secure_getenv(DIRECT_VARIABLE) != NULL;
   unlock(0);
-}
-
-/* Whether to tell the server, by O_ASYNC, that a mapping of this file will be asked for first. */
-bool opens_directly(const char *path) {
-  return is_direct && path != NULL && strncmp(path, DEFAULT_ROOT "/", sizeof DEFAULT_ROOT) == 0;
 }
 
 static const char *path_in_mount(const char *directory, const char *name) {
@@ -65,13 +57,21 @@ static struct whereabouts locate(int fd, const char *path) {
   return (struct whereabouts){makedev(it.status.stx_dev_major, it.status.stx_dev_minor), it.status.stx_ino, it.words[MOUNT_ID_WORD]};
 }
 
-bool find_mount(void) {
+bool find_named_mount(void) {
   read_environment();
+  return find_mount();
+}
+
+/* It leaves the environment alone, which another thread may be changing. */
+bool find_mount(void) {
+  if (root[0] == '\0') read_environment();
   if (!has_glibc()) return false;
   struct whereabouts found = locate(AT_FDCWD, path_in_mount(CALL_FILE, ""));
-  if (mount_id == 0) mount_id = found.mount_id;
+  mount_id = found.mount_id;
   return (mount_device = found.device) != 0;
 }
+
+uint64_t mount_identity(void) { return mix(mount_device, mount_id); }
 
 bool is_mount_device(dev_t device) { return device != 0 && device == mount_device; }
 
@@ -85,20 +85,22 @@ bool serves_dev_shm(void) {
 
 bool is_on_mount(int fd) { return locate_on_mount(fd, &(int64_t){0}); }
 
-bool is_object_descriptor(int fd) { return notes_of(fd) & NOTE_OBJECT || (!is_known_foreign(fd) && is_on_mount(fd)); }
+bool is_object_descriptor(int fd) { return notes_of(fd) & NOTE_OBJECT || is_on_mount(fd); }
 
 bool locate_on_mount(int fd, int64_t *ino) {
   int saved = errno;
   struct whereabouts found = locate(fd, "");
   dev_t device = found.device;
-  if (device != 0 && major(device) == 0 && mount_device == 0) {
+  /* While no mount is known, each other filesystem without a disk is a reason to look for one, once. */
+  static struct memo others[16];
+  uint64_t key = mix(device, found.mount_id), unused;
+  if (device != 0 && major(device) == 0 && mount_device == 0 && !recall(&others[key % 16], key, &unused)) {
     lock();
-    find_mount();
+    if (!find_mount()) remember(&others[key % 16], key, 0);
     unlock(0);
   }
-  if (device != 0 && device != mount_device) note_foreign(fd);
   errno = saved;
-  *ino = found.mount_id == mount_id ? found.ino : 0;
+  *ino = found.ino;
   return is_mount_device(device);
 }
 

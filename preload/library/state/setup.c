@@ -2,8 +2,51 @@
 #include "state.h"
 
 #include <stdlib.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/un.h>
 
 struct setup setup;
+
+/* A socket with a fresh abstract name, which ends in the token as twelve hex digits. */
+static long listen_at(int64_t *token) {
+  enum { DIGITS = 12 };
+  struct sockaddr_un address = {.sun_family = AF_UNIX};
+  long fd = SYS(getrandom, token, DIGITS / 2, 0);
+  if (fd < 0 || (fd = SYS(socket, AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0)) < 0) return fd;
+  char *end = stpcpy(address.sun_path + 1, SOCKET_PREFIX);
+  for (int digit = DIGITS - 1; digit >= 0; digit--) *end++ = "0123456789abcdef"[*token >> 4 * digit & 15];
+  long result = SYS(bind, fd, &address, end - (char *)&address);
+  if (result < 0) SYS(close, fd);
+  return result < 0 ? result : fd;
+}
+
+/* Anyone can send to an abstract socket, so only the file that the answer describes is taken. */
+static long receive(int socket, const struct answer *answer) {
+  for (;;) {
+    union {
+      struct cmsghdr header;
+      char space[CMSG_SPACE(sizeof(int))];
+    } control;
+    struct msghdr message = {.msg_control = &control, .msg_controllen = CMSG_LEN(sizeof(int))};
+    if (SYS(recvmsg, socket, &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC) < 0) return -EIO;
+    if (message.msg_controllen < CMSG_LEN(sizeof(int))) continue;
+    int fd;
+    struct stat status;
+    memcpy(&fd, CMSG_DATA(&control.header), sizeof fd);
+    if (SYS(fstat, fd, &status) == 0 && (int64_t)status.st_dev == answer->device && (int64_t)status.st_ino == answer->ino) return fd;
+    SYS(close, fd);
+  }
+}
+
+/* Says hello on the call file, and gives a descriptor of the board. */
+static long ask_for_board(int fd, struct answer *answer) {
+  struct question question = {.op = OP_HELLO};
+  long socket = listen_at(&question.socket), result = ask(fd, &question, answer);
+  if (result >= 0) result = socket >= 0 && answer->via == VIA_RECEIVE ? receive(socket, answer) : -ENOMSG;
+  if (socket >= 0) SYS(close, socket);
+  return result;
+}
 
 static long exchange_greetings(void *unused) {
   (void)unused;
@@ -11,13 +54,14 @@ static long exchange_greetings(void *unused) {
   long fd = open_in_mount(CALL_FILE, "", O_RDONLY | O_CLOEXEC);
   if (fd < 0) return fd;
   /* A server of the first release refuses, and its answer is all zeroes. */
-  long received = ask_for_descriptor(fd, &(struct question){.op = OP_HELLO}, &answer);
+  long received = ask_for_board(fd, &answer);
   SYS(close, fd);
   setup.traits = answer.rights;
   if (layout.page == 0) layout = (struct layout){.page = answer.length, .room = answer.lead};
   if (received < 0) return received;
   long start = map_directly(0, sizeof(struct board), PROT_READ, MAP_SHARED, received, 0);
   SYS(close, received);
+  setup.board_mount = mount_identity();
   if (start >= 0) setup.board = (const struct board *)start;
   return 0;
 }
@@ -55,12 +99,15 @@ __attribute__((constructor)) static void start(void) {
   setup.is_ready = true;
 }
 
-bool is_quiet(int fd, unsigned note) {
-  unsigned notes = notes_of(fd);
+/* A board says nothing of another mount. That of a mount which has ended has no flags. */
+bool board_has(unsigned flags) {
   const struct board *board = setup.board;
-  return notes & note && board != NULL && board->flags & BOARD_QUIET && board->slots[(notes & NOTE_SLOT) % BOARD_SLOTS] == 0;
+  return board != NULL && setup.board_mount == mount_identity() && (board->flags & flags) == flags;
 }
 
-void note_inode(int fd, int64_t ino, unsigned note) {
-  if (ino > 0) add_notes(fd, note | ino % BOARD_SLOTS);
+bool no_file_needs_question(void) { return board_has(BOARD_QUIET | BOARD_UNWATCHED | BOARD_NO_SLOTS); }
+
+bool needs_no_question(int fd, int64_t ino) {
+  if (ino <= 0 || !board_has(BOARD_QUIET) || setup.board->slots[ino % BOARD_SLOTS] != 0) return false;
+  return board_has(BOARD_UNWATCHED) || reported_inode(fd) == ino;
 }

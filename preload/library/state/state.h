@@ -4,35 +4,38 @@
 #include "../base/base.h"
 
 /* descriptors.c: what is known of each descriptor. */
-enum descriptor_kind { UNKNOWN, FOREIGN, MAPPED, POOL, DEVICE };
-bool is_known_foreign(int fd);
-void note_foreign(int fd);
+enum descriptor_kind { UNKNOWN, MAPPED, POOL, DEVICE };
 /* Gives what the number stood for until now. */
 enum descriptor_kind forget_descriptor(int fd);
 /* No descriptor from this one on is known. */
 int descriptors_known(void);
-/* Gives a number for this use of fd, which is_still_open checks. */
+/* Gives a number for this use of fd, which seems_open checks. */
 unsigned note_mapped(int fd, unsigned rights);
 /* As far as the calls that this library sees can tell. */
 bool seems_open(int fd, unsigned use);
-bool is_still_open(int fd, unsigned use);
 bool has_other_device(int fd);
 bool is_pool_descriptor(int fd);
-/* It came from shm_open; its mappings need no question while the board agrees; it has a template. */
-enum { NOTE_OBJECT = 1 << 10, NOTE_QUIET = 1 << 11, NOTE_TEMPLATE = 1 << 12, NOTE_ROUTED = 1 << 13, NOTE_SLOT = NOTE_OBJECT - 1 };
+/* It came from shm_open; it has been mapped. */
+enum { NOTE_OBJECT = 1, NOTE_MAPPED = 2 };
+/* The inode whose mapping through fd the server has heard of, or 0. */
+int64_t reported_inode(int fd);
+void note_reported(int fd, int64_t ino);
 unsigned notes_of(int fd);
 void add_notes(int fd, unsigned notes);
 
-/* mount.c: finding the mount, and asking its server. The first three need no lock. */
-bool opens_directly(const char *path);
+/* mount.c: finding the mount, and asking its server. The first seven need no lock. */
 bool serves_dev_shm(void);
 bool is_on_mount(int fd);
-/* The same, with its inode number. That is 0 if the descriptor may be of a later mount than the one that was found. */
+/* The same, with its inode number. */
 bool locate_on_mount(int fd, int64_t *ino);
 /* It came from shm_open, or is on the mount. */
 bool is_object_descriptor(int fd);
 bool is_mount_device(dev_t device);
+/* A number that tells the mount from an earlier one at the same place. */
+uint64_t mount_identity(void);
 bool find_mount(void);
+/* The same, after reading the environment again. */
+bool find_named_mount(void);
 long open_in_mount(const char *directory, const char *name, int flags);
 /* Opens its root, for O_TMPFILE. */
 long create_in_mount(int flags, mode_t mode);
@@ -41,12 +44,6 @@ long ask(int fd, const struct question *question, struct answer *answer);
 
 /* The same on the call file, with a text or NULL. */
 long ask_call_file(const struct question *question, const char *text, struct answer *answer);
-
-/* routes.c. Both open files, so they run through `apart` or `apart_if_needed`. */
-/* `via` is what an answer has just said, or -1. */
-long routed_descriptor(int fd, int flags, int via);
-/* Asks a question whose answer may come with a descriptor, and gives that. */
-long ask_for_descriptor(int fd, struct question *question, struct answer *answer);
 
 /* describe.c: what a rule may know of a call. */
 /* Fills in the kind and size of the file behind `fd`, and gives a number that no other file has. */
@@ -70,6 +67,7 @@ struct setup {
   unsigned traits;
   /* NULL if the server has sent none. */
   const struct board *_Atomic board;
+  uint64_t board_mount;
 };
 extern struct setup setup;
 void prepare(void);
@@ -79,9 +77,10 @@ static inline void be_ready(void) {
 }
 /* Learns of the mount, once. */
 void greet(void);
-/* Whether a mapping through fd, which has `note`, needs no question now. */
-bool is_quiet(int fd, unsigned note);
-void note_inode(int fd, int64_t ino, unsigned note);
+bool board_has(unsigned flags);
+/* Whether a mapping needs no question now: that of any file, or of this one of the mount. */
+bool no_file_needs_question(void);
+bool needs_no_question(int fd, int64_t ino);
 
 /* One of this process's mappings that the library keeps track of. */
 struct region {
@@ -99,23 +98,19 @@ struct region {
 
 /* templates.c: whole files, mapped once, from which parts are copied. All need the lock. */
 struct template_key {
-  /* The descriptor that was asked, and what the answer said. */
-  int64_t fd, ino, rights, file;
+  /* The mount, and what its answer said. */
+  int64_t mount, ino, rights, file;
 };
 struct template {
   struct template_key key;
   /* 0 if it is not in use. */
   uintptr_t start;
   size_t length;
-  int prot;
-  /* For an object: what its copies are recorded as. It keeps the hold. */
-  struct region region;
+  /* It goes when this descriptor is closed. */
+  int fd;
 };
-/* In place of `file`, with no inode or rights: the object behind the descriptor. */
-enum { OWN_OBJECT = -2 };
 struct template *find_template(const struct template_key *key);
-struct template *keep_template(const struct template_key *key, int routed, int prot);
-/* At `addr`, or anywhere if that is 0. */
+void keep_template(const struct template_key *key, int routed, int fd);
 long copy_template(const struct template *from, off_t offset, uintptr_t addr, size_t length, int prot);
 void drop_templates(int fd);
 
@@ -167,8 +162,6 @@ void renumber(int fd);
 long map_by_rules(const struct question *call, int asked_fd);
 /* For what is not on the mount, under scope=all. `call` has been described. */
 long map_elsewhere(struct question *call);
-/* From the descriptor's template, if it has one that suits. It needs the lock. */
-long map_from_template(const struct question *call);
 /* Opens all the pools as one. It needs the lock. */
 long open_all_pools(void);
 #endif
