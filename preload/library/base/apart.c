@@ -22,6 +22,7 @@ static int run_errand(void *argument) {
   /* Before Linux 5.9, or in a sandbox, one of these is missing. */
   if (syscall(SYS_CLOSE_RANGE, errand->fd + 1, ~0U, UNSHARE_FIRST) < 0 && SYS(unshare, CLONE_FILES) < 0) return 0;
   if (errand->fd > 0) syscall(SYS_CLOSE_RANGE, 0, errand->fd - 1, 0);
+  adopt_lock();
   errand->result = errand->work(errand->argument);
   if (errand->fd >= 0) SYS(close, errand->fd);
   errand->is_done = true;
@@ -32,15 +33,19 @@ static int run_errand(void *argument) {
  * Runs `work` with a descriptor table of its own, which holds only `fd`, while this thread waits. What it opens then
  * takes no number from the program, even at the limit, and what it closes drops none of the program's fcntl locks.
  *
- * The thread starts as any other does, and only then leaves the table, since valgrind knows no other kind.
+ * It needs the lock. The thread starts as any other does, and only then leaves the table, since valgrind knows no other kind.
  */
 long apart(long (*work)(void *), void *argument, int fd) {
   static char stack[65536] __attribute__((aligned(16)));
   struct errand errand = {work, argument, fd, 0, false};
   _Atomic int is_running = 1;
   int flags = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_CHILD_CLEARTID;
-  if (__clone(run_errand, stack + sizeof stack, flags, &errand, NULL, NULL, &is_running) >= 0) {
+  pid_t thread = __clone(run_errand, stack + sizeof stack, flags, &errand, NULL, NULL, &is_running);
+  if (thread >= 0) {
     while (is_running) syscall(SYS_futex, &is_running, FUTEX_WAIT, 1, NULL);
+    /* The kernel says that a thread has ended a moment before it leaves the process. Until then unshare and setns fail. */
+    for (pid_t process = getpid(); SYS(tgkill, process, thread, 0) == 0;) sched_yield();
+    adopt_lock();
   }
   /* A process that may not have such a thread does the work itself. */
   return errand.is_done ? errand.result : work(argument);

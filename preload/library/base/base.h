@@ -31,16 +31,15 @@
  * NEXT(name) is the function that one of ours replaces. Each is found at start-up, because dlsym is not safe in a signal
  * handler, or at first use if that is earlier.
  */
-#define NEXT(name) ((__typeof__(&name))(next_##name ? next_##name : (next_##name = dlsym(RTLD_NEXT, #name))))
+#define NEXT(name) ((__typeof__(&name))(next_##name || has_searched ? next_##name : find_next(#name)))
 #define DECLARE_NEXT(name) static void *_Atomic next_##name;
-#define FIND_NEXT(name) next_##name = dlsym(RTLD_NEXT, #name);
-#define DEFINE_NEXT(EACH)                                    \
-  EACH(DECLARE_NEXT)                                         \
-  __attribute__((constructor)) static void find_next(void) { \
-    int saved = errno;                                       \
-    EACH(FIND_NEXT)                                          \
-    dlerror();                                               \
-    errno = saved;                                           \
+#define FIND_NEXT(name) next_##name = find_next(#name);
+#define DEFINE_NEXT(EACH)                                        \
+  EACH(DECLARE_NEXT)                                             \
+  static _Atomic bool has_searched;                              \
+  __attribute__((constructor)) static void find_each_next(void) { \
+    EACH(FIND_NEXT)                                              \
+    has_searched = true;                                         \
   }
 
 /* A system call, past libc and every interposer. */
@@ -52,6 +51,8 @@ enum { SYS_CLOSE_RANGE = 436 };
 static inline long result_of(long result) { return result == -1 ? -errno : result; }
 
 /* next.c */
+/* NULL if libc has no such function. */
+void *find_next(const char *name);
 void *pass_mmap(void *addr, size_t length, int prot, int flags, int fd, off_t offset);
 int pass_munmap(void *addr, size_t length);
 int pass_mprotect(void *addr, size_t length, int prot);
@@ -145,13 +146,30 @@ void lock(void);
 /* Ends a call: it unlocks, and gives `result`, or -1 with errno set. After a success errno is as it was at lock(). */
 long unlock(long result);
 bool is_vfork_child(void);
+/* Makes the calling thread the holder, in place of one that waits for it. */
+void adopt_lock(void);
+/* Called with the lock, in the child of a fork that came while another thread held it. */
+extern void (*repair_tables)(void);
 /* getpid, with no system call. */
 pid_t own_process(void);
 
-/* forks.c. Both need the lock. */
-/* It differs from the last result if there may have been a fork since. */
+/* forks.c */
+/* It differs from the last result if there may have been a fork since. It needs the lock. */
 unsigned fork_count(void);
 void count_fork(void);
+
+/* maps.c: /proc/self/maps. */
+struct maps_line {
+  uintptr_t start, end, offset, major, minor, ino;
+  bool is_writable, is_shared;
+  const char *path;
+};
+/* Calls `consider` for each line. It needs the lock. */
+long read_maps(void (*consider)(const struct maps_line *, void *), void *argument);
+
+/* modules.c */
+/* Gives the address of some code within its program or library, and that file's name: "" for the program. 0 if it is in none. */
+uintptr_t find_module(uintptr_t code, char *name, size_t size);
 
 /* apart.c */
 long apart(long (*work)(void *), void *argument, int fd);

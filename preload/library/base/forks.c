@@ -3,7 +3,7 @@
 
 #include <sys/resource.h>
 
-static unsigned forks;
+static _Atomic unsigned forks;
 
 static long faults_so_far(void) {
   struct rusage usage;
@@ -28,5 +28,5 @@ unsigned fork_count(void) {
   return ++forks;
 }
 
-/* mlockall can take that fault in our place, so the usual way to fork is counted as well. The lock is held. */
+/* mlockall can take that fault in our place, so the usual way to fork is counted as well. */
 void count_fork(void) { forks++; }

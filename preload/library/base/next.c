@@ -5,6 +5,14 @@
  */
 #include "base.h"
 
+void *find_next(const char *name) {
+  int saved = errno;
+  void *found = dlsym(RTLD_NEXT, name);
+  if (found == NULL) dlerror();
+  errno = saved;
+  return found;
+}
+
 #define EACH_NEXT(X) X(mmap) X(munmap) X(mprotect) X(msync) X(mremap)
 DEFINE_NEXT(EACH_NEXT)
 

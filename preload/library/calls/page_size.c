@@ -3,7 +3,8 @@
 
 /* glibc's own name for it, which needs no dlsym: allocators call sysconf before anything is set up. */
 extern long __sysconf(int name) __attribute__((weak));
-DECLARE_NEXT(sysconf)
+#define EACH_NEXT(X) X(sysconf)
+DEFINE_NEXT(EACH_NEXT)
 
 static long told_page(void) {
   be_ready();

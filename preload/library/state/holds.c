@@ -66,8 +66,9 @@ static long take_hold(void) {
     size_t table_size = MAX_HOLDS * sizeof *holds, area_size = MAX_HOLDS * host_page();
     long memory = map_zeroes(0, area_size + table_size, PROT_NONE, 0);
     if (memory < 0 || SYS(mprotect, memory + area_size, table_size, PROT_READ | PROT_WRITE) < 0) return -ENOMEM;
+    holds = (struct hold *)(memory + area_size);
+    store_in_order();
     area = memory;
-    holds = (struct hold *)(area + area_size);
   }
   if (first_free == 0 && high_water == MAX_HOLDS - 1) return -ENOMEM;
   int hold = first_free != 0 ? first_free : ++high_water;
@@ -116,6 +117,13 @@ static void end_hold(int hold) {
 
 void discard_hold(int hold) {
   if (hold != 0 && holds[hold].users == 0) end_hold(hold);
+}
+
+void recount_holds(const struct region *regions, size_t count) {
+  first_free = spare_count = 0;
+  for (int hold = 1; hold <= high_water; hold++) holds[hold].users = 0;
+  for (size_t i = 0; i < count; i++) retain_hold(regions[i].hold);
+  for (int hold = 1; hold <= high_water; hold++) discard_hold(hold);
 }
 
 int spare_hold(struct question *named) {

@@ -6,8 +6,6 @@
  */
 #include "state.h"
 
-#include <link.h>
-
 enum { MAX_RECORDS = 1 << 15, INDEX_SIZE = 2 * MAX_RECORDS, MAX_OBJECTS = 1 << 16, RECENT_SIZE = 1024 };
 
 struct record {
@@ -76,20 +74,6 @@ static struct record *enter(const struct record *draft) {
 
 static void count(struct record *record) { atomic_fetch_add_explicit(record ? &record->count : &ledger->lost, 1, memory_order_relaxed); }
 
-/* Turns the site of a draft from an address into a place in a module. */
-static int find_module(struct dl_phdr_info *module, size_t size, void *argument) {
-  (void)size;
-  struct record *draft = argument;
-  uintptr_t within = draft->site - module->dlpi_addr;
-  for (const ElfW(Phdr) *part = module->dlpi_phdr; part < module->dlpi_phdr + module->dlpi_phnum; part++) {
-    if (part->p_type != PT_LOAD || within - part->p_vaddr >= part->p_memsz) continue;
-    draft->site = within;
-    strncpy(draft->module, *module->dlpi_name != '\0' ? module->dlpi_name : program, sizeof draft->module - 1);
-    return 1;
-  }
-  return 0;
-}
-
 static void make_absolute(char *path, size_t size) {
   char directory[sizeof ledger->records->module];
   if (*path == '/' || *path == '\0' || SYS(getcwd, directory, sizeof directory) < 0) return;
@@ -108,9 +92,10 @@ static void name_object(struct record *draft) {
 }
 
 __attribute__((noinline)) static struct record *enter_call(const struct question *call, const char *text, int64_t error, const void *site, uint64_t shape) {
-  struct record draft = {.error = error, .site = (int64_t)site, .call = *call};
+  struct record draft = {.error = error, .call = *call};
   /* Code that was made at run time has no module, and its addresses mean nothing. */
-  if (dl_iterate_phdr(find_module, &draft) == 0) draft.site = 0;
+  draft.site = find_module((uintptr_t)site, draft.module, sizeof draft.module);
+  if (draft.site != 0 && *draft.module == '\0') memcpy(draft.module, program, sizeof program);
   make_absolute(draft.module, sizeof draft.module);
   if (text != NULL) memcpy(draft.text, text, strnlen(text, TEXT_SIZE - 1));
   if (call->kind == KIND_SHM || call->kind == KIND_FILE) name_object(&draft);

@@ -1,8 +1,6 @@
 /* This process's mappings of the mount, in order of address. A fork copies the table with the mappings. */
 #include "state.h"
 
-#include <sched.h>
-
 /* Above the kernel's default limit on mappings. The spare entries are for cutting ranges apart. */
 enum { MAX_REGIONS = 65536, SPARE = 8 };
 
@@ -32,7 +30,9 @@ bool concerns_regions(const void *addr, size_t length) {
     bool found = before % 2 == 0 && region_from((uintptr_t)addr, end_of((uintptr_t)addr, length ? length : 1)) != NULL;
     atomic_thread_fence(memory_order_acquire);
     if (before % 2 == 0 && version == before) return found;
-    sched_yield();
+    /* Waits for the change to end. In a child, whose parent had begun it, that ends it. */
+    lock();
+    unlock(0);
   }
   return false;
 }
@@ -48,14 +48,40 @@ long reserve_regions(size_t more) {
   return count + more > MAX_REGIONS ? -ENOMEM : 0;
 }
 
-/* Puts `added` regions in place of `removed` ones. */
-static void splice_regions(size_t index, size_t removed, const struct region *entries, size_t added) {
-  version++;
-  memmove(&regions[index + added], &regions[index + removed], (count - index - removed) * sizeof *regions);
-  for (size_t i = 0; i < added; i++) regions[index + i] = entries[i];
-  count += added - removed;
+/* The change in progress, written down so that the child of a fork can finish it. */
+static struct {
+  size_t index, removed, added, following, moved;
+  struct region entries[2];
+} change;
+
+static void finish_change(void) {
+  struct region *from = &regions[change.index + change.removed], *to = &regions[change.index + change.added];
+  for (; to != from && change.moved < change.following; change.moved++) {
+    size_t at = to > from ? change.following - 1 - change.moved : change.moved;
+    store_in_order();
+    to[at] = from[at];
+    store_in_order();
+  }
+  store_in_order();
+  memcpy(&regions[change.index], change.entries, change.added * sizeof *regions);
+  count = change.index + change.added + change.following;
   version++;
 }
+
+/* Puts `added` regions, at most two, in place of `removed` ones. */
+static void splice_regions(size_t index, size_t removed, const struct region *entries, size_t added) {
+  change = (__typeof__(change)){.index = index, .removed = removed, .added = added, .following = count - index - removed};
+  for (size_t i = 0; i < added; i++) change.entries[i] = entries[i];
+  version++;
+  finish_change();
+}
+
+static void repair(void) {
+  if (version % 2 != 0) finish_change();
+  recount_holds(regions, count);
+}
+
+__attribute__((constructor)) static void start(void) { repair_tables = repair; }
 
 void add_region(const struct region *region) {
   splice_regions(index_from(region->start, count), 0, region, 1);

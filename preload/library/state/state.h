@@ -127,6 +127,8 @@ void retain_hold(int hold);
 void release_hold(int hold);
 /* After releases: lets go of the whole hold if nothing uses it, or else of this region's pages. */
 void trim_hold(const struct region *gone);
+/* Works out anew which holds these regions use, and lets go of the others. */
+void recount_holds(const struct region *regions, size_t count);
 /* Lets go of the hold if nothing uses it. */
 void discard_hold(int hold);
 
