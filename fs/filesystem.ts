@@ -204,6 +204,7 @@ export class Filesystem {
 
   open(id: NodeId, flags: number, caller: Caller): Opened {
     if (isControl(id)) return this.control.open(this.control.get(id), flags, caller);
+    this.subsystems.flocks.opening(id, caller);
     this.subsystems.reaper.used(this.#node(id));
     return this.subsystems.openFiles.open(this.#node(id), flags, caller);
   }

@@ -11,7 +11,7 @@ import type { Caller, HandleId, LockRequest, NodeId } from "../state/requests.ts
 import { SERVER_FD } from "../state/server_config.ts";
 import type { Volume } from "../state/volume.ts";
 import { Gate, Postpone } from "../state/waiting.ts";
-import { MappedLock, Tally } from "./mapped_lock.ts";
+import { ClosedLock } from "./closed_lock.ts";
 
 const FIELD = fieldsOf("flocks");
 const CLOSED: HandleId = 0;
@@ -25,13 +25,11 @@ interface Lock {
 /** The locks on one file. */
 class Locked {
   readonly open = new Map<HandleId, Lock>();
-  readonly closed = new Map<Lock, MappedLock>();
+  readonly closed = new Map<Lock, ClosedLock>();
   /** Opens when a lock may have ended. */
   readonly changed = new Gate(true);
   /** The file of the store whose closes are reported. */
   watched: Node | undefined;
-  /** What has happened to it since the server last caught up with the kernel. */
-  recent = new Tally();
 }
 
 export class Flocks {
@@ -40,8 +38,8 @@ export class Flocks {
   readonly #files = new Map<NodeId, Locked>();
   /** By inode number. */
   readonly #watched = new Map<number, Locked>();
-  /** The files with events that `work` has yet to weigh. */
-  readonly #stirred = new Set<NodeId>();
+  /** The files that have had a close event since the request queue was last empty. It may have overtaken its RELEASE. */
+  readonly #recentlyClosed = new Set<Locked>();
   readonly #pid = processId();
 
   constructor(volume: Volume) {
@@ -54,9 +52,12 @@ export class Flocks {
         isExclusive: session.get(row + FIELD.isExclusive) === 1,
         pid: pid!,
       }];
-      if (handle === CLOSED) file.closed.set(lock, new MappedLock(lock.pid));
+      if (handle === CLOSED) file.closed.set(lock, new ClosedLock(lock.pid));
       else file.open.set(handle!, lock);
       if (handle === CLOSED || volume.handles.get(handle!).isPassthrough) this.#watch(id!, file);
+      // The server before this one may have read an event, and died before its RELEASE.
+      this.#recentlyClosed.add(file);
+      if (handle === CLOSED && !file.watched && file.closed.delete(lock)) this.#table.remove(row);
     }
   }
 
@@ -80,8 +81,11 @@ export class Flocks {
     file.watched = node;
   }
 
-  /** Lets the waiters try again, and forgets a file that has no lock left. */
+  /** Drops the closed locks that have ended, lets the waiters try again, and forgets a file that has no lock left. */
   #changed(id: NodeId, file: Locked): void {
+    for (const [lock, { hasEnded }] of file.closed) {
+      if (hasEnded && file.closed.delete(lock)) this.#table.remove(lock.row);
+    }
     file.changed.open();
     if (file.open.size + file.closed.size > 0) return;
     this.#files.delete(id);
@@ -94,18 +98,41 @@ export class Flocks {
 
   #readEvents(): void {
     for (const { ino, pid } of readCloses(SERVER_FD.closes)) {
-      const file = pid === this.#pid ? undefined : this.#watched.get(ino);
+      const file = this.#watched.get(ino);
       if (!file) continue;
-      file.recent.of(pid).closes++;
-      for (const mapped of file.closed.values()) mapped.closedBy(pid);
-      this.#stirred.add(file.watched!.id);
+      for (const closed of file.closed.values()) {
+        // Whoever reads a dying process's /proc can be the one that ends its mappings, and the server does that too.
+        closed.isUnverified = true;
+        if (pid !== this.#pid) closed.closedBy(pid);
+      }
+      if (pid !== this.#pid) this.#recentlyClosed.add(file);
+      if (file.closed.size > 0) this.#changed(file.watched!.id, file);
     }
   }
 
-  #endClosed(file: Locked, hasEnded: (mapped: MappedLock) => boolean): void {
-    for (const [lock, mapped] of file.closed) {
-      if (hasEnded(mapped) && file.closed.delete(lock)) this.#table.remove(lock.row);
-    }
+  /** Puts the request off while /proc is read for each closed lock of a file. */
+  #verify(file: Locked, caller: Caller): never {
+    const { kernel, tree } = this.#volume;
+    const [node, visitor] = [file.watched!, processOfThread(caller.pid)];
+    const devices = [kernel.device(), tree.stat(tree.root).dev];
+    throw new Postpone(
+      Promise.all([...file.closed.values()].map((closed) => closed.verify(visitor, devices, node.ino))),
+    );
+  }
+
+  /** The file's locks, if some of them are closed and have not ended. */
+  #withClosedLocks(id: NodeId): Locked | undefined {
+    if (!this.#files.get(id)?.closed.size) return undefined;
+    this.#readEvents();
+    const file = this.#files.get(id);
+    if (file && [...file.closed.values()].some(({ hasEnded }) => hasEnded)) this.#changed(id, file);
+    return file?.closed.size ? file : undefined;
+  }
+
+  /** Before an open: finds out whether the close that will follow could be the end of a lock. */
+  opening(id: NodeId, caller: Caller): void {
+    const file = this.#withClosedLocks(id);
+    if (file && !caller.resumed) this.#verify(file, caller);
   }
 
   #unlock(file: Locked, handle: Handle): void {
@@ -124,51 +151,26 @@ export class Flocks {
       this.#changed(handle.node, before!);
     }
     if (type === "unlock") return;
+    const closed = this.#withClosedLocks(handle.node)?.closed.values() ?? [];
     const file = this.#fileOf(handle.node);
-    const conflicts = (lock: Lock) => isExclusive || lock.isExclusive;
-    const isBlockedByOpen = [...file.open.values()].some(conflicts);
-    if (!isBlockedByOpen && file.closed.size > 0) this.#review(file, conflicts, waits || !caller.resumed);
-    if (isBlockedByOpen || [...file.closed.keys()].some(conflicts)) {
+    if ([...closed].some(({ isUnverified }) => !caller.resumed || (waits && isUnverified))) this.#verify(file, caller);
+    if ([...file.open.values(), ...file.closed.keys()].some((lock) => isExclusive || lock.isExclusive)) {
       throw waits ? new Postpone(file.changed) : new SystemError("EAGAIN");
     }
     const row = attempt(() => this.#table.add(handle.node, handle.id, Number(isExclusive), pid));
     if (row === undefined) throw new SystemError("ENOLCK");
     file.open.set(handle.id, { row, isExclusive, pid });
-    file.recent.forget(pid);
     if (handle.isPassthrough) this.#watch(handle.node, file);
-  }
-
-  /** Ends the closed locks that no mapping keeps. If /proc must be read to know, the request is put off. */
-  #review(file: Locked, conflicts: (lock: Lock) => boolean, mayWait: boolean): void {
-    const { kernel, tree } = this.#volume;
-    this.#readEvents();
-    if (!mayWait || !kernel.hasRequests()) this.#endClosed(file, (mapped) => mapped.hasEnded());
-    const [, doubtful] =
-      [...file.closed].find(([lock, mapped]) => conflicts(lock) && (mapped.isInDoubt || mapped.isSearching)) ?? [];
-    if (doubtful && mayWait && file.watched) {
-      const searches = [...file.closed.values()].filter((mapped) => mapped.isInDoubt || mapped.isSearching);
-      const devices = [kernel.device(), tree.stat(file.watched).dev];
-      throw new Postpone(Promise.all(searches.map((mapped) => mapped.search(devices, file.watched!.ino))));
-    }
-    this.#endClosed(file, (mapped) => mapped.hasEnded());
   }
 
   released(handle: Handle): void {
     const file = this.#files.size === 0 ? undefined : this.#files.get(handle.node);
-    if (!file) return;
-    const [lock, mayBeMapped] = [file.open.get(handle.id), file.watched !== undefined && handle.isPassthrough];
-    if (mayBeMapped) {
-      this.#readEvents();
-      this.#stirred.add(handle.node);
-      // The release of a lock explains a close to the other locks only.
-      const opener = lock?.pid ?? processOfThread(handle.pid);
-      for (const mapped of file.closed.values()) mapped.releasedBy(opener);
-      if (!lock) file.recent.of(opener).releases++;
-    }
-    if (!lock) return;
-    if (mayBeMapped) {
+    const lock = file?.open.get(handle.id);
+    if (!file || !lock) return;
+    if (file.watched) this.#readEvents();
+    if (file.watched && handle.isPassthrough && !this.#recentlyClosed.has(file)) {
       file.open.delete(handle.id);
-      file.closed.set(lock, new MappedLock(lock.pid, file.recent));
+      file.closed.set(lock, new ClosedLock(lock.pid));
       this.#volume.session.set(lock.row + FIELD.handle, CLOSED);
     } else this.#unlock(file, handle);
     this.#changed(handle.node, file);
@@ -178,22 +180,13 @@ export class Flocks {
   forgotten(node: Node): void {
     const file = this.#files.size === 0 ? undefined : this.#files.get(node.id);
     if (!file) return;
-    this.#endClosed(file, () => true);
+    for (const lock of file.closed.keys()) this.#table.remove(lock.row);
+    file.closed.clear();
     this.#changed(node.id, file);
   }
 
-  /** Weighs the events, once no release can be behind them. */
   work(): void {
     if (this.#watched.size > 0) this.#readEvents();
-    if (this.#stirred.size === 0 || this.#volume.kernel.hasRequests()) return;
-    for (const id of this.#stirred) {
-      this.#stirred.delete(id);
-      const file = this.#files.get(id);
-      if (!file) continue;
-      file.recent = new Tally();
-      if (file.closed.size === 0) continue;
-      this.#endClosed(file, (mapped) => mapped.hasEnded());
-      this.#changed(id, file);
-    }
+    if (this.#recentlyClosed.size > 0 && !this.#volume.kernel.hasRequests()) this.#recentlyClosed.clear();
   }
 }

@@ -4,21 +4,14 @@ import fcntl
 import os
 import signal
 import struct
+import subprocess
 import time
 
 from support import PAGE, bare_map, c_call, check, content, equal, fork, libc, outcome, sized
 
-# Far enough apart that two closes are not taken for one another. docs/tmpfs.md has that limit.
-APART = 0.05
-
 
 def is_locked():
-    fd = os.open("a", os.O_RDWR)
-    try:
-        return outcome(fcntl.flock, fd, fcntl.LOCK_EX | fcntl.LOCK_NB) == "EAGAIN"
-    finally:
-        fcntl.flock(fd, fcntl.LOCK_UN)
-        os.close(fd)
+    return subprocess.call(["flock", "--nonblock", "a", "true"]) != 0
 
 
 def lock_map_and_close(locks_first=True):
@@ -29,7 +22,6 @@ def lock_map_and_close(locks_first=True):
     if not locks_first:
         fcntl.flock(fd, fcntl.LOCK_EX)
     os.close(fd)
-    time.sleep(APART)
     return address
 
 
@@ -37,7 +29,6 @@ def map_and_close():
     fd = os.open("a", os.O_RDWR)
     address = bare_map(fd)
     os.close(fd)
-    time.sleep(APART)
     return address
 
 
@@ -72,11 +63,45 @@ def a_flock_is_a_sign_of_life_among_other_mappers():
     end_earlier = lasting(map_and_close)
     end_locker = lasting(lock_map_and_close)
     end_later = lasting(map_and_close)
-    end_earlier()
+    end_later()
     equal(is_locked(), True)
     end_locker()
     equal(is_locked(), False)
-    end_later()
+    end_earlier()
+
+
+@check
+def a_flock_outlasts_the_mapping_of_an_earlier_process():
+    os.close(sized("a"))
+    end_earlier = lasting(map_and_close)
+    end_locker = lasting(lock_map_and_close)
+    end_earlier()
+    answer = is_locked()
+    end_locker()
+    return answer
+
+
+@check
+def a_flock_outlasts_another_descriptor_of_the_locker():
+    os.close(sized("a"))
+    lock_map_and_close()
+    os.close(os.open("a", os.O_RDONLY))
+    return is_locked()
+
+
+@check
+def a_flock_never_outlasts_its_descriptor_and_its_mappings():
+    os.close(sized("a"))
+    map_and_close()
+    for round in range(60):
+        fds = [os.open("a", os.O_RDWR) for _ in range(1 + round % 3)]
+        fcntl.flock(fds[round % len(fds)], fcntl.LOCK_EX)
+        addresses = [bare_map(fd) for fd in fds if round % 4 == 0]
+        for fd in fds:
+            os.close(fd)
+        for address in addresses:
+            libc.munmap(address, PAGE)
+        equal(is_locked(), False)
 
 
 @check
@@ -95,9 +120,10 @@ def a_flock_follows_its_mapping_into_a_child():
     address = lock_map_and_close()
     end_child = lasting(lambda: None)
     libc.munmap(address, PAGE)
-    equal(is_locked(), True)
+    answer = is_locked()
     end_child()
     equal(is_locked(), False)
+    return answer
 
 
 @check
