@@ -76,7 +76,7 @@ export function stats(subsystems: Subsystems): MountStats {
     mode: volume.kernel.noPassthrough === undefined ? "passthrough" : "page-cache",
     driver: volume.options.driver,
     devices: [volume.kernel.device(), fstat(volume.tree.root.fd).dev],
-    size: usage.pages * usage.pageSize,
+    size: volume.options.size,
     used: space.usedBytes,
     inodes: usage.inodes - usage.freeInodes,
     openFiles: volume.handles.size,

@@ -20,7 +20,7 @@ export class Namespace {
   readonly #volume: Volume;
   readonly #space: Space;
   readonly #makers: Makers;
-  /** The inode that an exchange in progress started from. Doing it twice would undo it. */
+  /** The inode that a rename in progress moves, if the old name gets another. Doing that twice would undo it. */
   readonly #exchanging: number;
 
   constructor(volume: Volume, space: Space, makers: Makers) {
@@ -31,12 +31,12 @@ export class Namespace {
   }
 
   /** `make` creates the name in the directory that it is given, and may give a descriptor of the new file. */
-  make(parent: Node, name: string, caller: Caller, make: (directory: number) => number | void): Node {
+  make(parent: Node, name: string, caller: Caller, make: (directory: number) => number | void, claims = true): Node {
     const volume = this.#volume;
     const { tree } = volume;
     let node = caller.replayed ? tree.child(parent, name) : undefined;
     if (!node) {
-      this.#space.claimInode(name, caller);
+      if (claims) this.#space.claimInode(name, caller);
       node = tree.within(parent, (directory) => {
         const fd = volume.creatingAs(caller, () => make(directory));
         const stat = typeof fd === "number" ? fstat(fd) : statAt(directory, name);
@@ -120,10 +120,12 @@ export class Namespace {
   rename(from: Node, fromName: string, to: Node, toName: string, flags: number, caller: Caller): void {
     const volume = this.#volume;
     const { tree, session } = volume;
-    if (flags & ~(RENAME.NOREPLACE | RENAME.EXCHANGE)) throw new SystemError("EINVAL");
+    if (flags & ~(RENAME.NOREPLACE | RENAME.EXCHANGE | RENAME.WHITEOUT)) throw new SystemError("EINVAL");
     const [source, target] = [tree.child(from, fromName), tree.child(to, toName)];
     const exchanges = (flags & RENAME.EXCHANGE) !== 0;
-    if (caller.replayed && (exchanges ? session.get(this.#exchanging) === target?.ino : !source)) return;
+    const leavesWhiteout = (flags & RENAME.WHITEOUT) !== 0;
+    const refillsName = exchanges || leavesWhiteout;
+    if (caller.replayed && (refillsName ? session.get(this.#exchanging) === target?.ino : !source)) return;
     if (!source) throw new SystemError("ENOENT");
     if (source === target && !(flags & RENAME.NOREPLACE)) return;
     this.#checkSameQuota(source, from, to);
@@ -131,15 +133,17 @@ export class Namespace {
     this.#makers.checkRemoval(source, "rename", caller);
     // A directory that is replaced has to be empty.
     if (target && (exchanges || !target.children)) this.#makers.checkRemoval(target, "rename over it", caller);
-    this.#noteExchange(exchanges ? source.ino : 0);
+    if (leavesWhiteout) this.#space.claimInode(fromName, caller);
+    this.#noteExchange(refillsName ? source.ino : 0);
     tree.within(from, (fromFd) =>
       tree.within(to, (toFd) => {
         // A file that this user may not link is merely replaced.
-        if (target && flags === 0 && volume.needsLimbo(target)) {
+        if (target && (flags & ~RENAME.WHITEOUT) === 0 && volume.needsLimbo(target)) {
           attempt(() => volume.enterLimbo(target, toFd, toName, true), "EPERM");
         }
         try {
-          tree.removing(exchanges ? undefined : target, () => renameAt(fromFd, fromName, toFd, toName, flags));
+          const move = () => renameAt(fromFd, fromName, toFd, toName, flags);
+          tree.removing(exchanges ? undefined : target, leavesWhiteout ? () => volume.creatingAs(caller, move) : move);
         } catch (error) {
           if (target) {
             volume.leaveLimbo(target);
@@ -151,6 +155,7 @@ export class Namespace {
     tree.attach(to, toName, source);
     if (exchanges) tree.attach(from, fromName, target!);
     else if (target) volume.collect(target);
+    if (leavesWhiteout) this.make(from, fromName, { ...caller, replayed: false }, () => {}, false);
   }
 
   /** The note outlasts a roll-back, and goes when the request has been answered. */

@@ -45,7 +45,7 @@ export const S = {
 } as const;
 
 export const FALLOC = { KEEP_SIZE: 1, PUNCH_HOLE: 2 } as const;
-export const RENAME = { NOREPLACE: 1, EXCHANGE: 2 } as const;
+export const RENAME = { NOREPLACE: 1, EXCHANGE: 2, WHITEOUT: 4 } as const;
 export const SEEK = { DATA: 3, HOLE: 4 } as const;
 export const ACCESS = { READ: 4, WRITE: 2, EXECUTE: 1 } as const;
 export const SIGNAL = { HUP: 1, INT: 2, QUIT: 3, KILL: 9, TERM: 15, XFSZ: 25, IO: 29 } as const;
