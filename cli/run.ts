@@ -4,6 +4,10 @@ import { acquire, type Resources } from "../fs/mounting/resources.ts";
 import { Supervisor } from "../fs/mounting/supervisor.ts";
 import { resolveOptions } from "../fs/options/options.ts";
 import { traitsWord } from "../fs/questions/facts.ts";
+import { Events, type MountEvent } from "../fs/state/events.ts";
+import { Session } from "../shm/store/session.ts";
+import { SPARSE_ADVICE } from "../vm/rules/policy.ts";
+import { escapeControls } from "./support/output.ts";
 import { DEFAULT_ROOT, EARLY_VARIABLE, ROOT_VARIABLE } from "../shm/protocol/layout.ts";
 import { SystemError } from "../sys/base/errno.ts";
 import { close, isHungUp, printError } from "../sys/files/io.ts";
@@ -48,6 +52,14 @@ async function leave(supervisor: Supervisor, resources: Resources): Promise<void
   await startDaemon({ ...resources.config, followsStarter: false, resources });
 }
 
+/** Many programs pass over a failed ftruncate, or report it badly. */
+function explainFailure(events: Iterable<MountEvent>): void {
+  const refused = [...events].findLast(({ reason }) => reason.endsWith(SPARSE_ADVICE));
+  if (!refused) return;
+  const what = escapeControls(`${refused.command} was refused a ${refused.call} of ${refused.object}`);
+  printError(`mmapfs: ${what} (ENOSPC), which may be why it failed; try -o reserve=off, or a larger size`);
+}
+
 export async function run(given: string[]): Promise<number> {
   const args = new Arguments("run", given, {
     switches: MOUNT_SWITCHES,
@@ -85,6 +97,7 @@ export async function run(given: string[]): Promise<number> {
   const ending = await running;
   await leave(supervisor, resources).catch(complain);
   await finished;
+  if (ending.code !== 0) explainFailure(new Events(new Session(resources.fds.session!)).all());
   report?.write(findProgram(command[0]!));
   return endAs(ending, library);
 }

@@ -19,7 +19,7 @@ Options (default first):
   freeze=off|first-map|grow-only   fix an object's size once it has been mapped
   qshrmemctl=1|0                   at 0, no new shared mapping can write
   size=50%|64M|2GiB                capacity
-  reserve=on|off                   on: a resize fails with ENOSPC, and a store never with SIGBUS
+  reserve=on|off                   on: a resize takes its room, or fails with ENOSPC; off: sparse, as tmpfs
   orphans=keep|reap|reap-exited    remove objects that nobody has had open or mapped for grace=5s
   unlink=anyone|maker              who may remove an object while the program that made it runs
   exempt=GLOB                      names that freeze, orphans and unlink leave alone

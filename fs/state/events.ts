@@ -104,14 +104,21 @@ export class Events {
     return new SystemError(hostErrno(reason.errno), `${reason.when} (${reason.name})`);
   }
 
-  /** Lines of JSON, oldest first: those of one user, or everyone's. */
-  *lines(uid: number | undefined): Steps<string> {
-    let text = "";
+  /** Oldest first. */
+  *all(): Generator<MountEvent> {
     for (let last = this.latest, sequence = Math.max(1, last - EVENT_RING.events + 1); sequence <= last; sequence++) {
       const slot = this.#slotOf(sequence);
       const line = decode(slot.subarray(LENGTH_BYTES, LENGTH_BYTES + slot[0]! + 256 * slot[1]!));
       const event: MountEvent | undefined = line ? JSON.parse(line) : undefined;
-      if (event?.sequence === sequence && (uid === undefined || event.uid === uid)) text += `${line}\n`;
+      if (event?.sequence === sequence) yield event;
+    }
+  }
+
+  /** Lines of JSON: the events of one user, or everyone's. */
+  *lines(uid: number | undefined): Steps<string> {
+    let text = "";
+    for (const event of this.all()) {
+      if (uid === undefined || event.uid === uid) text += `${JSON.stringify(event)}\n`;
       yield;
     }
     return text;

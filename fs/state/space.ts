@@ -8,7 +8,7 @@ import { fstatfs, type Stat } from "../../sys/files/stat.ts";
 import { hasStrictOvercommit, pageSize } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
-import { exceedsCapacity, NO_SPACE } from "../../vm/rules/policy.ts";
+import { CANNOT_RESERVE, exceedsCapacity, NO_PAGES_TO_RESERVE, NO_SPACE } from "../../vm/rules/policy.ts";
 import { below, type Node } from "./node.ts";
 import type { Caller, Usage } from "./requests.ts";
 import type { Volume } from "./volume.ts";
@@ -22,11 +22,6 @@ const NO_ATTRIBUTE_ROOM = {
 };
 /** As on tmpfs, so many bytes of extended attributes count as one file. */
 const INODE_BYTES = 1024;
-const STORE_FULL = {
-  ...NO_SPACE,
-  name: "reserve",
-  when: "the store's filesystem, or the machine, cannot supply the pages",
-};
 /** How old the count of a backing directory may be when statfs reports it, and what is known of overcommit. */
 const RESCAN_MILLISECONDS = 1000;
 
@@ -110,7 +105,9 @@ export class Space {
   #claimCapacity(node: Node, wanted: number, caller: Caller, call: () => string): void {
     const exceeds = () =>
       exceedsCapacity({ held: node.pages, wanted, used: this.#volume.usedPages, capacity: this.#capacity });
-    if (!this.#storeCounts) this.#claim(node, exceeds, NO_SPACE, caller, call);
+    if (!this.#storeCounts) {
+      this.#claim(node, exceeds, this.#volume.options.reserve ? CANNOT_RESERVE : NO_SPACE, caller, call);
+    }
   }
 
   /** Under a quota an object always counts by its size, because nothing could refuse a store into a hole. */
@@ -188,7 +185,7 @@ export class Space {
     } catch (error) {
       volume.tree.stat(node);
       throw hasCode(error, "ENOSPC", "ENOMEM")
-        ? volume.events.refuse(caller, volume.nameOf(node), call(), STORE_FULL)
+        ? volume.events.refuse(caller, volume.nameOf(node), call(), NO_PAGES_TO_RESERVE)
         : error;
     }
   }
@@ -242,16 +239,15 @@ export class Space {
     if (caller) this.#awaitFreeing(Infinity, caller);
     const storeFree = store === "tmpfs" && options.reserve ? Infinity : fstatfs(tree.root.fd).freeBytes / pageSize();
     const tenant = node && placement.tenantOf(node);
-    const pages = (tenant?.quota ?? options.size) / pageSize();
-    const free = Math.min(
-      storeFree,
-      this.#capacity - this.usedBytes / pageSize(),
-      pages - (tenant ? placement.usedBy(tenant) : 0),
-    );
+    const limit = (tenant?.quota ?? options.size) / pageSize();
+    const used = tenant ? placement.usedBy(tenant) : this.usedBytes / pageSize();
+    const allowed = Math.min(this.#capacity - this.usedBytes / pageSize(), limit - used);
+    const freePages = Math.max(0, Math.floor(Math.min(storeFree, allowed)));
     return {
       pageSize: pageSize(),
-      pages,
-      freePages: Math.max(0, Math.floor(free)),
+      // df takes what is not free for used, so room that the store lacks is left out of the size too.
+      pages: storeFree < allowed ? used + freePages : limit,
+      freePages,
       inodes: options.nr_inodes,
       freeInodes: Math.max(0, Math.floor(options.nr_inodes - this.#inodes)),
     };

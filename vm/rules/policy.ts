@@ -133,6 +133,15 @@ export const NO_SPACE: Reason = {
   when: "the mount's capacity cannot cover it",
 };
 
+/** Ends the reason of each refusal that only a reservation causes. */
+export const SPARSE_ADVICE = "reserve=off counts only the pages that are touched";
+export const CANNOT_RESERVE: Reason = { ...NO_SPACE, when: `${NO_SPACE.when}; ${SPARSE_ADVICE}` };
+export const NO_PAGES_TO_RESERVE: Reason = {
+  ...NO_SPACE,
+  name: "reserve",
+  when: `the store's filesystem, or the machine, cannot supply the pages; ${SPARSE_ADVICE}`,
+};
+
 /** Capacity is counted in whole pages. A change that needs no more of them is never refused. */
 export function exceedsCapacity(pages: { held: number; wanted: number; used: number; capacity: number }): boolean {
   return pages.wanted > pages.held && pages.used - pages.held + pages.wanted > pages.capacity;
