@@ -163,3 +163,16 @@ mountTest(
     });
   },
 );
+
+mountTest("on a mount without root, df shows what is used, and root cannot make a device node", async (t) => {
+  const [directory, config] = [scratch(ALICE), `${scratch()}/fuse.conf`];
+  fs.writeFileSync(config, "user_allow_other\n");
+  const asAlice = `setpriv --reuid=${ALICE} --regid=${ALICE} --clear-groups env HOME=${scratch(ALICE)} ${MMAPFS}`;
+  const script = `mount --bind ${config} /etc/fuse.conf; mount -t tmpfs -o size=8M,mode=1777 small /dev/shm
+    ${asAlice} mount ${directory} -o allow_other --background --quiet
+    stat -fc '%b %f' ${directory}; LC_ALL=C mknod ${directory}/null c 1 3; ${asAlice} unmount ${directory}`;
+  t.match(await run(["unshare", "--mount", "sh", "-c", script]), {
+    stdout: /^2048 2048\n$/,
+    stderr: /^mknod: .*Operation not permitted\n$/,
+  });
+});

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import traceback
 
-import attributes, basics, locks, random_calls, status  # noqa: each adds its checks
+import attributes, basics, kernel, locks, random_calls, status  # noqa: each adds its checks
 from support import CHECKS, fork
 
 
@@ -18,8 +18,9 @@ def answer_of(function):
         return "ok" if answer is None else answer
     except OSError as error:
         return f"failed: {errno.errorcode[error.errno]}"
-    except AssertionError:
-        return f"failed: {traceback.format_exc()[-600:]}"
+    except AssertionError as error:
+        traceback.print_exc()
+        return f"failed: {error}"
 
 
 def main(directory, pattern=""):

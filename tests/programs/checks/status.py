@@ -145,3 +145,9 @@ def a_file_has_a_birth_time_and_inode_flags():
     FS_IOC_GETFLAGS = 0x80086601
     fd = create("a")
     return [statx(b"a", STATX_BTIME)[0] & STATX_BTIME, outcome(lambda: fcntl.ioctl(fd, FS_IOC_GETFLAGS, bytes(8)).hex())]
+
+
+@check
+def an_empty_mount_shows_as_unused():
+    usage = os.statvfs(".")
+    return usage.f_bfree > 0.9 * usage.f_blocks

@@ -1,0 +1,30 @@
+/** Runs the checks of programs/checks somewhere, and compares the answers with tmpfs's and with the listed differences. */
+import { DIFFERENCES } from "./differences.js";
+import { output, PYTHON, ROOT } from "./processes.js";
+
+async function answersOf(directory, { prefix = [], ...options } = {}) {
+  return JSON.parse(await output([...prefix, PYTHON, `${ROOT}/tests/programs/checks`, directory], options));
+}
+
+const onTmpfs = new Map();
+
+export function tmpfsAnswers(user) {
+  if (!onTmpfs.has(user)) onTmpfs.set(user, answersOf("/dev/shm", { user }));
+  return onTmpfs.get(user);
+}
+
+/** `tags` are the first columns of the rows that apply. A later row overrides an earlier one. */
+export async function agreesWithTmpfs(t, tags, directory, how) {
+  const [right, own] = [await tmpfsAnswers(how.user), await answersOf(directory, how)];
+  const rows = DIFFERENCES.filter(({ where }) => tags.includes(where.replaceAll("`", "")));
+  const listed = Object.assign({}, ...rows.map(({ answers }) => answers));
+  t.same(Object.keys(own), Object.keys(right), "every check ran");
+  for (const [name, answer] of Object.entries(right)) {
+    if (String(answer).startsWith("cannot run")) {
+      if (process.env.CI) t.fail(`${name}: ${answer}`);
+      else t.pass(name, { skip: answer });
+    } else if (listed[name]?.firstDifference) {
+      t.match(own[name].find((line, index) => line !== answer[index]), listed[name].firstDifference, name);
+    } else t.strictSame(own[name], name in listed ? listed[name] : answer, name);
+  }
+}
