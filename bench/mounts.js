@@ -6,7 +6,7 @@ const LIFE = "an object's life";
 const TOUCH = "first touch of 256 MiB";
 /** The client's arguments, and the most that some subjects may take, as a ratio to tmpfs. */
 const WORKS = {
-  "rewrite a mapped 256 MiB": [["rewrite"], { "mmapfs": 1.05, "run, no root": 1.1 }],
+  "rewrite a mapped 256 MiB": [["rewrite"], { mmapfs: 1.05 }],
   [TOUCH]: [["touch"], { mmapfs: 1.1 }],
   "futex ping-pong": [["futex"], { mmapfs: 1.05 }],
   "mmap and munmap": [["map-object"], { "run": 1.5, "run, no root": 3 }],

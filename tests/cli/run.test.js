@@ -223,35 +223,8 @@ for (const user of [undefined, ALICE]) {
   });
 }
 
-mountTest("without root, large objects are mapped directly, and stay coherent and counted", async (t) => {
-  const p = await under(t, "size=4M", { user: ALICE });
-  const fd = await p.make("/dev/shm/a", 3 * MiB);
-  const addr = await p.map(fd, 3 * MiB);
-  t.same([
-    await p.store(addr, 1, 3 * MiB),
-    await p.pread(fd, MiB, 1),
-    await p.pwrite(fd, 7, 2, 1),
-    await p.load(addr + 7),
-  ], [0, [1, 1], 1, 2]);
-  t.match(
-    fs.readFileSync(`/proc/${await p.pid()}/maps`, "utf8"),
-    /rw-s .* \/a\n/,
-    "it is the store's file, not the mount's",
-  );
-  await p.close(fd);
-  await p.unlink("/dev/shm/a");
-  const next = await p.make("/dev/shm/b", 0);
-  t.same([await p.ftruncate(next, 2 * MiB), await p.munmap(addr, 3 * MiB), await p.ftruncate(next, 2 * MiB)], [
-    "ENOSPC",
-    0,
-    0,
-  ]);
-});
-
-mountTest(
-  "without root, a static program shares small objects, and is refused a large one rather than misled",
-  async (t) => {
-    const script = `import mmap, os, subprocess, sys
+mountTest("without root, a static program shares objects of any size, whatever direct says", async (t) => {
+  const script = `import mmap, os, subprocess, sys
 for size in (4096, 1 << 20):
     fd = os.open(f"/dev/shm/{size}", os.O_RDWR | os.O_CREAT)
     os.ftruncate(fd, size)
@@ -259,15 +232,23 @@ for size in (4096, 1 << 20):
     memory[0] = 5
     calls = f"open /dev/shm/{size} 2\\npread 3 0 1\\nmmap ${SPOT} 4096 3 17 3 0\\nstore ${SPOT} 6\\n"
     print(subprocess.run(sys.argv[1], input=calls, text=True, capture_output=True).stdout.split()[2:4], memory[0])`;
-    const command = [PYTHON, "-c", script, await compile("tests/programs/probe.c", "static")];
-    const shared = `['5', '${SPOT}'] 6`;
-    t.equal(await output([MMAPFS, "run", "--", ...command], { user: ALICE }), `${shared}\n['5', 'ENODEV'] 5`);
-    t.equal(
-      await output([MMAPFS, "run", "-o", "direct=off", "--", ...command], { user: ALICE }),
-      `${shared}\n${shared}`,
-    );
-  },
-);
+  const command = [PYTHON, "-c", script, await compile("tests/programs/probe.c", "static")];
+  const shared = `['5', '${SPOT}'] 6`;
+  for (const option of ["direct=on", "direct=off"]) {
+    t.equal(await output([MMAPFS, "run", "-o", option, "--", ...command], { user: ALICE }), `${shared}\n${shared}`);
+  }
+});
+
+mountTest("when COMMAND fails after a refused reservation, run names reserve=off", async (t) => {
+  const shell = (script) => run([MMAPFS, "run", "-o", "size=1M", "--", "sh", "-c", script]);
+  const resize = "truncate -s 2M /dev/shm/a 2>/dev/null";
+  t.match(await shell(resize), {
+    code: 1,
+    stderr: /^mmapfs: truncate was refused .*2 MiB of \/a .*-o reserve=off.*\n$/,
+  });
+  t.match(await shell(`${resize}; cat /dev/shm/.mmapfs/events`), { code: 0, stdout: /reserve=off/, stderr: /^$/ });
+  t.match(await shell("false"), { code: 1, stderr: /^$/ });
+});
 
 mountTest("a static COMMAND is named as one, and the mount still binds it", async (t) => {
   for (const user of [undefined, ALICE]) {

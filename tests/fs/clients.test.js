@@ -114,3 +114,18 @@ print(open("copy/filled").read().count("x"), os.getxattr("copy/filled", "user.no
     t.equal(await python(script, [directory], { user }), "1048576 kept");
   });
 }
+
+for (const user of [undefined, ALICE]) {
+  mountTest(`two ranks of MPICH share a window under run, as ${user ?? "root"}`, async (t) => {
+    const command = ["mpiexec.mpich", "-hosts", "localhost", "-n", 2, await compile("tests/programs/mpi_window.c")];
+    t.equal(await output([MMAPFS, "run", "--", ...command], { user, env: { UCX_TLS: "sm,self" } }), "42");
+  });
+
+  mountTest(`a program inside bubblewrap shares an object with one outside, as ${user ?? "root"}`, async (t) => {
+    const map = 'import mmap, os; view = mmap.mmap(os.open("/dev/shm/a", os.O_RDWR), 0)';
+    const script = `truncate -s 4M /dev/shm/a
+      bwrap --unshare-all --ro-bind / / --bind /dev/shm /dev/shm ${PYTHON} -c '${map}; view[-1] = 42'
+      ${PYTHON} -c '${map}; print(view[-1])'`;
+    t.equal(await output([MMAPFS, "run", "--", "sh", "-ec", script], { user }), "42");
+  });
+}

@@ -73,7 +73,7 @@ print(sent(early))`;
   });
 }
 
-mountTest("what a reader left in the cache goes before an object is mapped directly", async (t) => {
+mountTest("under run without root, sendfile sees a store to an object that was read before", async (t) => {
   const script = `${SENDFILE}
 fd = make("/dev/shm/large")
 os.ftruncate(fd, 2 << 20)

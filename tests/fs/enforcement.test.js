@@ -3,14 +3,13 @@ import * as fs from "node:fs";
 import { mountTest } from "../support/harness.js";
 import { MODES, mountFor } from "../support/mounts.js";
 import { MiB, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED } from "../support/probe.js";
-import { ALICE, ROOT } from "../support/processes.js";
+import { ROOT } from "../support/processes.js";
 
 const [HEAD, , ...ROWS] = fs.readFileSync(`${ROOT}/docs/enforcement.md`, "utf8").split("\n").filter((line) =>
   line.startsWith("|")
 )
   .map((line) => line.split("|").slice(1, -1).map((cell) => cell.trim().replaceAll("`", "")));
 
-/** Large enough to be mapped directly. */
 const SIZE = MiB;
 const MAP_POPULATE = 0x8000;
 
@@ -71,7 +70,6 @@ const HOW = { "passthrough": MODES.passthrough, "page cache": MODES["no root"], 
 /** Gives the probe and the root, or nothing if the mount is refused. */
 async function clientFor(t, column, options) {
   const [client, mode] = column.split(", ");
-  if (mode === "direct") return { p: await probeFor(t, { run: ["-o", options], user: ALICE }), root: "/dev/shm" };
   try {
     const { directory, user } = await mountFor(t, ["-o", options], HOW[mode]);
     return {

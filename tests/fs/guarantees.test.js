@@ -237,7 +237,7 @@ for (const options of ["size=4M", "size=4M,reserve=off"]) {
     const addr = await p.map(fd, PAGE);
     t.type(await p.map(other, 8 * MiB), "number", "mapping ahead of a growth is allowed");
     t.equal(await p.fallocate(fd, 0, 0, 8 * MiB), "ENOSPC");
-    t.same([await p.map(fd, 8 * MiB), await p.mremap(addr, PAGE, 8 * MiB, 1)], ["ENOMEM", "ENOMEM"]);
+    t.same([await p.map(fd, 8 * MiB), typeof await p.mremap(addr, PAGE, 8 * MiB, 1)], ["ENOMEM", "number"]);
     const { SharedMemory } = await import("../../dist/mod.js");
     const shm = SharedMemory.open("a", { root });
     t.equal(outcome(() => shm.map({ length: 8 * MiB })), "ENOMEM");

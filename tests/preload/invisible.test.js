@@ -62,7 +62,7 @@ for (const [name, mmapfs] of [["a checkout", MMAPFS], ["the package", `${ROOT}/d
       const seen = async (...command) => [
         await output([...given, ...command, "cat", "/proc/self/limits"], { user }),
         (await output([...given, ...command, "env"], { user })).replace(
-          /^(LD_PRELOAD|MMAPFS_(ROOT|DIRECT))=.*\n?/gm,
+          /^(LD_PRELOAD|MMAPFS_ROOT)=.*\n?/gm,
           "",
         ).trim(),
       ];

@@ -322,10 +322,7 @@ mountTest(
 );
 
 for (
-  const [mode, options, user] of [["passthrough", [], undefined], ["direct", [], ALICE], ["page cache", [
-    "-o",
-    "direct=off",
-  ], ALICE]]
+  const [mode, options, user] of [["passthrough", [], undefined], ["page cache", [], ALICE]]
 ) {
   mountTest(
     `no page goes to two allocations, among threads, forks, signals and an allocator that maps: ${mode}`,

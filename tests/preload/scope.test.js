@@ -127,7 +127,7 @@ mountTest("under macos pages are 16 KiB, for a program that asks and for one tha
 });
 
 mountTest("macos refuses read and write without passthrough too", async (t) => {
-  const p = await under(t, "macos", "-o", "passthrough=off,direct=off");
+  const p = await under(t, "macos", "-o", "passthrough=off");
   const fd = await p.shm_open("/a", O.RDWR | O.CREAT);
   await p.ftruncate(fd, 1);
   await p.store(await p.map(fd, 1), 1);

@@ -122,7 +122,7 @@ export function compile(source, kind = "plain", extra = []) {
       : kind === "static"
       ? ["-static"]
       : [];
-    const compiler = source.endsWith(".cc") ? "c++" : "cc";
+    const compiler = source.endsWith(".cc") ? "c++" : source.includes("/mpi_") ? "mpicc.mpich" : "cc";
     await output([
       compiler,
       "-O2",
