@@ -5,6 +5,7 @@
 #include <linux/capability.h>
 #include <sched.h>
 #include <signal.h>
+#include <stdbool.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -23,6 +24,8 @@ struct settings {
   int drops_capabilities;
   /* The soft limit on descriptors, or 0 to leave it. */
   rlim_t descriptors;
+  /* For a keeper: the pipe on which it reports, and a lock that it holds. Otherwise -1. */
+  int report, lock;
 };
 
 /* 0 until it is known, and -1 if there is none. */
@@ -97,21 +100,85 @@ static pid_t start(char **argv, char **envp, const struct settings *settings, vo
 }
 
 /* Gives COMMAND's pid, or minus the errno. */
-EXPORT int mmapfs_launch(char **argv, char **envp, int root, int drops_capabilities, long descriptors) {
-  static const int relayed[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGCONT, SIGPWR};
+static int start_command(char **argv, char **envp, const struct settings *settings) {
   volatile int failure = 0;
+  pid_t pid = start(argv, envp, settings, &failure);
+  if (pid < 0) return -errno;
+  if (failure != 0) waitpid(pid, NULL, 0);
+  return failure != 0 ? -failure : pid;
+}
+
+static void send_number(int fd, int number) {
+  if (write(fd, &number, sizeof number) < 0) return;
+}
+
+/* The keeper must hold open neither COMMAND's streams nor the socket of a `run` that has been killed. */
+static void close_all_but(int first, int second) {
+  enum { CLOSE_RANGE = 436, USUAL_LIMIT = 1024 };
+  int highest = first > second ? first : second;
+  bool closed_rest = syscall(CLOSE_RANGE, highest + 1, ~0U, 0) == 0;
+  for (int fd = 0; fd < (closed_rest ? highest : highest + USUAL_LIMIT); fd++) {
+    if (fd != first && fd != second) close(fd);
+  }
+}
+
+/*
+ * The keeper is COMMAND's parent, and adopts what COMMAND leaves behind. So it ends exactly when the last of those
+ * processes does. It reports COMMAND's pid and its own, and later COMMAND's status and whether other processes remain. Signals are blocked.
+ */
+static void keep(char **argv, char **envp, const struct settings *settings, pid_t parent) {
+  prctl(PR_SET_NAME, "mmapfs-keeper");
+  prctl(PR_SET_CHILD_SUBREAPER, 1);
+  prctl(PR_SET_PDEATHSIG, SIGCHLD);
+  signal(SIGCHLD, SIG_DFL);
+  pid_t own = start_command(argv, envp, settings);
+  /* A signal to COMMAND's process group must not end it. */
+  setpgid(0, 0);
+  close_all_but(settings->report, settings->lock);
+  send_number(settings->report, own);
+  send_number(settings->report, getpid());
+  syscall(SYS_chdir, "/");
+  sigset_t child_ended;
+  sigemptyset(&child_ended);
+  sigaddset(&child_ended, SIGCHLD);
+  for (;; sigwaitinfo(&child_ended, NULL)) {
+    if (own > 0 && getppid() != parent) kill(own, SIGKILL);
+    int status, own_status = -1;
+    pid_t ended;
+    while ((ended = waitpid(-1, &status, WNOHANG | __WALL)) > 0) own_status = ended == own ? status : own_status;
+    if (own_status != -1) {
+      send_number(settings->report, own_status);
+      send_number(settings->report, ended == 0);
+      own = 0;
+    }
+    if (ended < 0) _exit(0);
+  }
+}
+
+/* By a raw system call, since the runtime's fork handlers have no place in a child that never returns to it. */
+static int start_keeper(char **argv, char **envp, const struct settings *settings, int reader) {
+  pid_t parent = getpid(), keeper = syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0);
+  if (keeper == 0) keep(argv, envp, settings, parent);
+  int result = -IN_SET_UP - (keeper < 0 ? errno : EIO);
+  close(settings->report);
+  if (keeper > 0 && read(reader, &result, sizeof result) < 0) return -IN_SET_UP - errno;
+  return result;
+}
+
+/* Gives COMMAND's pid, or minus the errno. With the two ends of a pipe, it starts COMMAND through a keeper, and closes `writer`. */
+EXPORT int mmapfs_launch(char **argv, char **envp, int root, int drops_capabilities, long descriptors, int reader, int writer, int lock) {
+  static const int relayed[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGCONT, SIGPWR};
   sigset_t all, before;
   sigfillset(&all);
   sigprocmask(SIG_SETMASK, &all, &before);
   note_ignored();
   for (unsigned i = 0; i < sizeof relayed / sizeof *relayed; i++) relay_signal(relayed[i]);
   for (int number = SIGRTMIN; number <= SIGRTMAX; number++) relay_signal(number);
-  pid_t pid = start(argv, envp, &(struct settings){root, drops_capabilities, descriptors}, &failure);
-  if (pid < 0) failure = errno;
-  else if (failure != 0) waitpid(pid, NULL, 0);
-  command = failure != 0 ? -1 : pid;
+  struct settings settings = {root, drops_capabilities, descriptors, writer, lock};
+  int result = writer < 0 ? start_command(argv, envp, &settings) : start_keeper(argv, envp, &settings, reader);
+  command = result < 0 ? -1 : result;
   sigprocmask(SIG_SETMASK, &before, NULL);
-  return failure != 0 ? -failure : command;
+  return result;
 }
 
 /* Ends this process by the signal that ended COMMAND, without a core file of its own. */

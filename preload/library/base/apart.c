@@ -17,13 +17,17 @@ struct errand {
   bool is_done;
 };
 
+static pid_t running_thread;
+
 static int run_errand(void *argument) {
   struct errand *errand = argument;
   /* Before Linux 5.9, or in a sandbox, one of these is missing. */
-  if (syscall(SYS_CLOSE_RANGE, errand->fd + 1, ~0U, UNSHARE_FIRST) < 0 && SYS(unshare, CLONE_FILES) < 0) return 0;
-  if (errand->fd > 0) syscall(SYS_CLOSE_RANGE, 0, errand->fd - 1, 0);
+  if (SYS(close_range, errand->fd + 1, ~0U, UNSHARE_FIRST) < 0 && SYS(unshare, CLONE_FILES) < 0) return 0;
+  if (errand->fd > 0) SYS(close_range, 0, errand->fd - 1, 0);
   adopt_lock();
+  running_thread = SYS(gettid);
   errand->result = errand->work(errand->argument);
+  running_thread = 0;
   if (errand->fd >= 0) SYS(close, errand->fd);
   errand->is_done = true;
   return 0;
@@ -37,12 +41,14 @@ static int run_errand(void *argument) {
  */
 long apart(long (*work)(void *), void *argument, int fd) {
   static char stack[65536] __attribute__((aligned(16)));
+  /* Such work may start more of it. The thread is known by its id, since a child of a fork inherits this variable. */
+  if (running_thread == SYS(gettid)) return work(argument);
   struct errand errand = {work, argument, fd, 0, false};
   _Atomic int is_running = 1;
   int flags = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_CHILD_CLEARTID;
   pid_t thread = __clone(run_errand, stack + sizeof stack, flags, &errand, NULL, NULL, &is_running);
   if (thread >= 0) {
-    while (is_running) syscall(SYS_futex, &is_running, FUTEX_WAIT, 1, NULL);
+    while (is_running) SYS(futex, &is_running, FUTEX_WAIT, 1, NULL);
     /* The kernel says that a thread has ended a moment before it leaves the process. Until then unshare and setns fail. */
     for (pid_t process = getpid(); SYS(tgkill, process, thread, 0) == 0;) sched_yield();
     adopt_lock();

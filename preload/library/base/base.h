@@ -42,11 +42,28 @@
     has_searched = true;                                         \
   }
 
-/* A system call, past libc and every interposer. */
-#define SYS(name, ...) result_of(syscall(SYS_##name, __VA_ARGS__))
+/* A system call, past libc and every interposer, this library's own `syscall` among them. It leaves errno alone. */
+#define SYS(name, ...) SIX_ARGUMENTS(SYS_##name, ##__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0)
+#define SIX_ARGUMENTS(number, a, b, c, d, e, f, ...) \
+  call_kernel(number, (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f))
+
+static inline long call_kernel(long number, long a, long b, long c, long d, long e, long f) {
+#ifdef __x86_64__
+  register long r10 __asm__("r10") = d, r8 __asm__("r8") = e, r9 __asm__("r9") = f;
+  __asm__ volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9) : "rcx", "r11", "memory");
+  return number;
+#else
+  register long x8 __asm__("x8") = number, x0 __asm__("x0") = a, x1 __asm__("x1") = b, x2 __asm__("x2") = c;
+  register long x3 __asm__("x3") = d, x4 __asm__("x4") = e, x5 __asm__("x5") = f;
+  __asm__ volatile("svc 0" : "+r"(x0) : "r"(x8), "r"(x1), "r"(x2), "r"(x3), "r"(x4), "r"(x5) : "memory");
+  return x0;
+#endif
+}
 
 /* Older headers lack it. */
-enum { SYS_CLOSE_RANGE = 436 };
+#ifndef SYS_close_range
+#define SYS_close_range 436
+#endif
 
 static inline long result_of(long result) { return result == -1 ? -errno : result; }
 
@@ -157,6 +174,28 @@ pid_t own_process(void);
 /* It differs from the last result if there may have been a fork since. It needs the lock. */
 unsigned fork_count(void);
 void count_fork(void);
+
+/* directory.c: the directory that stands for /dev/shm, where `run` could mount nothing. */
+/* "" if there is none. */
+extern char shm_directory[];
+/* Under the preload driver, the directory of `run`'s socket and board. Otherwise "". */
+extern char run_directory[];
+void read_directories(void);
+/* If a path, taken from the directory `at`, leads into /dev/shm, the part after that. Otherwise NULL. */
+const char *below_dev_shm(int at, const char *path);
+/* If an absolute path without links is in `directory`, the part after that. Otherwise NULL. */
+const char *below(const char *directory, const char *path);
+/* The path to give the kernel in place of `path`. It lasts until the calling function returns. */
+#define REDIRECTED(at, path)                                                                        \
+  ({                                                                                                \
+    const char *rest_ = *shm_directory != '\0' ? below_dev_shm(at, path) : NULL;                    \
+    rest_ == NULL ? (const char *)(path) : join_paths(__builtin_alloca(strlen(shm_directory) + strlen(rest_) + 1), shm_directory, rest_); \
+  })
+char *join_paths(char *into, const char *first, const char *second);
+/* Turns a path that the kernel gave into the one that the program knows. False if it is the same, or would not fit. */
+bool show_as_dev_shm(char *path, size_t size);
+/* The path of an open file. False if it cannot be had. */
+bool path_of_descriptor(int fd, char *path, size_t size);
 
 /* maps.c: /proc/self/maps. */
 struct maps_line {

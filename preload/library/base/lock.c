@@ -24,13 +24,11 @@ struct unforked {
 static struct unforked *unforked(void) {
   static struct unforked without_page, *_Atomic known;
   if (known != NULL) return known;
-  int saved = errno;
   long page = map_zeroes(0, 1, PROT_READ | PROT_WRITE, 0);
   if (page >= 0) SYS(madvise, page, 1L, (long)MADV_WIPEONFORK);
   struct unforked *first = NULL;
   bool is_first = atomic_compare_exchange_strong(&known, &first, page >= 0 ? (struct unforked *)page : &without_page);
   if (!is_first && page >= 0) SYS(munmap, page, 1L);
-  errno = saved;
   return known;
 }
 
@@ -43,13 +41,13 @@ void (*repair_tables)(void);
 
 static void acquire(_Atomic int *futex) {
   if (atomic_compare_exchange_strong(futex, &(int){FREE}, TAKEN)) return;
-  while (atomic_exchange(futex, CONTENDED) != FREE) syscall(SYS_futex, futex, FUTEX_WAIT_PRIVATE, CONTENDED, NULL);
+  while (atomic_exchange(futex, CONTENDED) != FREE) SYS(futex, futex, FUTEX_WAIT_PRIVATE, CONTENDED, NULL);
 }
 
 void lock(void) {
   int saved = errno;
   struct unforked *state = unforked();
-  pid_t self = syscall(SYS_gettid);
+  pid_t self = SYS(gettid);
   bool is_torn = false;
   if (state->owner != self) {
     sigset_t all, before;
@@ -74,13 +72,13 @@ long unlock(long result) {
     store_in_order();
     is_changing = false;
     state->owner = 0;
-    if (atomic_exchange(&state->futex, FREE) == CONTENDED) syscall(SYS_futex, &state->futex, FUTEX_WAKE_PRIVATE, 1);
+    if (atomic_exchange(&state->futex, FREE) == CONTENDED) SYS(futex, &state->futex, FUTEX_WAKE_PRIVATE, 1);
     sigprocmask(SIG_SETMASK, &before, NULL);
   }
   return finish(result, error);
 }
 
-void adopt_lock(void) { unforked()->owner = syscall(SYS_gettid); }
+void adopt_lock(void) { unforked()->owner = SYS(gettid); }
 
 pid_t own_process(void) {
   struct unforked *state = unforked();

@@ -5,9 +5,19 @@
  */
 #include "base.h"
 
+#pragma weak dlvsym
+#ifdef __x86_64__
+#define FIRST_VERSION "GLIBC_2.2.5"
+#else
+#define FIRST_VERSION "GLIBC_2.17"
+#endif
+
 void *find_next(const char *name) {
   int saved = errno;
   void *found = dlsym(RTLD_NEXT, name);
+  /* glibc keeps __xstat and its relatives only for programs that were linked earlier, under the first version. */
+  if (found == NULL && dlvsym != NULL) found = dlvsym(RTLD_NEXT, name, FIRST_VERSION);
+  if (found == NULL && dlvsym != NULL) found = dlvsym(RTLD_NEXT, name, "GLIBC_2.4");
   if (found == NULL) dlerror();
   errno = saved;
   return found;
@@ -20,22 +30,22 @@ DEFINE_NEXT(EACH_NEXT)
 
 void *pass_mmap(void *addr, size_t length, int prot, int flags, int fd, off_t offset) {
   if (FOUND(mmap) != NULL) return FOUND(mmap)(addr, length, prot, flags, fd, offset);
-  return (void *)syscall(SYS_mmap, addr, length, (long)prot, (long)flags, (long)fd, offset);
+  return (void *)finish(SYS(mmap, addr, length, prot, flags, fd, offset), errno);
 }
 
 int pass_munmap(void *addr, size_t length) {
-  return FOUND(munmap) != NULL ? FOUND(munmap)(addr, length) : syscall(SYS_munmap, addr, length);
+  return FOUND(munmap) != NULL ? FOUND(munmap)(addr, length) : finish(SYS(munmap, addr, length), errno);
 }
 
 int pass_mprotect(void *addr, size_t length, int prot) {
-  return FOUND(mprotect) != NULL ? FOUND(mprotect)(addr, length, prot) : syscall(SYS_mprotect, addr, length, (long)prot);
+  return FOUND(mprotect) != NULL ? FOUND(mprotect)(addr, length, prot) : finish(SYS(mprotect, addr, length, prot), errno);
 }
 
 int pass_msync(void *addr, size_t length, int flags) {
-  return FOUND(msync) != NULL ? FOUND(msync)(addr, length, flags) : syscall(SYS_msync, addr, length, (long)flags);
+  return FOUND(msync) != NULL ? FOUND(msync)(addr, length, flags) : finish(SYS(msync, addr, length, flags), errno);
 }
 
 void *pass_mremap(void *addr, size_t length, size_t new_length, int flags, void *wanted) {
   if (FOUND(mremap) != NULL) return FOUND(mremap)(addr, length, new_length, flags, wanted);
-  return (void *)syscall(SYS_mremap, addr, length, new_length, (long)flags, wanted);
+  return (void *)finish(SYS(mremap, addr, length, new_length, flags, wanted), errno);
 }

@@ -9,6 +9,10 @@
 /* What `run` and `check` call this library in LD_PRELOAD. */
 #define PRELOADED_NAME "libmmapfs-before-libasan.so"
 #define LEDGER_VARIABLE "MMAPFS_LEDGER"
+#define RUN_VARIABLE "MMAPFS_RUN"
+#define DIRECTORY_VARIABLE "MMAPFS_DIRECTORY"
+#define RUN_SOCKET "/socket"
+#define RUN_BOARD "/board"
 #define DEFAULT_ROOT "/dev/shm"
 #define CALL_FILE "/.mmapfs/call"
 #define TYPED_DIRECTORY "/.mmapfs/typed/"
@@ -42,7 +46,9 @@ enum {
   OP_CONTROL,
   OP_GRANT,
   OP_TAKE,
-  OP_WITHDRAW
+  OP_WITHDRAW,
+  OP_TRUNCATE,
+  OP_NO_SPACE
 };
 enum {
   FACT_SURVEYED = 1,
@@ -61,7 +67,8 @@ enum {
   FACT_MAPPED = 1 << 13,
   FACT_SLASH = 1 << 14,
   FACT_NAMELESS = 1 << 15,
-  FACT_TO_MAP = 1 << 16
+  FACT_TO_MAP = 1 << 16,
+  FACT_BY_PATH = 1 << 17
 };
 enum { KIND_NONE, KIND_SHM, KIND_FILE, KIND_DEVICE, KIND_OTHER, KIND_ANONYMOUS, KIND_TYPED };
 enum { TRAIT_SCOPE_ALL = 1, TRAIT_NAMES = 2, TRAIT_OBJECT_CALLS = 4, TRAIT_NESTED_NAMES = 8, TRAIT_CLEARS_TAIL = 16 };
@@ -85,6 +92,7 @@ struct question {
 };
 
 enum { BOARD_SLOTS = 1021, BOARD_OPEN = 1, BOARD_QUIET = 4, BOARD_UNWATCHED = 8, BOARD_NO_SLOTS = 16 };
+enum { BOARD_RESERVES = 32, BOARD_JUDGES_RESIZES = 64, BOARD_JUDGES_WRITES = 128, BOARD_SHARES_DEVICE = 256 };
 
 struct board {
   _Atomic uint32_t flags, unused[2], slots[BOARD_SLOTS];

@@ -32,11 +32,14 @@ static long map(struct question *call) {
   bool is_physical = (call->flags & (MAP_PHYS | MAP_HUGETLB)) == MAP_PHYS;
   bool replaces = call->flags & MAP_FIXED && concerns_regions((void *)call->addr, call->length);
   bool is_plain = !replaces && !is_physical;
-  if (fd >= 0 && is_plain && !(setup.traits & TRAIT_SCOPE_ALL) && no_file_needs_question()) return map_unasked(call);
-  int64_t ino;
-  if (fd >= 0 && locate_on_mount(fd, &ino)) {
+  /* An object can have been sized out of this library's sight, as by a write past its end. */
+  bool reserves = call->flags & MAP_SHARED && board_has(BOARD_RESERVES);
+  if (fd >= 0 && is_plain && !reserves && !(setup.traits & TRAIT_SCOPE_ALL) && no_file_needs_question()) return map_unasked(call);
+  struct located file;
+  if (fd >= 0 && locate_on_mount(fd, &file)) {
     greet();
-    return is_plain && needs_no_question(fd, ino) ? map_unasked(call) : map_locked(call, true, false);
+    if (reserves && reserve_pages(fd, &file, file.size) < 0) return -ENOMEM;
+    return is_plain && needs_no_question(fd, file.ino) ? map_unasked(call) : map_locked(call, true, false);
   }
   if (setup.traits & TRAIT_SCOPE_ALL && !is_physical) {
     struct question described = *call;

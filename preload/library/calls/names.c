@@ -1,15 +1,14 @@
 /*
- * shm_open, shm_unlink and sem_open. Before 2.34, glibc's own shm_open passes over a /dev/shm that is not a tmpfs, and
+ * shm_open, shm_unlink and named semaphores. Before 2.34, glibc's own shm_open passes over a /dev/shm that is not a tmpfs, and
  * uses /dev or /run.
  */
 #include "../state/state.h"
 
 #include <limits.h>
-#include <semaphore.h>
 #include <stdarg.h>
 #include <sys/stat.h>
 
-#define EACH_NEXT(X) X(shm_open) X(shm_unlink) X(sem_open)
+#define EACH_NEXT(X) X(shm_open) X(shm_unlink) X(sem_open) X(sem_close) X(sem_unlink)
 DEFINE_NEXT(EACH_NEXT)
 
 typedef char object_path[sizeof DEFAULT_ROOT + NAME_MAX + 1];
@@ -29,7 +28,7 @@ static struct question describe(int op, const char *name, int flags) {
   object_path path;
   struct stat status;
   bool cares = flags & O_TRUNC && (ledger != NULL || setup.traits & TRAIT_NAMES);
-  if (cares && path_of(name, path) && SYS(newfstatat, AT_FDCWD, path, &status, 0) == 0 && status.st_size > 0) call.facts |= FACT_SIZED;
+  if (cares && path_of(name, path) && SYS(newfstatat, AT_FDCWD, REDIRECTED(AT_FDCWD, path), &status, 0) == 0 && status.st_size > 0) call.facts |= FACT_SIZED;
   return call;
 }
 
@@ -99,6 +98,11 @@ struct semaphore {
 
 static long open_semaphore(const char *name, int flags, void *more) {
   struct semaphore *semaphore = more;
+  if (*shm_directory != '\0') {
+    long address = open_own_semaphore(name, flags, semaphore->mode, semaphore->value);
+    if (address >= 0) semaphore->opened = (sem_t *)address;
+    return address;
+  }
   if (NEXT(sem_open) == NULL) return -ENOSYS;
   semaphore->opened = NEXT(sem_open)(name, flags, semaphore->mode, semaphore->value);
   return semaphore->opened == SEM_FAILED ? -errno : 0;
@@ -115,4 +119,15 @@ EXPORT sem_t *sem_open(const char *name, int flags, ...) {
   va_end(rest);
   on_name(OP_SEM_OPEN, name, flags, open_semaphore, &semaphore, __builtin_return_address(0));
   return semaphore.opened;
+}
+
+EXPORT int sem_close(sem_t *semaphore) {
+  if (*shm_directory != '\0' && close_own_semaphore(semaphore)) return 0;
+  return NEXT(sem_close) == NULL ? finish(-EINVAL, 0) : NEXT(sem_close)(semaphore);
+}
+
+EXPORT int sem_unlink(const char *name) {
+  be_ready();
+  if (*shm_directory != '\0') return finish(unlink_own_semaphore(name), errno);
+  return NEXT(sem_unlink) == NULL ? finish(-ENOSYS, 0) : NEXT(sem_unlink)(name);
 }

@@ -1,6 +1,6 @@
 /*
- * ftruncate, posix_fallocate, read and write on an shm object. The server sees these by itself, except for a read from
- * the kernel's cache and the errno of posix_fallocate. A check has no server, and sees them here.
+ * ftruncate, fallocate, read and write on an shm object. A mount's server sees these by itself, except for a read from
+ * the kernel's cache and the errno of posix_fallocate. A check and the preload driver see them only here.
  */
 #include "../state/state.h"
 
@@ -9,10 +9,12 @@
 extern ssize_t __read_chk(int, void *, size_t, size_t), __pread_chk(int, void *, size_t, off_t, size_t);
 
 #define EACH_NEXT(X) \
-  X(ftruncate) X(posix_fallocate) X(read) X(pread) X(readv) X(__read_chk) X(__pread_chk) X(write) X(pwrite) X(writev)
+  X(ftruncate) X(fallocate) X(posix_fallocate) X(read) X(pread) X(readv) X(preadv) X(__read_chk) X(__pread_chk) X(write) X(pwrite) X(writev) X(pwritev) X(pwritev2)
 DEFINE_NEXT(EACH_NEXT)
 
 enum { WRITE_AND_WAIT = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER };
+/* In place of an offset. */
+enum { AT_POSITION = -1 };
 
 /* Gives 0, or minus the errno of a refusal. */
 static long ask_first(struct question *call) {
@@ -24,74 +26,145 @@ static long ask_first(struct question *call) {
   return result == -ENOTTY ? 0 : result;
 }
 
-static void describe(struct question *call, int64_t gains) {
+static void describe_object(struct question *call, int64_t gains) {
   if (ledger != NULL) describe_for_ledger(call, is_object_descriptor(call->fd), gains);
 }
 
-static long conclude(const struct question *call, long result, const void *site) {
+static long record_on_object(const struct question *call, long result, const void *site) {
   if (ledger != NULL && call->kind == KIND_SHM) record_call(call, NULL, result, site);
   return result;
+}
+
+/* Whether it is an object whose size the preload driver must see to. */
+static bool has_watched_size(int fd, struct located *file) {
+  bool matters = board_has(BOARD_RESERVES) || board_has(BOARD_JUDGES_RESIZES) || !board_has(BOARD_NO_SLOTS);
+  return *run_directory != '\0' && matters && locate_on_mount(fd, file);
+}
+
+static long resize(int fd, off_t length) {
+  struct located file;
+  long result = has_watched_size(fd, &file) ? resize_object(fd, &file, length, 0) : -ENOTTY;
+  return result != -ENOTTY ? result : result_of(NEXT(ftruncate)(fd, length));
 }
 
 EXPORT int ftruncate(int fd, off_t length) {
   int saved = errno;
   be_ready();
   struct question call = {.op = OP_RESIZE, .fd = fd, .length = length};
-  describe(&call, FACT_SIZED);
+  describe_object(&call, FACT_SIZED);
   /* A page that is still in the kernel's cache would be written back afterwards, with what was stored past the end. */
-  if (setup.traits & TRAIT_CLEARS_TAIL && is_on_mount(fd)) SYS(sync_file_range, fd, 0L, 0L, (long)WRITE_AND_WAIT);
-  return finish(conclude(&call, result_of(NEXT(ftruncate)(fd, length)), __builtin_return_address(0)), saved);
+  if (setup.traits & TRAIT_CLEARS_TAIL && is_on_mount(fd)) SYS(sync_file_range, fd, 0, 0, WRITE_AND_WAIT);
+  return finish(record_on_object(&call, resize(fd, length), __builtin_return_address(0)), saved);
+}
+
+/* Before a call that writes up to `end`. */
+static long admit_growth(int fd, int64_t end) {
+  struct located file;
+  return board_has(BOARD_JUDGES_RESIZES) && locate_on_mount(fd, &file) && end > file.size ? admit_size(fd, end) : 0;
+}
+
+/* After it. A later mapping that counts on the growth is then refused. */
+static long note_failed_growth(int fd, int64_t end, long result) {
+  if (result == -ENOSPC && *run_directory != '\0' && is_on_mount(fd)) report_no_space(fd, end, false);
+  return result;
+}
+
+EXPORT int fallocate(int fd, int mode, off_t offset, off_t length) {
+  int saved = errno;
+  be_ready();
+  int64_t end = mode & FALLOC_FL_KEEP_SIZE ? 0 : (uint64_t)offset + length;
+  long result = 0;
+  if (board_has(BOARD_JUDGES_RESIZES) && !(mode & FALLOC_FL_PUNCH_HOLE) && is_on_mount(fd)) {
+    /* A disk has modes that tmpfs lacks, and one of them shrinks a file. */
+    result = mode & ~FALLOC_FL_KEEP_SIZE ? -ENOTSUP : ask_first(&(struct question){.op = OP_FALLOCATE, .fd = fd});
+    if (result >= 0) result = admit_growth(fd, end);
+  }
+  return finish(result < 0 ? result : note_failed_growth(fd, end, result_of(NEXT(fallocate)(fd, mode, offset, length))), saved);
 }
 
 EXPORT int posix_fallocate(int fd, off_t offset, off_t length) {
   int saved = errno;
   be_ready();
   struct question call = {.op = OP_FALLOCATE, .fd = fd, .length = length};
-  describe(&call, 0);
+  describe_object(&call, 0);
+  int64_t end = (uint64_t)offset + length;
   long result = ask_first(&call);
-  if (result >= 0) result = -NEXT(posix_fallocate)(fd, offset, length);
-  conclude(&call, result, __builtin_return_address(0));
+  if (result >= 0) result = admit_growth(fd, end);
+  if (result >= 0) result = note_failed_growth(fd, end, -NEXT(posix_fallocate)(fd, offset, length));
+  record_on_object(&call, result, __builtin_return_address(0));
   errno = saved;
   return -result;
 }
 
-/* Only a descriptor from shm_open, or a copy of one, is looked at. Any other pays for one load. */
-#define TRANSFER(operation, fd, count, next)                                            \
-  if (!(notes_of(fd) & NOTE_OBJECT)) return next;                                       \
+static long admit_transfer(struct question *call, off_t at) {
+  /* The number may have gone to another file unseen, so the note alone does not make it an object. */
+  if (ledger != NULL) describe_for_ledger(call, false, 0);
+  long result = ask_first(call);
+  if (result < 0 || call->op != OP_WRITE || call->length <= 0 || !board_has(BOARD_JUDGES_WRITES)) return result;
+  struct located file;
+  if (!locate_on_mount(call->fd, &file)) return 0;
+  if (SYS(fcntl, call->fd, F_GETFL) & O_APPEND) at = file.size;
+  else if (at == AT_POSITION) at = SYS(lseek, call->fd, 0, SEEK_CUR);
+  return admit_growth(call->fd, (uint64_t)at + call->length);
+}
+
+static size_t length_of(const struct iovec *parts, int count) {
+  size_t length = 0;
+  for (int i = 0; parts != NULL && i < count && i < UIO_MAXIOV; i++) length += parts[i].iov_len;
+  return length;
+}
+
+/* Unless the preload driver needs more, only a descriptor from shm_open, or a copy of one, is looked at. */
+#define TRANSFER(operation, count, at, next)                                            \
+  if (!(notes_of(fd) & NOTE_OBJECT) && !setup.watches_transfers) return next;           \
   int saved = errno;                                                                    \
   struct question call = {.op = operation, .fd = fd, .length = count};                  \
-  describe_for_transfer(&call);                                                         \
-  long result = ask_first(&call);                                                       \
+  long result = admit_transfer(&call, at);                                              \
   if (result >= 0) result = result_of(next);                                            \
-  return finish(conclude(&call, result, __builtin_return_address(0)), saved)
+  return finish(record_on_object(&call, result, __builtin_return_address(0)), saved)
 
-/* The number may have gone to another file behind this library's back, so the note alone does not make it an object. */
-static void describe_for_transfer(struct question *call) {
-  if (ledger != NULL) describe_for_ledger(call, false, 0);
+EXPORT ssize_t read(int fd, void *into, size_t count) { TRANSFER(OP_READ, count, AT_POSITION, NEXT(read)(fd, into, count)); }
+
+EXPORT ssize_t pread(int fd, void *into, size_t count, off_t at) { TRANSFER(OP_READ, count, at, NEXT(pread)(fd, into, count, at)); }
+
+EXPORT ssize_t readv(int fd, const struct iovec *parts, int count) {
+  TRANSFER(OP_READ, length_of(parts, count), AT_POSITION, NEXT(readv)(fd, parts, count));
 }
 
-EXPORT ssize_t read(int fd, void *into, size_t count) { TRANSFER(OP_READ, fd, count, NEXT(read)(fd, into, count)); }
-
-EXPORT ssize_t pread(int fd, void *into, size_t count, off_t at) { TRANSFER(OP_READ, fd, count, NEXT(pread)(fd, into, count, at)); }
-
-EXPORT ssize_t readv(int fd, const struct iovec *parts, int count) { TRANSFER(OP_READ, fd, count, NEXT(readv)(fd, parts, count)); }
-
-EXPORT ssize_t __read_chk(int fd, void *into, size_t count, size_t room) {
-  TRANSFER(OP_READ, fd, count, NEXT(__read_chk)(fd, into, count, room));
+EXPORT ssize_t preadv(int fd, const struct iovec *parts, int count, off_t at) {
+  TRANSFER(OP_READ, length_of(parts, count), at, NEXT(preadv)(fd, parts, count, at));
 }
 
-EXPORT ssize_t __pread_chk(int fd, void *into, size_t count, off_t at, size_t room) {
-  TRANSFER(OP_READ, fd, count, NEXT(__pread_chk)(fd, into, count, at, room));
+EXPORT ssize_t __read_chk(int fd, void *into, size_t count, size_t size) {
+  TRANSFER(OP_READ, count, AT_POSITION, NEXT(__read_chk)(fd, into, count, size));
 }
 
-EXPORT ssize_t write(int fd, const void *from, size_t count) { TRANSFER(OP_WRITE, fd, count, NEXT(write)(fd, from, count)); }
+EXPORT ssize_t __pread_chk(int fd, void *into, size_t count, off_t at, size_t size) {
+  TRANSFER(OP_READ, count, at, NEXT(__pread_chk)(fd, into, count, at, size));
+}
 
-EXPORT ssize_t pwrite(int fd, const void *from, size_t count, off_t at) { TRANSFER(OP_WRITE, fd, count, NEXT(pwrite)(fd, from, count, at)); }
+EXPORT ssize_t write(int fd, const void *from, size_t count) { TRANSFER(OP_WRITE, count, AT_POSITION, NEXT(write)(fd, from, count)); }
 
-EXPORT ssize_t writev(int fd, const struct iovec *parts, int count) { TRANSFER(OP_WRITE, fd, count, NEXT(writev)(fd, parts, count)); }
+EXPORT ssize_t pwrite(int fd, const void *from, size_t count, off_t at) { TRANSFER(OP_WRITE, count, at, NEXT(pwrite)(fd, from, count, at)); }
+
+EXPORT ssize_t writev(int fd, const struct iovec *parts, int count) {
+  TRANSFER(OP_WRITE, length_of(parts, count), AT_POSITION, NEXT(writev)(fd, parts, count));
+}
+
+EXPORT ssize_t pwritev(int fd, const struct iovec *parts, int count, off_t at) {
+  TRANSFER(OP_WRITE, length_of(parts, count), at, NEXT(pwritev)(fd, parts, count, at));
+}
+
+EXPORT ssize_t pwritev2(int fd, const struct iovec *parts, int count, off_t at, int flags) {
+  TRANSFER(OP_WRITE, length_of(parts, count), at, NEXT(pwritev2)(fd, parts, count, at, flags));
+}
 
 int ftruncate64(int, off64_t) ALIAS(ftruncate);
+int fallocate64(int, int, off64_t, off64_t) ALIAS(fallocate);
 int posix_fallocate64(int, off64_t, off64_t) ALIAS(posix_fallocate);
 ssize_t pread64(int, void *, size_t, off64_t) ALIAS(pread);
+ssize_t preadv64(int, const struct iovec *, int, off64_t) ALIAS(preadv);
 ssize_t __pread64_chk(int, void *, size_t, off64_t, size_t) ALIAS(__pread_chk);
 ssize_t pwrite64(int, const void *, size_t, off64_t) ALIAS(pwrite);
+ssize_t pwritev64(int, const struct iovec *, int, off64_t) ALIAS(pwritev);
+ssize_t pwritev64v2(int, const struct iovec *, int, off64_t, int) ALIAS(pwritev2);

@@ -27,13 +27,13 @@ EXPORT int close_range(unsigned first, unsigned last, int flags) {
   enum { ONLY_CLOSE_ON_EXEC = 4 };
   if (!(flags & ONLY_CLOSE_ON_EXEC)) note_closed_range(first, last);
   /* A program may find these two by dlsym, although its libc has neither. */
-  return NEXT(close_range) != NULL ? NEXT(close_range)(first, last, flags) : syscall(SYS_CLOSE_RANGE, first, last, flags);
+  return NEXT(close_range) != NULL ? NEXT(close_range)(first, last, flags) : finish(SYS(close_range, first, last, flags), errno);
 }
 
 EXPORT void closefrom(int first) {
   note_closed_range(first < 0 ? 0 : first, ~0U);
   if (NEXT(closefrom) != NULL) NEXT(closefrom)(first);
-  else syscall(SYS_CLOSE_RANGE, first < 0 ? 0 : first, ~0U, 0);
+  else SYS(close_range, first < 0 ? 0 : first, ~0U, 0);
 }
 
 static int copied(int fd, int copy) {

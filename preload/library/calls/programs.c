@@ -1,4 +1,7 @@
-/* The calls that start a program. A check notes each, so that it can say which it could not see into. */
+/*
+ * The calls that start a program. A check notes each, so that it can say which it could not see into. Where a directory
+ * stands for /dev/shm, the program may lie in it, and gets this library even from a parent that clears its environment.
+ */
 #include "../state/state.h"
 
 #include <limits.h>
@@ -7,64 +10,115 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#define EACH_NEXT(X) X(execve) X(execv) X(execvp) X(execvpe) X(fexecve) X(posix_spawn) X(posix_spawnp) X(system) X(popen)
+#define EACH_NEXT(X) X(execve) X(execvpe) X(fexecve) X(posix_spawn) X(posix_spawnp) X(system) X(popen)
 DEFINE_NEXT(EACH_NEXT)
 
-static bool has_variable(char *const *environment, const char *start, const char *part) {
+static char own_path[PATH_MAX];
+
+__attribute__((constructor)) static void find_own_path(void) {
+  be_ready();
+  if (*shm_directory != '\0') find_module((uintptr_t)find_own_path, own_path, sizeof own_path);
+}
+
+/* `start` is a name with its equals sign. "" if there is no such variable. */
+static const char *value_in(char *const *environment, const char *start) {
   for (; environment != NULL && *environment != NULL; environment++) {
-    if (strncmp(*environment, start, strlen(start)) == 0 && strstr(*environment, part) != NULL) return true;
+    if (strncmp(*environment, start, strlen(start)) == 0) return *environment + strlen(start);
   }
-  return false;
+  return "";
 }
 
-static bool note_path(const char *path, char *const *environment) {
-  if (ledger == NULL) return true;
-  int saved = errno;
-  bool exists = SYS(faccessat, AT_FDCWD, path, X_OK) == 0;
-  if (exists) record_program(path, has_variable(environment, "LD_PRELOAD=", "libmmapfs") && has_variable(environment, LEDGER_VARIABLE "=", "/"));
-  errno = saved;
-  return exists;
+static bool preloads_library(char *const *environment) { return strstr(value_in(environment, "LD_PRELOAD="), "libmmapfs") != NULL; }
+
+static void note_path(const char *path, char *const *environment) {
+  if (ledger == NULL || SYS(faccessat, AT_FDCWD, path, X_OK) < 0) return;
+  record_program(path, preloads_library(environment) && *value_in(environment, LEDGER_VARIABLE "=") != '\0');
 }
 
-static void note_name(const char *name, char *const *environment) {
-  if (ledger == NULL || (strchr(name, '/') != NULL && (note_path(name, environment), true))) return;
+/* One call that starts a program. */
+struct start {
+  enum { EXEC, EXEC_DESCRIPTOR, SPAWN } how;
+  /* A name without a slash is looked for on PATH. */
+  bool searches;
+  const char *path;
+  char *const *argv, *const *envp;
+  int fd;
+  pid_t *pid;
+  const posix_spawn_file_actions_t *actions;
+  const posix_spawnattr_t *attributes;
+};
+
+static int pass_start(const struct start *call, const char *path, char *const *envp) {
+  if (call->how == EXEC_DESCRIPTOR) return NEXT(fexecve)(call->fd, call->argv, envp);
+  if (call->how == EXEC) return (call->searches ? NEXT(execvpe) : NEXT(execve))(path, call->argv, envp);
+  return (call->searches ? NEXT(posix_spawnp) : NEXT(posix_spawn))(call->pid, path, call->actions, call->attributes, call->argv, envp);
+}
+
+/* Another `run` names its own directory, and is left alone. */
+static int start_with_library(const struct start *call, const char *path) {
+  bool names_run = *value_in(call->envp, RUN_VARIABLE "=") != '\0';
+  if (*shm_directory == '\0' || (names_run && preloads_library(call->envp))) return pass_start(call, path, call->envp);
+  size_t count = 0;
+  while (call->envp != NULL && call->envp[count] != NULL) count++;
+  const char *others = value_in(call->envp, "LD_PRELOAD=");
+  char preload[sizeof "LD_PRELOAD=:" + strlen(own_path) + strlen(others)], *envp[count + 4], **end = envp;
+  char run[sizeof RUN_VARIABLE "=" + strlen(run_directory)], directory[sizeof DIRECTORY_VARIABLE "=" + strlen(shm_directory)];
+  join_paths(stpcpy(stpcpy(preload, "LD_PRELOAD="), own_path), *others != '\0' ? ":" : "", others);
+  *end++ = preload;
+  if (!names_run) {
+    *end++ = join_paths(run, RUN_VARIABLE "=", run_directory);
+    *end++ = join_paths(directory, DIRECTORY_VARIABLE "=", shm_directory);
+  }
+  for (size_t i = 0; i < count; i++) {
+    if (strncmp(call->envp[i], "LD_PRELOAD=", strlen("LD_PRELOAD=")) != 0) *end++ = call->envp[i];
+  }
+  *end = NULL;
+  return pass_start(call, path, envp);
+}
+
+static bool find_on_path(const char *name, char path[PATH_MAX]) {
   const char *directories = getenv("PATH");
-  char path[PATH_MAX];
   for (const char *at = directories != NULL ? directories : "/bin:/usr/bin", *end;; at = end + 1) {
     end = strchrnul(at, ':');
-    if (end - at + strlen(name) + 3 <= sizeof path) {
-      strcpy(stpcpy(mempcpy(path, at, end - at), end > at ? "/" : "./"), name);
-      if (note_path(path, environment)) return;
+    if (end - at + strlen(name) + 3 <= PATH_MAX) {
+      join_paths(mempcpy(path, at, end - at), end > at ? "/" : "./", name);
+      if (access(path, X_OK) == 0) return true;
     }
-    if (*end == '\0') return;
+    if (*end == '\0') return false;
   }
+}
+
+__attribute__((noinline)) static int start_found(const struct start *call) {
+  char found[PATH_MAX];
+  bool is_found = call->how == EXEC_DESCRIPTOR ? path_of_descriptor(call->fd, found, sizeof found) : find_on_path(call->path, found);
+  const char *real = is_found ? REDIRECTED(AT_FDCWD, found) : found;
+  if (is_found) note_path(real, call->envp);
+  return start_with_library(call, real != found ? real : call->path);
+}
+
+static int start_program(const struct start *call) {
+  be_ready();
+  if (ledger == NULL && *shm_directory == '\0') return pass_start(call, call->path, call->envp);
+  if (call->how == EXEC_DESCRIPTOR || (call->searches && strchr(call->path, '/') == NULL)) return start_found(call);
+  const char *real = REDIRECTED(AT_FDCWD, call->path);
+  note_path(real, call->envp);
+  return start_with_library(call, real);
 }
 
 EXPORT int execve(const char *path, char *const argv[], char *const envp[]) {
-  note_path(path, envp);
-  return NEXT(execve)(path, argv, envp);
+  return start_program(&(struct start){EXEC, .path = path, .argv = argv, .envp = envp});
 }
 
-EXPORT int execv(const char *path, char *const argv[]) {
-  note_path(path, environ);
-  return NEXT(execv)(path, argv);
-}
-
-EXPORT int execvp(const char *name, char *const argv[]) {
-  note_name(name, environ);
-  return NEXT(execvp)(name, argv);
-}
+EXPORT int execv(const char *path, char *const argv[]) { return execve(path, argv, environ); }
 
 EXPORT int execvpe(const char *name, char *const argv[], char *const envp[]) {
-  note_name(name, envp);
-  return NEXT(execvpe)(name, argv, envp);
+  return start_program(&(struct start){EXEC, .searches = true, .path = name, .argv = argv, .envp = envp});
 }
 
+EXPORT int execvp(const char *name, char *const argv[]) { return execvpe(name, argv, environ); }
+
 EXPORT int fexecve(int fd, char *const argv[], char *const envp[]) {
-  char link[48], path[PATH_MAX] = "";
-  put_number(stpcpy(link, "/proc/self/fd/"), fd < 0 ? 0 : fd);
-  if (ledger != NULL && SYS(readlinkat, AT_FDCWD, link, path, sizeof path - 1) > 0) note_path(path, envp);
-  return NEXT(fexecve)(fd, argv, envp);
+  return start_program(&(struct start){EXEC_DESCRIPTOR, .fd = fd, .argv = argv, .envp = envp});
 }
 
 /* Gathers the arguments after `first` into `argv`, and leaves `rest` at what follows them. */
@@ -100,14 +154,12 @@ EXPORT int execle(const char *path, const char *first, ...) {
 
 EXPORT int posix_spawn(pid_t *pid, const char *path, const posix_spawn_file_actions_t *actions, const posix_spawnattr_t *attributes,
                        char *const argv[], char *const envp[]) {
-  note_path(path, envp);
-  return NEXT(posix_spawn)(pid, path, actions, attributes, argv, envp);
+  return start_program(&(struct start){SPAWN, false, path, argv, envp, -1, pid, actions, attributes});
 }
 
 EXPORT int posix_spawnp(pid_t *pid, const char *name, const posix_spawn_file_actions_t *actions, const posix_spawnattr_t *attributes,
                         char *const argv[], char *const envp[]) {
-  note_name(name, envp);
-  return NEXT(posix_spawnp)(pid, name, actions, attributes, argv, envp);
+  return start_program(&(struct start){SPAWN, true, name, argv, envp, -1, pid, actions, attributes});
 }
 
 EXPORT int system(const char *command) {

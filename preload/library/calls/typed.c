@@ -49,8 +49,8 @@ static bool continues(const struct region *lower, const struct region *upper) {
 }
 
 static bool is_open_on(int fd, int64_t ino) {
-  int64_t own;
-  return locate_on_mount(fd, &own) && own == ino;
+  struct located file;
+  return locate_on_mount(fd, &file) && file.ino == ino;
 }
 
 /* A descriptor that is still open and has mapped this inode without a question. */
@@ -94,7 +94,7 @@ EXPORT int posix_mem_offset(const void *addr, size_t length, off_t *offset, size
 
 EXPORT int mem_offset(const void *addr, int fd, size_t length, off_t *offset, size_t *contiguous) {
   struct region found;
-  if (fd != NOFD && syscall(SYS_fcntl, fd, F_GETFD) < 0) return -1;
+  if (fd != NOFD && SYS(fcntl, fd, F_GETFD) < 0) return finish(-EBADF, 0);
   if (!locate(addr, length, &found) || (fd == NOFD && !(found.rights & RIGHT_POOL))) {
     errno = EACCES;
     return -1;

@@ -85,9 +85,8 @@ static void make_absolute(char *path, size_t size) {
 
 /* An object is known by the last part of its descriptor's path. */
 static void name_object(struct record *draft) {
-  char link[48], path[sizeof draft->module] = "";
-  put_number(stpcpy(link, "/proc/self/fd/"), draft->call.fd);
-  const char *name = SYS(readlinkat, AT_FDCWD, link, path, sizeof path - 1) > 0 ? strrchr(path, '/') : NULL;
+  char path[sizeof draft->module];
+  const char *name = path_of_descriptor(draft->call.fd, path, sizeof path) ? strrchr(path, '/') : NULL;
   if (name != NULL) memcpy(draft->text, name, strnlen(name, TEXT_SIZE - 1));
 }
 

@@ -1,4 +1,4 @@
-/* Finding the mount, and asking its server. */
+/* Finding the mount, and asking its server. Under the preload driver, /dev/shm counts as the mount, and `run` as its server. */
 #include "state.h"
 
 #include <limits.h>
@@ -11,9 +11,12 @@ static _Atomic dev_t mount_device;
 /* A device number is given out again. Since Linux 6.8 this is not. */
 static _Atomic uint64_t mount_id;
 
+/* Files outside it have the same device number. */
+static bool is_on_shared_device;
+
 /* Read early, because a program may clear its environment, and again whenever it calls one of this library's own functions. */
 static void read_environment(void) {
-  const char *named = secure_getenv(ROOT_VARIABLE);
+  const char *named = *shm_directory != '\0' ? shm_directory : *run_directory != '\0' ? DEFAULT_ROOT : secure_getenv(ROOT_VARIABLE);
   if (named == NULL || *named == '\0' || strlen(named) >= sizeof root / 2) {
     if (root[0] == '\0') strcpy(root, DEFAULT_ROOT);
     return;
@@ -22,10 +25,9 @@ static void read_environment(void) {
   strcpy(is_relative ? stpcpy(root + strlen(root), "/") : root, named);
 }
 
-__attribute__((constructor)) static void start(void) {
-  lock();
+void learn_root(bool shares_device) {
+  is_on_shared_device = shares_device;
   read_environment();
-  unlock(0);
 }
 
 static const char *path_in_mount(const char *directory, const char *name) {
@@ -40,21 +42,24 @@ long open_in_mount(const char *directory, const char *name, int flags) {
 
 long create_in_mount(int flags, mode_t mode) { return SYS(openat, AT_FDCWD, root, flags, mode); }
 
-struct whereabouts {
-  dev_t device;
-  uint64_t ino, mount_id;
-};
-
 /* It asks the filesystem nothing. */
-static struct whereabouts locate(int fd, const char *path) {
+static struct located locate(int fd, const char *path) {
   /* Older headers lack these. */
   enum { WANTS_MOUNT_ID = 0x5000, MOUNT_ID_WORD = 18 };
   union {
     struct statx status;
     uint64_t words[sizeof(struct statx) / 8];
   } it;
-  if (SYS(statx, fd, path, AT_EMPTY_PATH | AT_STATX_DONT_SYNC, WANTS_MOUNT_ID, &it) < 0) return (struct whereabouts){0};
-  return (struct whereabouts){makedev(it.status.stx_dev_major, it.status.stx_dev_minor), it.status.stx_ino, it.words[MOUNT_ID_WORD]};
+  unsigned wanted = WANTS_MOUNT_ID | STATX_TYPE | STATX_INO | STATX_SIZE | STATX_BLOCKS;
+  if (SYS(statx, fd, path, AT_EMPTY_PATH | AT_STATX_DONT_SYNC, wanted, &it) < 0) return (struct located){0};
+  return (struct located){
+      .device = makedev(it.status.stx_dev_major, it.status.stx_dev_minor),
+      .mount_id = it.words[MOUNT_ID_WORD],
+      .ino = it.status.stx_ino,
+      .size = it.status.stx_size,
+      .allocated = it.status.stx_blocks * 512,
+      .is_regular = S_ISREG(it.status.stx_mode),
+  };
 }
 
 bool find_named_mount(void) {
@@ -66,7 +71,7 @@ bool find_named_mount(void) {
 bool find_mount(void) {
   if (root[0] == '\0') read_environment();
   if (!has_glibc()) return false;
-  struct whereabouts found = locate(AT_FDCWD, path_in_mount(CALL_FILE, ""));
+  struct located found = locate(AT_FDCWD, path_in_mount(*run_directory != '\0' ? "" : CALL_FILE, ""));
   mount_id = found.mount_id;
   return (mount_device = found.device) != 0;
 }
@@ -77,30 +82,41 @@ bool is_mount_device(dev_t device) { return device != 0 && device == mount_devic
 
 bool serves_dev_shm(void) {
   static _Atomic bool is_known;
-  int saved = errno;
-  if (!is_known && has_glibc()) is_known = locate(AT_FDCWD, DEFAULT_ROOT CALL_FILE).device != 0;
-  errno = saved;
+  if (!is_known && has_glibc()) is_known = *run_directory != '\0' || locate(AT_FDCWD, DEFAULT_ROOT CALL_FILE).device != 0;
   return is_known;
 }
 
-bool is_on_mount(int fd) { return locate_on_mount(fd, &(int64_t){0}); }
+bool is_on_mount(int fd) { return locate_on_mount(fd, &(struct located){0}); }
 
 bool is_object_descriptor(int fd) { return notes_of(fd) & NOTE_OBJECT || is_on_mount(fd); }
 
-bool locate_on_mount(int fd, int64_t *ino) {
-  int saved = errno;
-  struct whereabouts found = locate(fd, "");
-  dev_t device = found.device;
+/* On overlayfs a file's device can differ from its directory's. */
+static bool is_beside_objects(const struct located *file) {
+  return file->is_regular && (is_mount_device(file->device) || (is_on_shared_device && mount_id != 0 && file->mount_id == mount_id));
+}
+
+bool may_be_object(int at, const char *path, struct located *file) {
+  *file = locate(at, path);
+  return is_beside_objects(file);
+}
+
+__attribute__((noinline)) static bool is_below_root(int fd) {
+  char path[strlen(root) + 2];
+  return path_of_descriptor(fd, path, sizeof path) && below(root, path) != NULL;
+}
+
+bool locate_on_mount(int fd, struct located *file) {
+  if (*run_directory != '\0') return may_be_object(fd, "", file) && (!is_on_shared_device || is_below_root(fd));
+  *file = locate(fd, "");
+  dev_t device = file->device;
   /* While no mount is known, each other filesystem without a disk is a reason to look for one, once. */
   static struct memo others[16];
-  uint64_t key = mix(device, found.mount_id), unused;
+  uint64_t key = mix(device, file->mount_id), unused;
   if (device != 0 && major(device) == 0 && mount_device == 0 && !recall(&others[key % 16], key, &unused)) {
     lock();
     if (!find_mount()) remember(&others[key % 16], key, 0);
     unlock(0);
   }
-  errno = saved;
-  *ino = found.ino;
   return is_mount_device(device);
 }
 
@@ -110,7 +126,7 @@ static long ask_with(int fd, const struct question *question, const char *text, 
   message.question = *question;
   message.question.version = PROTOCOL_VERSION;
   if (text != NULL) memcpy(message.text, text, strnlen(text, TEXT_SIZE - 1));
-  long result = SYS(ioctl, fd, CALL_IOCTL, &message);
+  long result = *run_directory != '\0' ? ask_run(fd, &message) : SYS(ioctl, fd, CALL_IOCTL, &message);
   if (result < 0) return result;
   *answer = message.answer;
   return answer->status == STATUS_REFUSED ? -answer->error : 0;
@@ -134,5 +150,6 @@ static long open_and_ask(void *argument) {
 }
 
 long ask_call_file(const struct question *question, const char *text, struct answer *answer) {
+  if (*run_directory != '\0') return ask_with(-1, question, text, answer);
   return apart(open_and_ask, &(struct exchange){question, text, answer}, -1);
 }

@@ -48,6 +48,11 @@ static long ask_for_board(int fd, struct answer *answer) {
   return result;
 }
 
+static void take_traits(const struct answer *greeting) {
+  setup.traits = greeting->rights;
+  if (layout.page == 0) layout = (struct layout){.page = greeting->length, .room = greeting->lead};
+}
+
 static long exchange_greetings(void *unused) {
   (void)unused;
   struct answer answer = {0};
@@ -56,8 +61,7 @@ static long exchange_greetings(void *unused) {
   /* A server of the first release refuses, and its answer is all zeroes. */
   long received = ask_for_board(fd, &answer);
   SYS(close, fd);
-  setup.traits = answer.rights;
-  if (layout.page == 0) layout = (struct layout){.page = answer.length, .room = answer.lead};
+  take_traits(&answer);
   if (received < 0) return received;
   long start = map_directly(0, sizeof(struct board), PROT_READ, MAP_SHARED, received, 0);
   SYS(close, received);
@@ -68,7 +72,7 @@ static long exchange_greetings(void *unused) {
 
 void greet(void) {
   static _Atomic bool is_done;
-  if (is_done) return;
+  if (is_done || *run_directory != '\0') return;
   lock();
   if (!is_done && find_mount()) {
     apart(exchange_greetings, NULL, -1);
@@ -83,13 +87,30 @@ static bool must_greet_early(void) {
   return preloaded == NULL || strstr(preloaded, PRELOADED_NAME) == NULL || secure_getenv(EARLY_VARIABLE) != NULL;
 }
 
+static void join_run(void) {
+  struct answer answer;
+  setup.board = map_board_of_run();
+  learn_root(setup.board != NULL && setup.board->flags & BOARD_SHARES_DEVICE);
+  find_mount();
+  if (must_greet_early() && ask_call_file(&(struct question){.op = OP_HELLO}, NULL, &answer) >= 0) take_traits(&answer);
+}
+
+static void set_up(void) {
+  const char *path = secure_getenv(LEDGER_VARIABLE);
+  if (path != NULL) open_ledger(path);
+  read_directories();
+  if (*run_directory != '\0') join_run();
+  else learn_root(false);
+  if (must_greet_early()) greet();
+  setup.watches_paths = *shm_directory != '\0' || board_has(BOARD_JUDGES_RESIZES);
+  setup.watches_transfers = board_has(BOARD_JUDGES_WRITES);
+}
+
 /* A sanitizer or an allocator may call before libc has an environment. Such a call is left to the kernel. */
 void prepare(void) {
   if (!has_glibc() || environ == NULL) return;
   lock();
-  const char *path = secure_getenv(LEDGER_VARIABLE);
-  if (!setup.is_ready && path != NULL) open_ledger(path);
-  if (!setup.is_ready && must_greet_early()) greet();
+  if (!setup.is_ready) set_up();
   setup.is_ready = true;
   unlock(0);
 }
@@ -102,12 +123,14 @@ __attribute__((constructor)) static void start(void) {
 /* A board says nothing of another mount. That of a mount which has ended has no flags. */
 bool board_has(unsigned flags) {
   const struct board *board = setup.board;
-  return board != NULL && setup.board_mount == mount_identity() && (board->flags & flags) == flags;
+  return board != NULL && (board->flags & flags) == flags && (*run_directory != '\0' || setup.board_mount == mount_identity());
 }
 
 bool no_file_needs_question(void) { return board_has(BOARD_QUIET | BOARD_UNWATCHED | BOARD_NO_SLOTS); }
 
+bool is_flagged(int64_t ino) { return setup.board != NULL && setup.board->slots[(uint64_t)ino % BOARD_SLOTS] != 0; }
+
 bool needs_no_question(int fd, int64_t ino) {
-  if (ino <= 0 || !board_has(BOARD_QUIET) || setup.board->slots[ino % BOARD_SLOTS] != 0) return false;
+  if (ino <= 0 || !board_has(BOARD_QUIET) || is_flagged(ino)) return false;
   return board_has(BOARD_UNWATCHED) || reported_inode(fd) == ino;
 }

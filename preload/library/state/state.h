@@ -3,6 +3,15 @@
 #define MMAPFS_STATE_H
 #include "../base/base.h"
 
+#include <semaphore.h>
+
+/* semaphores.c: named semaphores, where a directory stands for /dev/shm. */
+/* Gives its address. */
+long open_own_semaphore(const char *name, int flags, mode_t mode, unsigned value);
+/* False if it is not one of these. */
+bool close_own_semaphore(sem_t *address);
+long unlink_own_semaphore(const char *name);
+
 /* descriptors.c: what is known of each descriptor. */
 enum descriptor_kind { UNKNOWN, MAPPED, POOL, DEVICE };
 /* Gives what the number stood for until now. */
@@ -23,16 +32,30 @@ void note_reported(int fd, int64_t ino);
 unsigned notes_of(int fd);
 void add_notes(int fd, unsigned notes);
 
-/* mount.c: finding the mount, and asking its server. The first seven need no lock. */
+/* run_socket.c: `run`'s own process, under the preload driver. */
+/* The answer replaces the question. ENOTTY if there is nobody to ask. It needs the lock. */
+long ask_run(int fd, union message *message);
+const struct board *map_board_of_run(void);
+
+/* mount.c: finding the mount, and asking its server. Those up to mount_identity need no lock. */
+struct located {
+  dev_t device;
+  uint64_t mount_id;
+  /* Only the preload driver can rely on the sizes. */
+  int64_t ino, size, allocated;
+  bool is_regular;
+};
+/* Under the preload driver: whether it is a file on the filesystem that has the objects. */
+bool may_be_object(int at, const char *path, struct located *file);
 bool serves_dev_shm(void);
 bool is_on_mount(int fd);
-/* The same, with its inode number. */
-bool locate_on_mount(int fd, int64_t *ino);
+bool locate_on_mount(int fd, struct located *file);
 /* It came from shm_open, or is on the mount. */
 bool is_object_descriptor(int fd);
 bool is_mount_device(dev_t device);
 /* A number that tells the mount from an earlier one at the same place. */
 uint64_t mount_identity(void);
+void learn_root(bool shares_device);
 bool find_mount(void);
 /* The same, after reading the environment again. */
 bool find_named_mount(void);
@@ -65,6 +88,8 @@ void describe_for_ledger(struct question *call, bool is_object, int64_t gains);
 struct setup {
   _Atomic bool is_ready;
   unsigned traits;
+  /* Calls that take a path, and reads and writes of any descriptor, have more to do than to be passed on. */
+  bool watches_paths, watches_transfers;
   /* NULL if the server has sent none. */
   const struct board *_Atomic board;
   uint64_t board_mount;
@@ -81,6 +106,19 @@ bool board_has(unsigned flags);
 /* Whether a mapping needs no question now: that of any file, or of this one of the mount. */
 bool no_file_needs_question(void);
 bool needs_no_question(int fd, int64_t ino);
+
+/* Whether the server wants to hear of this inode, or of one that shares its slot on the board. */
+bool is_flagged(int64_t ino);
+
+/* sizes.c: changing an object's size under the preload driver. */
+/* Gives the size that the rules would give it in place of `size`, or their refusal. */
+long admit_size(int fd, int64_t size);
+long reserve_pages(int fd, const struct located *file, int64_t size);
+/* Tells `run` that an object could not grow, and gives ENOSPC. */
+long report_no_space(int fd, int64_t size, bool is_reservation);
+/* Both give ENOTTY if the call is still to be made. `flags` are those of an open with O_TRUNC. */
+long resize_object(int fd, const struct located *file, int64_t size, int64_t facts);
+long resize_by_path(int at, const char *path, int flags, int64_t size);
 
 /* One of this process's mappings that the library keeps track of. */
 struct region {
