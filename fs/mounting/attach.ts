@@ -1,11 +1,19 @@
 /** Puts a FUSE mount in place and takes it away: by system call with privilege, and through fusermount3 without. */
 import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
 import { close, open, readText, withFd, writeFile } from "../../sys/files/io.ts";
-import { detachedMount, mount, MOUNT_ATTR, MS, type Parameters, unmount } from "../../sys/files/mounts.ts";
+import {
+  detachedMount,
+  isMountFiltered,
+  mount,
+  MOUNT_ATTR,
+  MS,
+  type Parameters,
+  unmount,
+} from "../../sys/files/mounts.ts";
 import { canAccess } from "../../sys/files/names.ts";
 import { receiveDescriptor, socketPair } from "../../sys/files/sockets.ts";
 import { deviceName } from "../../sys/files/stat.ts";
-import { CAPABILITY, hasCapability, self } from "../../sys/process/identity.ts";
+import { CAPABILITY, hasCapability, mayGainCapability, self } from "../../sys/process/identity.ts";
 import { capture, findProgram } from "../../sys/process/processes.ts";
 import { ACCESS, O, S } from "../../sys/runtime/constants.ts";
 import { FILESYSTEM_TYPE } from "../drivers/mount_table.ts";
@@ -15,6 +23,9 @@ const DEVICE = "/dev/fuse";
 const DIRTY_LIMITS = "/sys/class/bdi";
 const SELINUX_SWITCH = "/sys/fs/selinux/enforce";
 const HELPER = "fusermount3";
+
+export const CONTAINER_CURE = "start the container with --device /dev/fuse --cap-add SYS_ADMIN";
+const BARRED = `a security policy forbids mounting; in Docker, ${CONTAINER_CURE} --security-opt apparmor=unconfined`;
 
 export const mayMount = (): boolean => hasCapability(CAPABILITY.SYS_ADMIN);
 
@@ -28,8 +39,8 @@ export function kernelHasPassthrough(): boolean {
 
 /** Opens /dev/fuse, or says why not and what to do. */
 export function openDevice(): number {
-  const absent = "this machine has no FUSE; run `modprobe fuse`, or start the container with --device /dev/fuse";
-  const barred = "permission denied; ask root to give it mode 0666, or mount as root";
+  const absent = `this machine has no FUSE; run \`modprobe fuse\`, or ${CONTAINER_CURE}`;
+  const barred = `permission denied; ask root to give it mode 0666, or ${CONTAINER_CURE}`;
   return explained(`open ${DEVICE}`, () => open(DEVICE, O.RDWR), {
     ENOENT: absent,
     ENODEV: absent,
@@ -39,12 +50,22 @@ export function openDevice(): number {
   });
 }
 
+/** Why this process can mount nothing where it is, by itself or through fusermount3. With the cure. */
+export function mountProblem(): string | undefined {
+  if (!mayMount() && !mayGainCapability(CAPABILITY.SYS_ADMIN)) {
+    return `nothing here can have CAP_SYS_ADMIN; ${CONTAINER_CURE}`;
+  }
+  if (isMountFiltered()) return BARRED;
+  return mayMount() || findProgram(HELPER) ? undefined : `without root that needs ${HELPER}; install the fuse3 package`;
+}
+
 /** Throws, with the cure, unless this process can mount at `directory`. */
 export function checkMayAttach(directory: string): void {
   close(openDevice());
-  if (mayMount()) return;
   const refuse = (why: string) => new SystemError("EPERM", `Cannot mount ${directory}: ${why}`);
-  if (!findProgram(HELPER)) throw refuse(`without root that needs ${HELPER}; install the fuse3 package`);
+  const problem = mountProblem();
+  if (problem) throw refuse(problem);
+  if (mayMount()) return;
   if (!canAccess(directory, ACCESS.WRITE)) throw refuse("no permission to write to it; choose a directory of your own");
 }
 
@@ -73,8 +94,6 @@ function listOf(parameters: Parameters): string {
     value === true ? key : String(value).includes(",") ? `${key}="${value}"` : `${key}=${value}`
   ).join(",");
 }
-
-const BARRED = "no permission, even with CAP_SYS_ADMIN; allow mounts in the container or the security policy";
 
 /** Makes a mount that is in no namespace yet. Gives the connection and the mount's root. */
 export function attachNowhere(directory: string, options: Options): { connection: number; root: number } {

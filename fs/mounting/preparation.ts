@@ -15,6 +15,7 @@ const isInside = (path: string, directory: string) => path.startsWith(`${directo
 export function prepareMountPoint(path: string, options: Options, isPrivate: boolean): string {
   const directory = resolveMountPoint("mount", path);
   const refuse = (why: string) => new SystemError("EINVAL", `Cannot mount ${path}: ${why}`);
+  if (options.driver === "preload") throw refuse("the preload driver makes no mount; use it with `mmapfs run`");
   while (!isPrivate && mountAt(directory) && isStale(directory)) detach(directory, true);
   if (mountAt(directory) && !isPrivate) throw refuse("mmapfs is already mounted there; unmount it first");
   if (((attempt(() => lstat(directory))?.mode ?? S.IFDIR) & S.IFMT) !== S.IFDIR) {

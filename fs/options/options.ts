@@ -48,7 +48,7 @@ const READERS = {
   noexec: read.flag,
   allow_other: read.flag,
   backing: read.path,
-  driver: read.choice("native", "fuse-native"),
+  driver: read.choice("native", "fuse-native", "preload"),
   passthrough: read.onOff,
   /** It has no effect, and is still accepted. */
   direct: read.onOff,

@@ -1,16 +1,15 @@
 /** Answers the messages of client libraries. */
-import { decodeQuestion, encodeAnswer, OP, type Reply, STATUS, VIA } from "../../shm/protocol/messages.ts";
-import { attempt, ERRNO, SystemError } from "../../sys/base/errno.ts";
+import { decodeQuestion, encodeAnswer, OP, type Reply, VIA } from "../../shm/protocol/messages.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { fstat } from "../../sys/files/stat.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { MAP } from "../../vm/rules/constants.ts";
 import { refuseTypedOpen } from "../../vm/rules/decide.ts";
-import { ROOM_ABOVE } from "../../vm/rules/posix.ts";
 import type { Handle } from "../state/handles.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller } from "../state/requests.ts";
 import type { Subsystems } from "../subsystems.ts";
-import { int32, NeedsSurvey, pageSizeUnder, traitsWord } from "./facts.ts";
+import { failureReply, greetingOf, int32 } from "./facts.ts";
 import { type Inquiry, namedHold, poolOf, refusal } from "./inquiry.ts";
 import { extents, findRoute, judge, map, onRange } from "./mapping.ts";
 import { allocate, control, grant, take, withdraw } from "./qnx.ts";
@@ -20,9 +19,7 @@ function hello({ question, subsystems: { volume: { board, profile, options } } }
   // From another network namespace the socket cannot be reached, and that client always asks.
   const sent = attempt(() => board.send(question.socket));
   return {
-    rights: traitsWord(profile, options.scope),
-    length: pageSizeUnder(profile),
-    lead: profile.traits.leavesRoom ? ROOM_ABOVE : 0,
+    ...greetingOf(profile, options.scope),
     via: sent ? VIA.RECEIVE : VIA.SELF,
     device: sent?.dev,
     ino: sent?.ino,
@@ -118,8 +115,6 @@ export function answerQuestion(
     if (!answer) throw new SystemError("ENOSYS", `there is no call number ${question.op}`);
     return encodeAnswer(answer({ subsystems, handle, node, caller, question }));
   } catch (error) {
-    if (error instanceof NeedsSurvey) return encodeAnswer({ status: STATUS.NEEDS_SURVEY });
-    if (!(error instanceof SystemError)) throw error;
-    return encodeAnswer({ status: STATUS.REFUSED, errno: ERRNO[error.code], text: error.message });
+    return encodeAnswer(failureReply(error));
   }
 }

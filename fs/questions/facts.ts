@@ -1,15 +1,24 @@
 /** Turns a client library's question into the facts that rules ask for, and a plan into an answer. */
-import { FACT, KINDS, type Question, type Reply, RIGHT, TRAIT } from "../../shm/protocol/messages.ts";
+import { FACT, KINDS, type Question, type Reply, RIGHT, STATUS, TRAIT } from "../../shm/protocol/messages.ts";
+import { ERRNO, SystemError } from "../../sys/base/errno.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
 import type { FileFacts, Limits, MapCall, RangeCall, Rights, Scope, Target } from "../../vm/rules/calls.ts";
 import { MAP } from "../../vm/rules/constants.ts";
-import { clearsTail, type MapPlan } from "../../vm/rules/decide.ts";
+import { clearsTail, effectiveProtection, effectiveRange, type MapPlan } from "../../vm/rules/decide.ts";
+import { ROOM_ABOVE } from "../../vm/rules/posix.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 
 /** Thrown by a rule's question about the caller's address space, which the caller has yet to look at. */
 export class NeedsSurvey {}
+
+/** The answer to a question that could not be granted. Anything but a refusal is thrown again. */
+export function failureReply(error: unknown): Reply {
+  if (error instanceof NeedsSurvey) return { status: STATUS.NEEDS_SURVEY };
+  if (!(error instanceof SystemError)) throw error;
+  return { status: STATUS.REFUSED, errno: ERRNO[error.code], text: error.message };
+}
 
 export const int32 = (word: bigint): number => Number(BigInt.asIntN(32, word));
 export const hasFact = (question: Question, fact: number): boolean => (int32(question.facts) & fact) !== 0;
@@ -25,7 +34,7 @@ export function machineBits(prot: number, arch: string = runtime.arch): number {
 export const protectionOf = ({ prot }: Question): number => int32(prot) & ~machineBits(int32(prot));
 
 /** What to ask of this kernel for a protection that means `effective` on the profile's system. */
-export function hostProtection(profile: Profile, question: Question, effective: number): number {
+function hostProtection(profile: Profile, question: Question, effective: number): number {
   return profile === PROFILES.linux ? int32(question.prot) : effective | machineBits(int32(question.prot));
 }
 
@@ -84,6 +93,22 @@ export function traitsWord({ rules, traits }: Profile, scope: Scope): number {
     (rules.read ?? rules.write ?? rules.posix_fallocate ? TRAIT.OBJECT_CALLS : 0) |
     (traits.nestedNames ? TRAIT.NESTED_NAMES : 0) |
     (clearsTail(traits.objectKind) ? TRAIT.CLEARS_TAIL : 0);
+}
+
+/** What the answer to HELLO says of the rules. */
+export function greetingOf(profile: Profile, scope: Scope): Reply {
+  return {
+    rights: traitsWord(profile, scope),
+    length: pageSizeUnder(profile),
+    lead: profile.traits.leavesRoom ? ROOM_ABOVE : 0,
+  };
+}
+
+/** The answer to a munmap, mprotect or msync that no rule refuses. */
+export function rangeReply(profile: Profile, question: Question): Reply {
+  const { addr, length } = effectiveRange(profile, rangeOf(profile, question));
+  const prot = hostProtection(profile, question, effectiveProtection(profile, protectionOf(question)));
+  return { addr, length, prot, rights: profile.traits.overlaysData ? RIGHT.OVERLAYS : 0 };
 }
 
 function rightsWord({ traits }: Profile, { rights, copies }: MapPlan, isPool: boolean): number {

@@ -21,16 +21,7 @@ import * as decide from "../../vm/rules/decide.ts";
 import { barsWriting } from "../../vm/rules/policy.ts";
 import type { Handle } from "../state/handles.ts";
 import { IO_MODE } from "../state/requests.ts";
-import {
-  describedFile,
-  hasFact,
-  hostProtection,
-  int32,
-  pageSizeUnder,
-  protectionOf,
-  rangeOf,
-  replyOf,
-} from "./facts.ts";
+import { describedFile, hasFact, int32, pageSizeUnder, rangeReply, replyOf } from "./facts.ts";
 import { findHold, type Inquiry, poolOf, refusal } from "./inquiry.ts";
 import { type Circumstances, describeCall, isOnName, mapCallOf, refusalOf } from "./verdicts.ts";
 
@@ -169,8 +160,5 @@ export function map(inquiry: Inquiry): Reply {
 /** munmap, mprotect and msync. */
 export function onRange(inquiry: Inquiry): Reply {
   judge(inquiry);
-  const { question, subsystems: { volume: { profile } } } = inquiry;
-  const { addr, length } = decide.effectiveRange(profile, rangeOf(profile, question));
-  const prot = hostProtection(profile, question, decide.effectiveProtection(profile, protectionOf(question)));
-  return { addr, length, prot, rights: profile.traits.overlaysData ? RIGHT.OVERLAYS : 0 };
+  return rangeReply(inquiry.subsystems.volume.profile, inquiry.question);
 }

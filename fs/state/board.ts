@@ -8,7 +8,11 @@ import { MAP, mmap, PROT } from "../../sys/process/memory.ts";
 import { O } from "../../sys/runtime/constants.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Options } from "../options/options.ts";
-import type { Node } from "./node.ts";
+/** What the board needs to know of an object. */
+interface Node {
+  readonly ino: number;
+  refusedSize: number;
+}
 
 export class Board {
   readonly #fd: number | undefined;
@@ -24,20 +28,21 @@ export class Board {
     this.#fd = fd;
   }
 
+  /** Its mode keeps a client from opening it again, for writing. */
   publish(): void {
     if (this.#fd === undefined) return;
     ftruncate(this.#fd, BOARD.bytes);
-    // Otherwise a client could open its descriptor again, for writing.
-    chmod(this.#fd, 0o400);
+    chmod(this.#fd, 0o444);
     const page = mmap(0, BOARD.bytes, PROT.READ | PROT.WRITE, MAP.SHARED, this.#fd, 0);
     const [loaded, shared] = [this.#words, new Uint32Array(runtime.view(page, BOARD.bytes))];
     loaded.forEach((word, index) => Atomics.store(shared, index, word));
     this.#words = shared;
   }
 
-  show({ profile, qshrmemctl, freeze }: Options): void {
+  /** `more` are flags that a driver adds. */
+  show({ profile, qshrmemctl, freeze }: Options, more = 0): void {
     const isQuiet = profile === "linux" && qshrmemctl === 1;
-    this.#flags = BOARD_FLAG.OPEN | (qshrmemctl ? BOARD_FLAG.QSHRMEMCTL : 0) | (isQuiet ? BOARD_FLAG.QUIET : 0) |
+    this.#flags = more | BOARD_FLAG.OPEN | (qshrmemctl ? BOARD_FLAG.QSHRMEMCTL : 0) | (isQuiet ? BOARD_FLAG.QUIET : 0) |
       (isQuiet && freeze === "off" ? BOARD_FLAG.UNWATCHED : 0);
     this.#storeFlags();
   }

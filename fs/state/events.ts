@@ -24,7 +24,7 @@ export interface MountEvent {
 }
 
 /** IBM i's EBADFUNC is the one errno of a profile that Linux lacks. */
-const hostErrno = (errno: string) => (errno === "EBADFUNC" ? "EBADF" : errno) as ErrnoName;
+export const hostErrno = (errno: string): ErrnoName => (errno === "EBADFUNC" ? "EBADF" : errno) as ErrnoName;
 
 const LENGTH_BYTES = 2;
 

@@ -22,6 +22,7 @@ import { callAsync } from "../../sys/runtime/libc.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
 import { pagesIn } from "../../vm/ranges/spans.ts";
 import type { ObjectKind } from "../../vm/rules/calls.ts";
+import { kindOfObject } from "../../vm/rules/decide.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 import type { Options } from "../options/options.ts";
 import { BackingFiles } from "./backing_files.ts";
@@ -296,14 +297,9 @@ export class Volume {
     this.tree.readRootAhead();
   }
 
-  /** What the rules take a node for. glibc keeps its semaphores among the objects, and writes to them. */
+  /** What the rules take a node for. */
   kindOf(node: Node): ObjectKind {
-    const { poolKind, objectKind } = this.profile.traits;
-    return node.pool
-      ? poolKind
-      : this.profile.rules.write && node.links[0]?.name.startsWith("sem.")
-      ? "file"
-      : objectKind;
+    return node.pool ? this.profile.traits.poolKind : kindOfObject(this.profile, node.links[0]?.name);
   }
 
   /** What to call a node in a message. */

@@ -15,6 +15,11 @@ export const ROOT_VARIABLE = "MMAPFS_ROOT";
 export const EARLY_VARIABLE = "MMAPFS_EARLY";
 /** Names the file in which the C library records calls for a check. */
 export const LEDGER_VARIABLE = "MMAPFS_LEDGER";
+/** Under the preload driver: the directory of `run`'s socket and board, and the one that stands for /dev/shm, if any. */
+export const RUN_VARIABLE = "MMAPFS_RUN";
+export const DIRECTORY_VARIABLE = "MMAPFS_DIRECTORY";
+export const RUN_SOCKET = "socket";
+export const RUN_BOARD = "board";
 export const DEFAULT_ROOT = "/dev/shm";
 
 /** A pool's name as one component: slashes and commas change places. It is its own inverse. */

@@ -50,6 +50,10 @@ export const OP = {
   TAKE: 23,
   /** shm_delete_handle, or the end of such a name. */
   WITHDRAW: 24,
+  /** Under the preload driver: gives this file `length`, if the rules allow it. */
+  TRUNCATE: 25,
+  /** Under the preload driver: this file could not grow to `length`. `flags` is 1 if a reservation failed. */
+  NO_SPACE: 26,
 } as const;
 
 /** What the caller knows of itself. */
@@ -77,6 +81,8 @@ export const FACT = {
   NAMELESS: 1 << 15,
   /** The handle is wanted for mmap_handle. */
   TO_MAP: 1 << 16,
+  /** The size comes from truncate or O_TRUNC, not from ftruncate. */
+  BY_PATH: 1 << 17,
 } as const;
 
 /** The values of `kind`. The first says that there is no such file, or that the server knows it. */
@@ -108,6 +114,12 @@ export const BOARD_FLAG = {
   UNWATCHED: 8,
   /** Every slot is 0, so a client need not find out which inode it maps. */
   NO_SLOTS: 16,
+  /** These are for the preload driver, where the preload library does what a filesystem would. */
+  RESERVES: 32,
+  JUDGES_RESIZES: 64,
+  JUDGES_WRITES: 128,
+  /** Files outside /dev/shm have its device number too. */
+  SHARES_DEVICE: 256,
 } as const;
 
 /** What a mapping carries from the answer that made it to later questions. */

@@ -1,10 +1,10 @@
 /** The directory that holds a mount's real memory. */
-import { attempt, explained, hasCode, SystemError } from "../../sys/base/errno.ts";
-import { close, open, sleep, tryLock, withFd } from "../../sys/files/io.ts";
-import { detachedMount, MOUNT_ATTR, reconfigure } from "../../sys/files/mounts.ts";
-import { ensureDirectoryAt, listAt, mkdirAt, openDirectoryAt, removeTreeAt, unlinkAt } from "../../sys/files/names.ts";
-import { fstat, fstatfs } from "../../sys/files/stat.ts";
-import { randomToken, self } from "../../sys/process/identity.ts";
+import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
+import { close, open, sleep, tryLock } from "../../sys/files/io.ts";
+import { detachedMount, MOUNT_ATTR, type Parameters, reconfigure } from "../../sys/files/mounts.ts";
+import { ensureDirectoryAt, listAt, removeTreeAt, unlinkAt } from "../../sys/files/names.ts";
+import { fstatfs } from "../../sys/files/stat.ts";
+import { makePrivateDirectory, type PrivateDirectory } from "./private_directory.ts";
 import { AT, O } from "../../sys/runtime/constants.ts";
 import { CONTROL, DEFAULT_ROOT } from "../protocol/layout.ts";
 import { canMark, openMetadata } from "./metadata.ts";
@@ -28,7 +28,7 @@ export interface Store {
   /** A backing directory had no metadata before. */
   readonly isNew?: boolean;
   /** A private directory's place, and the descriptor that locks it. */
-  readonly home?: { readonly parent: number; readonly name: string; readonly lock: number };
+  readonly home?: PrivateDirectory;
 }
 
 export interface StoreOptions {
@@ -61,13 +61,16 @@ export function discardStore({ kind, fd, metadata, isNew, home }: Store, unused:
 /** A supervisor lets go of the lock a moment after its mount has gone. */
 const LOCK = { tries: 50, pauseMilliseconds: 20 } as const;
 
-function openBacking(path: string, freezes: boolean): Store {
-  const what = `use ${path} as backing`;
-  const fd = explained(what, () => open(path, O.RDONLY | O.DIRECTORY), {
+export function openBackingDirectory(path: string): number {
+  return explained(`use ${path} as backing`, () => open(path, O.RDONLY | O.DIRECTORY), {
     ENOENT: "there is no such directory; create it first",
     ENOTDIR: "it is not a directory; name one",
     EACCES: "permission denied; choose a directory that you can read and write",
   });
+}
+
+function openBacking(path: string, freezes: boolean): Store {
+  const [what, fd] = [`use ${path} as backing`, openBackingDirectory(path)];
   const refuse = (why: string) => new SystemError("EINVAL", `Cannot ${what}: ${why}`);
   for (let tries = 1; !tryLock(fd); tries++) {
     if (tries === LOCK.tries) throw refuse("another mmapfs server is already using it; unmount that first");
@@ -92,64 +95,42 @@ export function resizeStore(fd: number, size: number): void {
   reconfigure(fd, { size: tmpfsSize(size) });
 }
 
-/** A reserving mount does its own counting, and a sparse one needs the kernel's. Undefined if this user may make none. */
-function makeTmpfs(options: StoreOptions): Store | undefined {
-  const { size, reserve, huge, mpol, noswap, inode32, freeze, access_times } = options;
-  const parameters = {
-    nr_inodes: 0,
-    mode: "700",
-    size: reserve ? 0 : tmpfsSize(size),
-    huge: huge !== "never" && huge.replace("-", "_"),
-    mpol,
-    noswap,
-  };
-  const times = {
-    relatime: 0,
-    strictatime: MOUNT_ATTR.STRICTATIME,
-    noatime: freeze === "off" ? MOUNT_ATTR.NOATIME : 0,
-  };
-  const attributes = times[access_times] | (options.nodiratime ? MOUNT_ATTR.NODIRATIME : 0);
+/** Gives the root of a tmpfs that is mounted nowhere. `own` are further parameters. Undefined if this user may make none. */
+export function makeTmpfs(options: StoreOptions, own: Parameters, ownAttributes = 0): number | undefined {
+  const { huge, mpol, noswap, inode32, access_times } = options;
+  const parameters = { huge: huge !== "never" && huge.replace("-", "_"), mpol, noswap, ...own };
+  const times = { relatime: 0, strictatime: MOUNT_ATTR.STRICTATIME, noatime: MOUNT_ATTR.NOATIME };
+  const attributes = ownAttributes | times[access_times] | (options.nodiratime ? MOUNT_ATTR.NODIRATIME : 0);
   const make = (numbering: object) => () => detachedMount("tmpfs", { ...parameters, ...numbering }, attributes);
-  try {
-    // Linux 5.8 has neither option.
-    const fd = attempt(make({ inode32, inode64: !inode32 }), "EINVAL") ?? make({})();
-    return { kind: "tmpfs", fd, metadata: ensureDirectoryAt(fd, CONTROL) };
-  } catch (error) {
-    if (!hasCode(error, "EPERM", "EACCES", "ENOSYS")) throw error;
-  }
+  // Linux 5.8 has neither option.
+  const makeEither = () => attempt(make({ inode32, inode64: !inode32 }), "EINVAL") ?? make({})();
+  return attempt(makeEither, "EPERM", "EACCES", "ENOSYS");
+}
+
+/** A reserving mount does its own counting, and a sparse one needs the kernel's. Freeze needs access times. */
+function makeTmpfsStore(options: StoreOptions): Store | undefined {
+  const { size, reserve, freeze, access_times } = options;
+  const fd = makeTmpfs(
+    freeze !== "off" && access_times === "noatime" ? { ...options, access_times: "relatime" } : options,
+    { nr_inodes: 0, mode: "700", size: reserve ? 0 : tmpfsSize(size) },
+  );
+  return fd === undefined ? undefined : { kind: "tmpfs", fd, metadata: ensureDirectoryAt(fd, CONTROL) };
 }
 
 export const PRIVATE_PREFIX = ".mmapfs-store-";
-const INNER = "objects";
-
-/** Removes this user's stores whose servers were killed. A store is locked before its inner directory is made. */
-function sweep(parent: number): void {
-  for (const name of listAt(parent, ".").filter((entry) => entry.startsWith(PRIVATE_PREFIX))) {
-    attempt(() =>
-      withFd(openDirectoryAt(parent, name), (fd) => {
-        if (fstat(fd).uid === self().uid && listAt(fd, ".").includes(INNER) && tryLock(fd)) removeTreeAt(parent, name);
-      })
-    );
-  }
-}
 
 /** The outer directory keeps other users out, whatever mode the mount's root is given. */
 function makeDirectory(): Store {
   const cure = `it cannot be written; name another memory directory with --backing`;
   return explained(`make a store in ${DEFAULT_ROOT}`, () => {
-    const parent = openDirectoryAt(AT.FDCWD, `${DEFAULT_ROOT}/.`);
-    sweep(parent);
-    const name = PRIVATE_PREFIX + randomToken().toString(16);
-    mkdirAt(parent, name, 0o700);
-    const outer = openDirectoryAt(parent, name);
-    tryLock(outer);
-    const fd = ensureDirectoryAt(outer, INNER);
-    return { kind: "directory", fd, metadata: ensureDirectoryAt(fd, CONTROL), home: { parent, name, lock: outer } };
+    const home = makePrivateDirectory(DEFAULT_ROOT, PRIVATE_PREFIX);
+    const fd = ensureDirectoryAt(home.lock, "objects");
+    return { kind: "directory", fd, metadata: ensureDirectoryAt(fd, CONTROL), home };
   }, { ENOENT: cure, EACCES: cure, EROFS: cure });
 }
 
 export function openStore(options: StoreOptions): Store {
-  const own = options.backing === undefined ? makeTmpfs(options) : undefined;
+  const own = options.backing === undefined ? makeTmpfsStore(options) : undefined;
   if (own) return own;
   const demand = options.noswap ? "noswap" : options.mpol && "mpol";
   if (demand) {

@@ -90,10 +90,12 @@ function persist(fd: number, events: number, transfer: () => number): number {
 
 const chunk = new Uint8Array(1 << 16);
 
-/** Waits for some bytes. The result is empty at the end of the file. */
-export function readSome(fd: number): Uint8Array {
-  return chunk.slice(0, persist(fd, POLL.IN, () => libc.read(fd, chunk, chunk.length)));
+/** Waits for some bytes, and gives how many. That is 0 at the end of the file. */
+export function readInto(fd: number, into: Uint8Array): number {
+  return persist(fd, POLL.IN, () => libc.read(fd, into, into.length));
 }
+
+export const readSome = (fd: number): Uint8Array => chunk.slice(0, readInto(fd, chunk));
 
 export function readAll(fd: number): Uint8Array {
   const chunks: Uint8Array[] = [];
@@ -138,7 +140,9 @@ export function ioctl(fd: number, request: number, argument: Uint8Array): number
   return check(libc.ioctl(fd, request, argument));
 }
 
-const F = { SETFD: 2, SETFL: 4, SETLEASE: 1024, DUPFD_CLOEXEC: 1030, WRLCK: 1, UNLCK: 2 } as const;
+const F = { SETFD: 2, GETFL: 3, SETFL: 4, SETLEASE: 1024, DUPFD_CLOEXEC: 1030, WRLCK: 1, UNLCK: 2 } as const;
+
+export const statusFlags = (fd: number): number => check(libc.fcntl(fd, F.GETFL, 0));
 
 /** Replaces the flags that can change, such as O_NONBLOCK and O_NOATIME. */
 export function setStatusFlags(fd: number, flags: number): void {

@@ -1,4 +1,6 @@
-import { explained } from "../base/errno.ts";
+import { AT, O } from "../runtime/constants.ts";
+import { runtime } from "../runtime/runtime.ts";
+import { ERRNO, explained } from "../base/errno.ts";
 import { cString } from "../base/text.ts";
 import { check, libc, SYSCALL, syscall } from "../runtime/libc.ts";
 import { readText, withFd } from "./io.ts";
@@ -57,6 +59,18 @@ export function detachedMount(type: string, parameters: Parameters, attributes: 
     configure(context, parameters, FSCONFIG.CREATE);
     return check(syscall(SYSCALL.fsmount, context, CLOEXEC, attributes | MOUNT_ATTR.NOSUID | MOUNT_ATTR.NODEV));
   });
+}
+
+/** A bind mount of a directory that is mounted nowhere. Gives its root. */
+export function detachedBind(directory: number): number {
+  const OPEN_TREE_CLONE = 1;
+  return check(syscall(SYSCALL.open_tree, directory, cString(""), OPEN_TREE_CLONE | O.CLOEXEC | AT.EMPTY_PATH));
+}
+
+/** Whether a seccomp filter forbids mount(2). The kernel itself would look for the path first, and say ENOENT. */
+export function isMountFiltered(): boolean {
+  const empty = cString("");
+  return libc.mount(empty, empty, empty, 0, null) < 0 && runtime.errno() !== ERRNO.ENOENT;
 }
 
 export interface MountEntry {

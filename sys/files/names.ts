@@ -46,6 +46,13 @@ export function realPath(path: string): string {
   return withFd(open(path, O.PATH), (fd) => readlinkAt(AT.FDCWD, fdPath(fd)));
 }
 
+export const parentOf = (path: string): string => path.slice(0, path.lastIndexOf("/")) || "/";
+
+/** Whether every user may pass through a real path and the directories above it. */
+export function isPublic(path: string): boolean {
+  return (statAt(AT.FDCWD, path)!.mode & 1) !== 0 && (path === "/" || isPublic(parentOf(path)));
+}
+
 export function canAccess(path: string, how: number): boolean {
   return libc.faccessat(AT.FDCWD, cString(path), how, 0) === 0;
 }

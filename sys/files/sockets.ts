@@ -8,9 +8,10 @@ const AF_UNIX = 1;
 const SOCK = { STREAM: 1, DGRAM: 2 } as const;
 const SOL_SOCKET = 1;
 const SCM_RIGHTS = 1;
-const MSG = { DONTWAIT: 0x40, CMSG_CLOEXEC: 0x40000000 } as const;
+const SO_PEERCRED = 17;
+const MSG = { DONTWAIT: 0x40, NOSIGNAL: 0x4000, CMSG_CLOEXEC: 0x40000000 } as const;
 
-/** One buffer holds a `msghdr`, its `iovec`, a control message with one descriptor, and one byte of data. */
+/** One buffer holds a `msghdr`, its `iovec`, a control message with up to two descriptors, and one byte of data. */
 const AT = { name: 0, nameLength: 8, iov: 16, iovLength: 24, control: 32, controlLength: 40 } as const;
 const IOVEC = 56;
 const CONTROL = { start: 72, level: 80, type: 84, fd: 88, length: 20, space: 24 } as const;
@@ -28,12 +29,12 @@ function message(): ReturnType<typeof struct> {
   return { bytes, view };
 }
 
-/** An address in the abstract namespace, which leaves no file behind. */
-function abstractAddress(name: string): Uint8Array {
+/** A name that starts with a NUL is in the abstract namespace, which leaves no file behind. */
+function addressOf(name: string): Uint8Array {
   const path = encode(name);
-  const { bytes, view } = struct(3 + path.length);
+  const { bytes, view } = struct(2 + path.length);
   view.setUint16(0, AF_UNIX, true);
-  bytes.set(path, 3);
+  bytes.set(path, 2);
   return bytes;
 }
 
@@ -61,10 +62,15 @@ export function datagramSocket(): number {
   return check(libc.socket(AF_UNIX, SOCK.DGRAM | O.CLOEXEC, 0));
 }
 
-/** Sends `fd` to the datagram socket bound to `name`. It never blocks. */
+export function bindSocket(socket: number, path: string): void {
+  const address = addressOf(path);
+  check(libc.bind(socket, address, address.length));
+}
+
+/** Sends `fd` to the datagram socket bound to the abstract `name`. It never blocks. */
 export function sendDescriptor(socket: number, name: string, fd: number): void {
   const { bytes, view } = message();
-  const address = abstractAddress(name);
+  const address = addressOf(`\0${name}`);
   setInt64(view, AT.name, runtime.addressOf(address));
   view.setUint32(AT.nameLength, address.length, true);
   setInt64(view, CONTROL.start, CONTROL.length);
@@ -74,10 +80,30 @@ export function sendDescriptor(socket: number, name: string, fd: number): void {
   check(libc.sendmsg(socket, bytes, MSG.DONTWAIT));
 }
 
-/** Takes a descriptor that is already waiting on `socket`. */
-export function receiveDescriptor(socket: number): number | undefined {
+/** Takes a message that is already waiting on `socket`, and the descriptors that came with it. */
+export function receiveMessage(socket: number, into: Uint8Array): { length: number; fds: number[] } | undefined {
   const { bytes, view } = message();
-  const received = libc.recvmsg(socket, bytes, MSG.DONTWAIT | MSG.CMSG_CLOEXEC);
-  if (received <= 0 || getInt64(view, AT.controlLength) < CONTROL.length) return undefined;
-  return view.getInt32(CONTROL.fd, true);
+  setInt64(view, IOVEC, runtime.addressOf(into));
+  setInt64(view, IOVEC + 8, into.length);
+  const length = libc.recvmsg(socket, bytes, MSG.DONTWAIT | MSG.CMSG_CLOEXEC);
+  if (length < 0) return undefined;
+  const end = getInt64(view, AT.controlLength) < CONTROL.length ? 0 : CONTROL.start + getInt64(view, CONTROL.start);
+  return { length, fds: [CONTROL.fd, CONTROL.fd + 4].filter((at) => at < end).map((at) => view.getInt32(at, true)) };
+}
+
+export function receiveDescriptor(socket: number): number | undefined {
+  return receiveMessage(socket, struct(1).bytes)?.fds[0];
+}
+
+/** It is dropped if the other end has gone, or has no room. */
+export function sendMessage(socket: number, bytes: Uint8Array): void {
+  libc.send(socket, bytes, bytes.length, MSG.DONTWAIT | MSG.NOSIGNAL);
+}
+
+/** The process that made a pair of sockets. 0 if it is not known. */
+export function creatorOf(socket: number): number {
+  const [credentials, length] = [struct(12), struct(4)];
+  length.view.setUint32(0, credentials.bytes.length, true);
+  libc.getsockopt(socket, SOL_SOCKET, SO_PEERCRED, credentials.bytes, length.bytes);
+  return credentials.view.getInt32(0, true);
 }

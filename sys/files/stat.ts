@@ -109,11 +109,12 @@ export interface FilesystemStat {
   readonly freeBytes: number;
   readonly usedBytes: number;
   readonly keepsAccessTimes: boolean;
+  readonly allowsExec: boolean;
 }
 
 /** Offsets in `struct statfs`. */
 const STATFS = { bsize: 8, blocks: 16, bfree: 24, bavail: 32, flags: 80 } as const;
-const ST_NOATIME = 1024;
+const ST = { NOEXEC: 8, NOATIME: 1024 } as const;
 
 export function fstatfs(fd: number): FilesystemStat {
   check(libc.fstatfs(fd, bytes));
@@ -121,6 +122,7 @@ export function fstatfs(fd: number): FilesystemStat {
   return {
     freeBytes: getInt64(view, STATFS.bavail) * unit,
     usedBytes: (getInt64(view, STATFS.blocks) - getInt64(view, STATFS.bfree)) * unit,
-    keepsAccessTimes: (getInt64(view, STATFS.flags) & ST_NOATIME) === 0,
+    keepsAccessTimes: (getInt64(view, STATFS.flags) & ST.NOATIME) === 0,
+    allowsExec: (getInt64(view, STATFS.flags) & ST.NOEXEC) === 0,
   };
 }

@@ -28,10 +28,16 @@ export function idOf(kind: "user" | "group", name: string): number | undefined {
 
 export const CAPABILITY = { CHOWN: 0n, SETUID: 7n, LEASE: 28n, SYS_ADMIN: 21n } as const;
 
+const ownStatus = (name: string) =>
+  new RegExp(`^${name}:\\s*(\\w+)`, "m").exec(readText("/proc/self/status"))?.[1] ?? "0";
+const setHas = (set: string, capability: bigint) => (BigInt(`0x${ownStatus(set)}`) >> capability & 1n) === 1n;
+
 /** Whether this process has a capability in its own user namespace. */
-export function hasCapability(capability: bigint): boolean {
-  const effective = /^CapEff:\s*(\w+)/m.exec(readText("/proc/self/status"))?.[1] ?? "0";
-  return (BigInt(`0x${effective}`) >> capability & 1n) === 1n;
+export const hasCapability = (capability: bigint): boolean => setHas("CapEff", capability);
+
+/** Whether a set-user-ID root program that this process starts would have it. */
+export function mayGainCapability(capability: bigint): boolean {
+  return setHas("CapBnd", capability) && ownStatus("NoNewPrivs") === "0";
 }
 
 export function inInitialUserNamespace(): boolean {

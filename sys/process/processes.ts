@@ -77,7 +77,34 @@ export function spawn(
   libc.posix_spawn_file_actions_destroy(actions);
   for (const fd of copies) if (fd !== undefined) close(fd);
   if (errno !== 0) throw errorOf(errno);
-  return pid.view.getInt32(0, true);
+  return expectChild(pid.view.getInt32(0, true));
+}
+
+/** The children that `waitFor` is yet to be called on. */
+const expected = new Set<number>();
+let reapsOrphans = false;
+
+/** Keeps `reapOrphans` from taking a child's status. */
+export function expectChild(pid: number): number {
+  expected.add(pid);
+  return pid;
+}
+
+function reapUnexpected(): void {
+  const WAIT = { ALL: 0, NOHANG: 1, EXITED: 4, NOWAIT: 0x1000000, pidAt: 16 } as const;
+  for (;;) {
+    const { bytes, view } = struct(128);
+    libc.waitid(WAIT.ALL, 0, bytes, WAIT.EXITED | WAIT.NOHANG | WAIT.NOWAIT);
+    const pid = view.getInt32(WAIT.pidAt, true);
+    if (pid === 0 || expected.has(pid)) return;
+    libc.waitpid(pid, null, WAIT.NOHANG);
+  }
+}
+
+/** From now on, reaps the orphans that the kernel gives to the first process of a pid namespace. */
+export function reapOrphans(): void {
+  reapsOrphans = true;
+  runtime.onSignal("SIGCHLD", reapUnexpected);
 }
 
 /** Replaces this process. */
@@ -100,21 +127,38 @@ export function waitFor(pid: number): Ending {
   while (libc.waitpid(pid, bytes, 0) < 0) {
     if (runtime.errno() !== ERRNO.EINTR) throw errorOf(runtime.errno());
   }
-  const status = view.getInt32(0, true);
+  expected.delete(pid);
+  if (reapsOrphans) reapUnexpected();
+  return endingOf(view.getInt32(0, true));
+}
+
+/** Reads a status of wait(2). */
+export function endingOf(status: number): Ending {
   const signal = status & 0x7f;
   return { signal, code: signal ? 128 + signal : status >> 8 & 0xff };
 }
 
-/** Runs a program to its end. `output` is both of its streams. */
-export function capture(argv: readonly string[], options: SpawnOptions = {}): Ending & { output: string } {
+/** `output` is both of a program's streams. */
+export type Captured = Ending & { readonly output: string };
+
+/** Starts a program, and gives the function that waits for its end. */
+export function startCapture(argv: readonly string[], options: SpawnOptions = {}): () => Captured {
   const [reader, writer] = pipe();
-  return withFd(reader, () => {
-    const start = (nothing: number) =>
-      spawn(argv, { ...options, fds: [nothing, writer, writer, ...options.fds ?? []] });
+  const start = (nothing: number) => spawn(argv, { ...options, fds: [nothing, writer, writer, ...options.fds ?? []] });
+  try {
     const pid = withFd(writer, () => withFd(open("/dev/null", O.RDONLY), start));
-    const output = decode(readAll(reader)).trim();
-    return { ...waitFor(pid), output };
-  });
+    return () => ({ output: decode(withFd(reader, readAll)).trim(), ...waitFor(pid) });
+  } catch (error) {
+    close(reader);
+    throw error;
+  }
+}
+
+export const capture = (argv: readonly string[], options?: SpawnOptions): Captured => startCapture(argv, options)();
+
+export function processorCount(): number {
+  const SC_NPROCESSORS_ONLN = 84;
+  return libc.sysconf(SC_NPROCESSORS_ONLN);
 }
 
 /** A descriptor that becomes readable when the process ends. */

@@ -31,7 +31,10 @@ const SIGNATURES = {
   getpwnam: "b:l",
   getrandom: "bli:i",
   getrlimit: "ib:i",
+  getsockopt: "iiibb:i",
   getxattr: "bbbl:i",
+  inotify_add_watch: "ibi:i",
+  inotify_init1: "i:i",
   gnu_get_libc_version: ":l",
   ioctl: "ilb:i",
   isatty: "i:i",
@@ -69,6 +72,7 @@ const SIGNATURES = {
   recvmsg: "ibi:i",
   removexattr: "bb:i",
   renameat2: "ibibi:i",
+  send: "ibli:i",
   sendmsg: "ibi:i",
   setfsgid: "i:i",
   setfsuid: "i:i",
@@ -90,6 +94,7 @@ const SIGNATURES = {
   unlinkat: "ibi:i",
   unshare: "i:i",
   utimensat: "ibbi:i",
+  waitid: "iibi:i",
   waitpid: "ibi:i",
   write: "ibl:i",
 } as const;
@@ -108,7 +113,24 @@ function bind(name: Name): CFunction {
     throw new SystemError("ENOSYS", "Cannot use shared memory here: mmapfs needs Linux with glibc, on x86-64 or arm64");
   }
   const isApart = name.startsWith("pthread_") && hasOldGlibc();
-  return runtime.bind(isApart ? "libpthread.so.0" : "libc.so.6", name, signatureOf(name));
+  return runtime.bind(
+    isApart ? "libpthread.so.0" : STARTUP.includes(name) ? "libc.so.6" : usualLibrary(),
+    name,
+    signatureOf(name),
+  );
+}
+
+/** What it takes to choose the library. */
+const STARTUP: readonly Name[] = ["getenv", "strncpy"];
+let chosenLibrary: string | undefined;
+
+/**
+ * A function that is looked up in libc bypasses LD_PRELOAD. Under the preload driver of `mmapfs run`, only the preload
+ * library knows where /dev/shm is and which rules hold. A lookup in that one goes on to libc for the other functions.
+ */
+function usualLibrary(): string {
+  const preloaded = () => getenv("LD_PRELOAD")?.split(/[: ]/).find((path) => path.includes("/libmmapfs"));
+  return chosenLibrary ??= (getenv("MMAPFS_RUN") && preloaded()) || "libc.so.6";
 }
 
 /** libc's functions. Each is bound at its first call, so importing this loads nothing. */
@@ -164,6 +186,7 @@ export const SYSCALL = {
   mknodat: runtime.arch === "arm64" ? 33 : 259,
   io_uring_setup: 425,
   io_uring_enter: 426,
+  open_tree: 428,
   fsopen: 430,
   fsconfig: 431,
   fsmount: 432,

@@ -65,6 +65,11 @@ export function refuseHandle(profile: Profile, call: HandleCall): Reason | undef
   return firstRefusal(HANDLE_POLICY, call, profile);
 }
 
+/** What the rules take a file of /dev/shm for. glibc keeps its semaphores among the objects, and writes to them. */
+export function kindOfObject(profile: Profile, name: string | undefined): ObjectKind {
+  return profile.rules.write && name?.startsWith("sem.") ? "file" : profile.traits.objectKind;
+}
+
 /** The size that an object has once it has been given `size`. */
 export function effectiveSize({ traits }: Profile, kind: ObjectKind, size: bigint, pageSize: bigint): bigint {
   return traits.roundsSize && kind === "shm" ? roundUp({ pageSize }, size) : size;
