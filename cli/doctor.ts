@@ -1,17 +1,16 @@
-import { kernelHasPassthrough, kernelRelease, mayMount, openDevice } from "../fs/mounting/attach.ts";
-import { SystemError } from "../sys/base/errno.ts";
-import { close } from "../sys/files/io.ts";
-import { inInitialUserNamespace } from "../sys/process/identity.ts";
+import { CONTAINER_CURE, kernelHasPassthrough, kernelRelease, mayMount, mountProblem } from "../fs/mounting/attach.ts";
+import { inInitialUserNamespace, self } from "../sys/process/identity.ts";
 import { findProgram } from "../sys/process/processes.ts";
 import { glibcVersion, hasOldGlibc } from "../sys/runtime/libc.ts";
 import { Arguments } from "./support/arguments.ts";
 import { COMPILER_CURE, findCompiler } from "./support/c_library.ts";
 import { print, table, toJson } from "./support/output.ts";
-import { userNamespaceProblem } from "./support/user_namespace.ts";
+import { deviceProblem, findAbilities, mountsAsItIs, userNamespaceProblem } from "./support/abilities.ts";
 
 export const help = `Usage: mmapfs doctor [--json]
 
-Checks this machine, and says which mode a mount will get and how to get a better one. It exits with 1 if none.`;
+Checks this machine. It says which mode a mount will get, how to get a better one, and what \`run\` will use. It exits
+with 1 if no mount can be made, even though \`run\` works without one.`;
 
 interface Check {
   readonly name: string;
@@ -25,13 +24,16 @@ const check = (name: string, problem: string | undefined, good: string): Check =
   detail: problem ?? good,
 });
 
-function deviceProblem(): string | undefined {
-  try {
-    return void close(openDevice());
-  } catch (error) {
-    if (!(error instanceof SystemError)) throw error;
-    return error.message.replace(/^Cannot [^:]*: /, "");
-  }
+/** What `run` will make /dev/shm of. */
+function planOfRun() {
+  const { mounts, whyNoFuse } = findAbilities();
+  const store = !whyNoFuse ? "mount" : mounts === "nowhere" ? "directory" : "tmpfs";
+  const advice = {
+    mount: "`mmapfs run` will use a FUSE mount. With --driver preload it uses a plain tmpfs, which is faster.",
+    tmpfs: `\`mmapfs run\` works all the same: ${whyNoFuse}, so it will use a tmpfs.`,
+    directory: `\`mmapfs run\` needs no mount: ${whyNoFuse}, so it will use a directory under TMPDIR.`,
+  }[store];
+  return { store, advice };
 }
 
 function glibcProblem(): string | undefined {
@@ -46,7 +48,11 @@ export function run(given: string[]): number {
   const [release, isOld] = [kernelRelease(), !kernelHasPassthrough()];
   const noRoot = privileged
     ? "root only in a user namespace, where passthrough is refused"
+    : self().uid === 0
+    ? `root, but without CAP_SYS_ADMIN; ${CONTAINER_CURE}`
     : "not root, which passthrough needs";
+  const cannotMount = mountProblem() ??
+    (privileged && !mountsAsItIs() ? "a security policy forbids it; see AppArmor or SELinux" : undefined);
   const checks = [
     check(
       "kernel",
@@ -63,30 +69,30 @@ export function run(given: string[]): number {
     check("user namespaces", userNamespaceProblem(), "available, for `run` without root"),
     check(
       "cc",
-      compiler ? undefined : `missing, and \`run\` and \`cflags\` need it; ${COMPILER_CURE}`,
+      compiler
+        ? undefined
+        : `missing, and \`run\` needs it unless the preload library has been built; ${COMPILER_CURE}`,
       compiler?.join(" ") ?? "",
     ),
     check("glibc", glibcProblem(), `${glibcVersion()}, whose shm_open takes any /dev/shm`),
+    check("mounting", cannotMount, "allowed"),
   ] as const;
   const [kernel, device, privileges] = checks;
-  const mode = !device.ok || !(privileged || helper)
-    ? "none"
-    : kernel.ok && privileges.ok
-    ? "passthrough"
-    : "page-cache";
+  const plan = planOfRun();
+  const mode = !device.ok || cannotMount ? "none" : kernel.ok && privileges.ok ? "passthrough" : "page-cache";
   const better = [!kernel.ok && "on Linux 6.9 or later", !privileges.ok && "as root"].filter(Boolean).join(" and ");
   const advice = {
-    "none": `You cannot mount yet. Mend ${device.ok ? "fusermount3" : "/dev/fuse"} as said above.`,
+    "none": `You cannot mount yet. Mend ${device.ok ? "mounting" : "/dev/fuse"} as said above.`,
     "passthrough": "You will get passthrough mode, the best: mappings run at tmpfs speed.",
     "page-cache":
       `You will get page-cache mode, where large mappings are slow to write. For passthrough, mount ${better}.`,
-  }[mode];
+  }[mode] + `\n${plan.advice}`;
   const rows = checks.map((
     { name, ok, detail },
   ) => [name, ok ? ["green", "ok"] as const : ["yellow", "no"] as const, detail]);
   print(
     args.has("--json")
-      ? toJson({ mode, advice, checks })
+      ? toJson({ mode, run: plan.store, advice, checks })
       : [...table(["CHECK", "", "DETAIL"], rows), "", advice].join("\n"),
   );
   return mode === "none" ? 1 : 0;

@@ -16,7 +16,7 @@ const ROOMS: Record<string, string> = {
   shm: "protocol store client sync",
   fs:
     "options state pools guards operations subsystems.ts questions control filesystem.ts drivers mounting server_main.ts",
-  cli: "support porting *",
+  cli: "support porting running *",
 };
 const IMPORT = /(?:\bfrom |^import |\bimport\()"([^"]+)"/gm;
 const RUNTIME_API = /\bDeno\.\w|\bprocess\.(env|argv|exit|pid|on|getBuiltinModule)\b(?!\(\))|\bglobalThis\b/;

@@ -1,11 +1,20 @@
 /** Builds preload/ with the user's compiler, once for each version of its sources. */
 import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { chmod } from "../../sys/files/attributes.ts";
-import { open, readAll, withFd, writeFile } from "../../sys/files/io.ts";
-import { listAt, mkdirAt, realPath, removeTreeAt, renameAt, symlinkAt } from "../../sys/files/names.ts";
+import { open, printError, readAll, withFd, writeFile } from "../../sys/files/io.ts";
+import {
+  isPublic,
+  listAt,
+  mkdirAt,
+  parentOf,
+  realPath,
+  removeTreeAt,
+  renameAt,
+  symlinkAt,
+} from "../../sys/files/names.ts";
 import { lstat } from "../../sys/files/stat.ts";
 import { randomToken, self } from "../../sys/process/identity.ts";
-import { capture, findProgram, searchPath } from "../../sys/process/processes.ts";
+import { type Captured, findProgram, processorCount, searchPath, startCapture } from "../../sys/process/processes.ts";
 import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { packageFile } from "../../sys/runtime/location.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
@@ -19,12 +28,16 @@ export const PRELOADED = "libmmapfs-before-libasan.so";
 export const LAUNCHER = "launcher.so";
 export const ALIGNED_MALLOC = "aligned_malloc.so";
 const HEADERS = ["include/errno.h", "include/bits/posix_opt.h", "include/sys/mman.h"];
-/** Bound at load, because a lookup must not start inside an allocator. Warnings are for CI, not for users' compilers. */
-const FLAGS = ["-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-Wl,-z,now"];
+/**
+ * Bound at load, because a lookup must not start inside an allocator. Warnings are for CI, not for users' compilers.
+ * -O2 would take half as long again, for code that mostly waits for the kernel. dlopen and syscall need tail calls.
+ */
+const FLAGS = ["-O1", "-foptimize-sibling-calls", "-pipe", "-shared", "-fPIC", "-fvisibility=hidden", "-Wl,-z,now"];
 const PUBLIC_DIRECTORY = 0o755;
+/** A container sees every core of its host, and may have the memory for few compilers. */
+const MOST_COMPILERS = 4;
 
 const bytesOf = (path: string) => withFd(open(path, O.RDONLY), readAll);
-const parentOf = (path: string) => path.slice(0, path.lastIndexOf("/")) || "/";
 
 function fingerprint(paths: readonly string[]): string {
   let [low, high] = [0x811c9dc5, 0x9e3779b9];
@@ -100,35 +113,61 @@ export function findCompiler(): string[] | undefined {
 
 export const COMPILER_CURE = "install gcc and the libc headers (Debian: apt install gcc libc6-dev), or set CC";
 
-function compile(args: readonly string[], output: string): void {
-  const compiler = findCompiler();
-  if (!compiler) {
-    throw new SystemError("ENOENT", `Cannot build the C library: there is no C compiler (cc); ${COMPILER_CURE}`);
+/** Runs the compiler once for each list of arguments, on every core. */
+function compile(compiler: readonly string[], jobs: readonly (readonly string[])[]): void {
+  const [running, failures] = [[] as (() => Captured)[], [] as Captured[]];
+  const finishOne = () => failures.push(...[running.shift()!()].filter(({ code }) => code !== 0));
+  for (const args of jobs) {
+    if (running.length > Math.min(MOST_COMPILERS, processorCount())) finishOne();
+    if (failures.length > 0) break;
+    // A compiler finds its own parts by PATH.
+    running.push(
+      startCapture([findProgram(compiler[0]!)!, ...compiler.slice(1), ...FLAGS, ...args], {
+        environment: { PATH: searchPath() },
+      }),
+    );
   }
-  // A compiler finds its own parts by PATH.
-  const { code, output: said } = capture([
-    findProgram(compiler[0]!)!,
-    ...compiler.slice(1),
-    ...FLAGS,
-    ...args,
-    "-o",
-    output,
-  ], {
-    environment: { PATH: searchPath() },
-  });
-  const cause = said.split("\n").find((line) => /error/.test(line)) ?? said.split("\n")[0];
-  if (code !== 0) {
-    throw new SystemError("EIO", `Cannot build the C library: ${compiler[0]} failed (${cause}); ${COMPILER_CURE}`);
-  }
-  setMode(output, PUBLIC_DIRECTORY);
+  while (running.length > 0) finishOne();
+  const lines = failures[0]?.output.split("\n");
+  if (!lines) return;
+  const cause = lines.find((line) => /error/.test(line)) ?? lines[0];
+  throw new SystemError("EIO", `Cannot build the preload library: ${compiler[0]} failed (${cause}); ${COMPILER_CURE}`);
 }
 
-function isPublic(path: string): boolean {
-  return (lstat(path)!.mode & 1) !== 0 && (path === "/" || isPublic(parentOf(path)));
+/** For an image that is built once and then run by anyone, and for root's programs that become another user. */
+const SHARED_CACHE = "/var/cache/mmapfs";
+
+function build(source: string, files: readonly string[], draft: string, isQuiet: boolean): void {
+  const compiler = findCompiler();
+  if (!compiler) {
+    const prebuilt = `or copy ${SHARED_CACHE} from a machine that has one (docs/containers.md)`;
+    throw new SystemError(
+      "ENOENT",
+      `Cannot build the preload library: there is no C compiler (cc); ${COMPILER_CURE}, ${prebuilt}`,
+    );
+  }
+  if (!isQuiet) printError("mmapfs: building the preload library (first use only)");
+  copy(source, draft, HEADERS);
+  const sources = files.filter((path) => path.endsWith(".c"));
+  const objects = sources.map((_, index) => `${draft}/${index}.o`);
+  compile(compiler, [...sources.map((path, index) => [`-I${source}/include`, "-c", path, "-o", objects[index]!]), [
+    `${source}/launcher.c`,
+    "-o",
+    `${draft}/${LAUNCHER}`,
+  ], [`${source}/aligned_malloc.c`, "-o", `${draft}/${ALIGNED_MALLOC}`]]);
+  compile(compiler, [[`-Wl,-soname,${LIBRARY}`, ...objects, "-pthread", "-ldl", "-o", `${draft}/${LIBRARY}`]]);
+  for (const path of objects) removeTreeAt(AT.FDCWD, path);
+  for (const name of [LAUNCHER, ALIGNED_MALLOC, LIBRARY]) setMode(`${draft}/${name}`, PUBLIC_DIRECTORY);
+}
+
+/** Whether only root can have changed it. In a user namespace of `run`, root's files have no owner. */
+function isRoots(path: string): boolean {
+  const stat = attempt(() => lstat(path));
+  return stat !== undefined && stat.uid === lstat("/")!.uid && !(stat.mode & 0o022);
 }
 
 /** Gives the directory that holds the C library, the launcher and include/. */
-export function builtLibrary(): string {
+export function builtLibrary({ isQuiet = false } = {}): string {
   const source = packageFile("preload");
   const below = (directory: string) => listAt(AT.FDCWD, directory).sort().map((name) => `${directory}/${name}`);
   const files = below(`${source}/library`).flatMap(below);
@@ -136,18 +175,15 @@ export function builtLibrary(): string {
     fingerprint([...files, ...["launcher.c", "aligned_malloc.c", ...HEADERS].map((name) => `${source}/${name}`)])
   }`;
   const { XDG_CACHE_HOME, HOME } = runtime.environment();
-  const cache = usableCache([XDG_CACHE_HOME && `${XDG_CACHE_HOME}/mmapfs`, HOME && `${HOME}/.cache/mmapfs`]);
-  const own = provide(`${cache}/${version}`, (draft) => {
-    copy(source, draft, HEADERS);
-    compile([`${source}/launcher.c`], `${draft}/${LAUNCHER}`);
-    compile([`${source}/aligned_malloc.c`], `${draft}/${ALIGNED_MALLOC}`);
-    const sources = files.filter((path) => path.endsWith(".c"));
-    compile([`-I${source}/include`, `-Wl,-soname,${LIBRARY}`, ...sources, "-pthread", "-ldl"], `${draft}/${LIBRARY}`);
-  });
+  const caches = [XDG_CACHE_HOME && `${XDG_CACHE_HOME}/mmapfs`, HOME && `${HOME}/.cache/mmapfs`];
+  const shared = `${SHARED_CACHE}/${version}`;
+  // Whoever names a cache wants that one.
+  if (!XDG_CACHE_HOME && [SHARED_CACHE, shared, `${shared}/${LIBRARY}`].every(isRoots)) return shared;
+  const own = provide(`${usableCache(caches)}/${version}`, (draft) => build(source, files, draft, isQuiet));
   if (self().uid !== 0 || isPublic(realPath(own))) return own;
   // Root's programs may become another user, who cannot read root's home.
   return provide(
-    `${usableCache(["/var/cache/mmapfs"])}/${version}`,
+    `${usableCache([SHARED_CACHE])}/${version}`,
     (draft) => copy(own, draft, [...HEADERS, LAUNCHER, ALIGNED_MALLOC, LIBRARY]),
   );
 }

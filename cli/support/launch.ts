@@ -1,10 +1,13 @@
 /** Starts COMMAND with the C library, as its caller would have started it. */
 import { ERRNO } from "../../sys/base/errno.ts";
-import { printError } from "../../sys/files/io.ts";
-import { inInitialUserNamespace, self } from "../../sys/process/identity.ts";
+import { pipe, printError, readInto } from "../../sys/files/io.ts";
+import { CAPABILITY, hasCapability, inInitialUserNamespace, self } from "../../sys/process/identity.ts";
+import { SIGNAL } from "../../sys/runtime/constants.ts";
 import {
   type Ending,
+  endingOf,
   type Environment,
+  expectChild,
   processHandle,
   stringArray,
   variableArray,
@@ -30,29 +33,68 @@ export interface Launch {
   readonly mount?: number;
 }
 
-/** Resolves when COMMAND has ended. Before it returns, COMMAND has started. */
-export async function launch(
+/** Gives COMMAND's pid, or how it ended if it could not start. `keeper` is the ends of a pipe, and a lock. */
+function start(
   command: readonly string[],
   { library, variables, alignsMalloc, mount = -1 }: Launch,
-): Promise<Ending> {
+  keeper = [-1, -1, -1],
+): number | Ending {
   const given = callerEnvironment();
   const LD_PRELOAD = [`${library}/${PRELOADED}`, alignsMalloc && `${library}/${ALIGNED_MALLOC}`, given.LD_PRELOAD]
     .filter(Boolean).join(":");
-  const start = runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_launch", {
-    parameters: ["buffer", "buffer", "i32", "i32", "i64"],
+  const launcher = runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_launch", {
+    parameters: ["buffer", "buffer", "i32", "i32", "i64", "i32", "i32", "i32"],
     result: "i32",
   });
-  const dropsCapabilities = mount >= 0 && self().uid !== 0 && !inInitialUserNamespace();
+  const dropsCapabilities = self().uid !== 0 && !inInitialUserNamespace() && hasCapability(CAPABILITY.SYS_ADMIN);
   const environment = variableArray({ ...given, LD_PRELOAD, ...variables });
-  const pid = start(stringArray(command), environment, mount, Number(dropsCapabilities), callerDescriptorLimit());
-  if (pid < 0) {
-    const isMissing = -pid === ERRNO.ENOENT;
-    const cause = isMissing ? "command not found; check its name and PATH" : errorOf(-pid % IN_SET_UP).message;
-    printError(`mmapfs: Cannot ${-pid > IN_SET_UP ? "make a mount namespace" : `run ${command[0]}`}: ${cause}`);
-    return { code: isMissing ? STATUS.notFound : STATUS.cannotExecute, signal: 0 };
-  }
-  await runtime.readable(processHandle(pid));
-  return waitFor(pid);
+  const pid = launcher(
+    stringArray(command),
+    environment,
+    mount,
+    Number(dropsCapabilities),
+    callerDescriptorLimit(),
+    ...keeper,
+  );
+  if (pid > 0) return pid;
+  const isMissing = -pid === ERRNO.ENOENT;
+  const cause = isMissing ? "command not found; check its name and PATH" : errorOf(-pid % IN_SET_UP).message;
+  printError(`mmapfs: Cannot ${-pid > IN_SET_UP ? "prepare to run" : "run"} ${command[0]}: ${cause}`);
+  return { code: isMissing ? STATUS.notFound : STATUS.cannotExecute, signal: 0 };
+}
+
+/** Resolves when COMMAND has ended. Before it returns, COMMAND has started. */
+export async function launch(command: readonly string[], how: Launch): Promise<Ending> {
+  const started = start(command, how);
+  if (typeof started !== "number") return started;
+  await runtime.readable(processHandle(expectChild(started)));
+  return waitFor(started);
+}
+
+export interface Kept {
+  /** A pipe. It can be read when COMMAND has ended, and after `result` when the last process that it left has. */
+  readonly keeper: number;
+  result(): { ending: Ending; othersRemain: boolean };
+}
+
+/** Starts COMMAND as the child of a keeper (preload/launcher.c), which holds `lock` until all its descendants have ended. */
+export function launchKept(command: readonly string[], how: Launch, lock: number): Kept {
+  const [keeper, writer] = pipe();
+  const started = start(command, how, [keeper, writer, lock]);
+  const next = () => {
+    const word = new Int32Array(new ArrayBuffer(4));
+    return readInto(keeper, new Uint8Array(word.buffer)) > 0 ? word[0]! : undefined;
+  };
+  const pid = next();
+  if (pid !== undefined) expectChild(pid);
+  const result = () => {
+    // A keeper that is killed takes COMMAND with it.
+    const ending = typeof started === "number" ? endingOf(next() ?? SIGNAL.KILL) : started;
+    const othersRemain = next() === 1;
+    if (!othersRemain && pid !== undefined) waitFor(pid);
+    return { ending, othersRemain };
+  };
+  return { keeper, result };
 }
 
 /** Gives COMMAND's exit status, or ends this process by the signal that ended COMMAND. */

@@ -11,7 +11,7 @@ export const OPTIONS_HELP = `  -o KEY=VALUE[,...]   options; it can be repeated,
   --profile NAME       ${Object.keys(PROFILES).join(", ")}
   --pool NAME=SIZE     a typed-memory pool, such as ram=64M or ram/dma=4M:mode=0660:port=isa
   --backing DIR        publish the objects of an existing directory
-  --driver NAME        native or fuse-native
+  --driver NAME        native, fuse-native or, for run, preload
   --debug              print one line a request
 
 Options (default first):

@@ -1,0 +1,165 @@
+/** `run` without FUSE: /dev/shm is a tmpfs or a directory, and the preload library enforces the rules. */
+import { handOver } from "../../fs/drivers/preload/daemon.ts";
+import {
+  makeRunDirectory,
+  maySwitchUser,
+  removeRunDirectory,
+  type RunDirectory,
+} from "../../fs/drivers/preload/run_directory.ts";
+import { PreloadServer } from "../../fs/drivers/preload/server.ts";
+import { CONTAINER_CURE } from "../../fs/mounting/attach.ts";
+import { defaultOptions, type Options } from "../../fs/options/options.ts";
+import { invalid } from "../../fs/options/values.ts";
+import { DEFAULT_ROOT, DIRECTORY_VARIABLE, RUN_VARIABLE } from "../../shm/protocol/layout.ts";
+import { formatSize } from "../../shm/protocol/units.ts";
+import { makeTmpfs, openBackingDirectory } from "../../shm/store/store.ts";
+import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { close, fallocate, open, openAt, printError, withFd } from "../../sys/files/io.ts";
+import { detachedBind, MOUNT_ATTR } from "../../sys/files/mounts.ts";
+import { isPublic, realPath } from "../../sys/files/names.ts";
+import { fstatfs } from "../../sys/files/stat.ts";
+import { processId } from "../../sys/process/identity.ts";
+import type { Ending } from "../../sys/process/processes.ts";
+import { FALLOC, O } from "../../sys/runtime/constants.ts";
+import { launchKept } from "../support/launch.ts";
+import { escapeControls } from "../support/output.ts";
+import { explainRefusedReservation, type Job, launchOf, warnIfBeyondLibrary } from "./command.ts";
+
+export interface Circumstances {
+  readonly mayMount: boolean;
+  /** `size` was given, and is not the default. */
+  readonly hasSize: boolean;
+  /** Why FUSE cannot be used, if the start-up line is to say so. */
+  readonly announces: string | undefined;
+}
+
+/** Only a filesystem sees what these need to. */
+const NEED_FUSE = [
+  "pools",
+  "orphans",
+  "unlink",
+  "file_mode",
+  "xattr",
+  "context",
+  "fscontext",
+  "defcontext",
+  "rootcontext",
+] as const;
+const NEED_TMPFS = [
+  "ro",
+  "noexec",
+  "nosymfollow",
+  "nr_inodes",
+  "huge",
+  "mpol",
+  "noswap",
+  "inode32",
+  "access_times",
+  "nodiratime",
+  "uid",
+  "gid",
+] as const;
+
+/** The name of the first of these options that does not have its default. */
+function firstGiven(options: Options, keys: readonly (keyof Options)[]): string | undefined {
+  const defaults = defaultOptions(options.profile);
+  return keys.find((key) => String(options[key]) !== String(defaults[key]))?.replace("pools", "pool");
+}
+
+export function checkNeedsNoFuse(options: Options, whyNoFuse: string | undefined): void {
+  const key = firstGiven(options, NEED_FUSE);
+  if (!key) return;
+  const cure = whyNoFuse
+    ? `, and ${whyNoFuse}; leave it out, or ${CONTAINER_CURE}`
+    : `; use --driver native, for which you must ${CONTAINER_CURE}`;
+  throw invalid(`Cannot use ${key} with the preload driver: it needs a FUSE mount${cure}`);
+}
+
+/** Gives the root of a mount for /dev/shm, if one can be made. */
+function makeMount(options: Options): number | undefined {
+  const { backing, size, mode = 0o1777, uid, gid, ro, noexec, nosymfollow } = options;
+  if (backing !== undefined) return withFd(openBackingDirectory(backing), (fd) => attempt(() => detachedBind(fd)));
+  const nr_inodes = firstGiven(options, ["nr_inodes"]) && options.nr_inodes;
+  const attributes = (ro ? MOUNT_ATTR.RDONLY : 0) | (noexec ? MOUNT_ATTR.NOEXEC : 0) |
+    (nosymfollow ? MOUNT_ATTR.NOSYMFOLLOW : 0);
+  return makeTmpfs(options, { source: "shm", size, nr_inodes, mode: mode.toString(8), uid, gid }, attributes);
+}
+
+/** Throws unless a directory has the room that `size` asks for. Gives what it lacks otherwise. */
+function checkDirectory(path: string, { size, reserve }: Options, hasSize: boolean): string[] {
+  return withFd(open(path, O.RDONLY | O.DIRECTORY), (fd) => {
+    const { freeBytes, allowsExec } = fstatfs(fd);
+    if (hasSize && size > freeBytes) {
+      const cure = "name a larger filesystem with TMPDIR or --backing";
+      throw new SystemError(
+        "ENOSPC",
+        `Cannot use size=${formatSize(size)}: only ${formatSize(freeBytes)} are free in ${path}; ${cure}`,
+      );
+    }
+    const allocate = (file: number) =>
+      attempt(() => fallocate(file, FALLOC.KEEP_SIZE, 0, 1) ?? true, "ENOTSUP") ?? false;
+    const canReserve = !reserve ||
+      (attempt(() => withFd(openAt(fd, ".", O.TMPFILE | O.RDWR, 0o600), allocate)) ?? true);
+    return [
+      ...canReserve ? [] : ["its filesystem cannot reserve space"],
+      ...allowsExec ? [] : ["nothing there can be executed"],
+      ...maySwitchUser() && !isPublic(path) ? ["no other user can reach it"] : [],
+    ];
+  });
+}
+
+/** Makes the place for the objects, and says what is weaker. If it throws, nothing is left. */
+function prepare(
+  options: Options,
+  { mayMount, hasSize, announces }: Circumstances,
+): { place: RunDirectory; mount?: number } {
+  const { backing } = options;
+  const mount = mayMount ? makeMount(options) : undefined;
+  const isTmpfs = mount !== undefined && backing === undefined;
+  const key = isTmpfs ? undefined : firstGiven(options, NEED_TMPFS);
+  if (key) {
+    const cure = backing === undefined ? "start the container with --cap-add SYS_ADMIN" : "leave out backing";
+    throw invalid(`Cannot use ${key} with a directory for ${DEFAULT_ROOT}: it needs a tmpfs; leave it out, or ${cure}`);
+  }
+  if (backing !== undefined) close(openBackingDirectory(backing));
+  const own = makeRunDirectory(mount === undefined && backing === undefined ? options.mode ?? 0o1777 : undefined);
+  try {
+    const directory = backing === undefined ? own.objects : realPath(backing);
+    const lacks = directory === undefined ? [] : checkDirectory(directory, options, hasSize);
+    const where = directory === undefined
+      ? `a tmpfs of ${options.size ? formatSize(options.size) : "any size"}`
+      : `the directory ${directory}`;
+    const weaker = [
+      mount === undefined
+        ? "static, Go and musl programs see the old one"
+        : "rules apply only to programs that use glibc",
+      ...isTmpfs ? [] : ["size is not enforced"],
+      ...lacks,
+    ];
+    if (announces) {
+      printError(escapeControls(`mmapfs: ${announces}, so ${DEFAULT_ROOT} is ${where}; ${weaker.join(", and ")}`));
+    }
+    return { place: { ...own, objects: mount === undefined ? directory : undefined }, mount };
+  } catch (error) {
+    removeRunDirectory(own);
+    throw error;
+  }
+}
+
+export async function runPreloaded(job: Job, circumstances: Circumstances): Promise<Ending> {
+  const { options } = job;
+  const { place, mount } = prepare(options, circumstances);
+  const server = new PreloadServer(options, place);
+  warnIfBeyondLibrary(job, mount === undefined ? `it sees the old ${DEFAULT_ROOT}` : "no rule applies to it");
+  const variables = { [RUN_VARIABLE]: place.path, [DIRECTORY_VARIABLE]: place.objects };
+  const kept = launchKept(job.command, { ...launchOf(job, variables), mount }, place.home.lock);
+  if (mount !== undefined) close(mount);
+  await server.serveUntil(kept.keeper);
+  const { ending, othersRemain } = kept.result();
+  // When the first process of a container ends, the kernel kills the others.
+  if (othersRemain && processId() !== 1) {
+    handOver({ options, place, histories: server.answers.histories.save(), keeper: kept.keeper });
+  } else removeRunDirectory(place);
+  if (ending.code !== 0 && server.refusedReservation) explainRefusedReservation(server.refusedReservation);
+  return ending;
+}
