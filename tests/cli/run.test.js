@@ -255,7 +255,7 @@ mountTest("a static COMMAND is named as one, and the mount still binds it", asyn
     const p = await under(t, "profile=cxux", { kind: "static", user });
     const fd = await p.make("/dev/shm/a", MiB);
     t.same([await p.store(await p.map(fd, PAGE), 1), await p.ftruncate(fd, 0)], [0, "EPERM"]);
-    t.match(await p.end(), { stderr: /^mmapfs: \S+ is a static binary, so it bypasses the C library.*\n$/ });
+    t.match(await p.end(), { stderr: /^mmapfs: \S+ is a static binary, so it bypasses the preload library.*\n$/ });
   }
 });
 

@@ -112,7 +112,7 @@ mountTest("--debug prints one line a request", async (t) => {
 });
 
 mountTest("doctor says which mode a mount will get, and how to get a better one", async (t) => {
-  const names = ["kernel", "/dev/fuse", "privileges", "fusermount3", "user namespaces", "cc", "glibc"];
+  const names = ["kernel", "/dev/fuse", "privileges", "fusermount3", "user namespaces", "cc", "glibc", "mounting"];
   const report = JSON.parse(await output([MMAPFS, "doctor", "--json"]));
   t.same([report.mode, report.checks.map(({ name }) => name)], [(await mountFor(t)).stats().mode, names]);
   t.match(

@@ -86,10 +86,14 @@ for (const profile of Object.values(PROFILES)) {
   });
 }
 
-for (const profile of Object.keys(PROFILES)) {
-  mountTest(`a C program's answers agree with the model's: ${profile}`, async (t) => {
-    const isDevice = profile === "riscos";
-    const p = await probeFor(t, { run: ["--profile", profile, "--pool", `a=${SIZE}`] });
+for (const [profile, driver] of Object.keys(PROFILES).flatMap((name) => [[name, "native"], [name, "preload"]])) {
+  // RISC/os maps only devices, which pools stand for.
+  const isDevice = profile === "riscos";
+  if (isDevice && driver === "preload") continue;
+  mountTest(`a C program's answers agree with the model's: ${profile}, ${driver}`, async (t) => {
+    const p = await probeFor(t, {
+      run: ["--profile", profile, "--driver", driver, ...isDevice ? ["--pool", `a=${SIZE}`] : []],
+    });
     const [random, seen, disagreements] = [seeded(1), new Set(), []];
     for (let trial = 0; trial < TRIALS; trial++) {
       const call = randomCall(random, isDevice);

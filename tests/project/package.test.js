@@ -66,7 +66,7 @@ async function works(t, source) {
     console.log(await shm.map().waitAsync(0, 0, 1));
     try { shm.resize(8) } catch (error) { console.log(error.code) }`;
   const filtered = [
-    await compile("tests/programs/no_io_uring.c"),
+    await compile("tests/programs/confined.c"),
     process.execPath,
     "--input-type=module",
     "-e",

@@ -16,12 +16,12 @@ for (const [name, commandFor] of Object.entries(RUNTIMES)) {
   test(`the library works with no mount: ${name}`, (t) => passes(t, command, ["plain"]));
   test(`the library works in a worker: ${name}`, (t) => passes(t, command, ["plain", "worker"]));
   test(`the library works without io_uring: ${name}`, async (t) => {
-    await passes(t, [await compile("tests/programs/no_io_uring.c"), ...command], ["plain"], {
+    await passes(t, [await compile("tests/programs/confined.c"), ...command], ["plain"], {
       env: { FEW_WAITS: "1" },
     });
   });
   test(`a worker or a process can end during a wait: ${name}`, async (t) => {
-    for (const prefix of [[], [await compile("tests/programs/no_io_uring.c")]]) {
+    for (const prefix of [[], [await compile("tests/programs/confined.c")]]) {
       t.equal(
         await output([...prefix, ...commandFor(`${ROOT}/tests/programs/abandoned_wait.js`)], { timeout: 20_000 }),
         "done",

@@ -37,7 +37,7 @@ for (const [name, commandFor] of Object.entries(RUNTIMES)) {
   const command = commandFor(`${ROOT}/tests/programs/sync_spec.js`);
   test(`a mutex and a queue work: ${name}`, (t) => passes(t, command));
   test(`they work in a worker, without io_uring: ${name}`, async (t) => {
-    await passes(t, [await compile("tests/programs/no_io_uring.c"), ...command], "worker");
+    await passes(t, [await compile("tests/programs/confined.c"), ...command], "worker");
   });
   test(`a worker that ends while it holds a mutex is a holder that died: ${name}`, async (t) => {
     const script = scriptOf(`const { Worker, isMainThread, parentPort } = await import("node:worker_threads");

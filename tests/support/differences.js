@@ -77,4 +77,16 @@ export const DIFFERENCES = [
   }],
   ["fuse-native", "`EILSEQ`", { "names need not be utf8": failed("EILSEQ") }],
   ["fuse-native", "`EBUSY`", { "hard links share mapped pages": failed("EBUSY") }],
+  ["preload, `reserve=on`", "takes its pages at once", {
+    "an object may be larger than the mount": "ENOSPC",
+    "blocks count only what was touched": 16384,
+  }],
+  ["preload, without root", "user namespace", {
+    "an acl can name anyone": "EINVAL",
+    "an acl can have 600 entries": "EINVAL",
+  }],
+  ["directory", "filesystem that holds", {}],
+  ["directory", "see the old `/dev/shm`", {}],
+  ["directory", "real path shows", { "a core dump names objects by their paths": false }],
+  ["directory", "environment", {}],
 ].map(([where, words, answers]) => ({ where, words, answers }));
