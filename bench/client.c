@@ -129,6 +129,12 @@ static void open_and_map(void) {
   close(fd);
 }
 
+static void stat_other(void) { must(stat("/usr/bin/env", &(struct stat){0}), "stat"); }
+
+static void stat_relative(void) { must(stat(".", &(struct stat){0}), "stat"); }
+
+static void open_other(void) { close(must(open("/usr/bin/env", O_RDONLY), "open")); }
+
 static void resize(void) {
   static int step;
   must(ftruncate(fd, SMALL + step++ % 2 * PAGE), "ftruncate");
@@ -139,6 +145,17 @@ static double time_rewrite(size_t size) {
   map(size, 1);
   rewrite();
   return measure(rewrite, 1);
+}
+
+/* The mean over a time long enough for the kernel to write dirty pages back, which a median would hide. */
+static double time_long_rewrite(long seconds) {
+  long count = 0;
+  create("rewrite", 0, piece = BIG);
+  map(BIG, 1);
+  rewrite();
+  double start = now();
+  for (; now() - start < seconds; count++) rewrite();
+  return (now() - start) / count;
 }
 
 /* Both sides share the first processor. On two, they sleep in some runs and never in others. */
@@ -211,6 +228,10 @@ static double slowest_create(void) {
 
 static double run(const char *work, long count) {
   if (strcmp(work, "rewrite") == 0) return time_rewrite(count > 0 ? count * MIB : BIG);
+  if (strcmp(work, "long-rewrite") == 0) return time_long_rewrite(count);
+  if (strcmp(work, "stat") == 0) return measure(stat_other, 1000);
+  if (strcmp(work, "stat-relative") == 0) return measure(stat_relative, 1000);
+  if (strcmp(work, "open") == 0) return measure(open_other, 1000);
   if (strcmp(work, "futex") == 0) return time_futex();
   if (strcmp(work, "touch") == 0) return time_touch();
   if (strcmp(work, "read") == 0) return time_read(count);

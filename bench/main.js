@@ -6,10 +6,11 @@ import { drawChart } from "./chart.js";
 import { benchCheck } from "./checking.js";
 import { benchLibrary } from "./library.js";
 import { benchMessages } from "./messages.js";
-import { benchModel, benchPreload } from "./model.js";
+import { benchModel } from "./model.js";
 import { benchMounts, benchSizes, benchVariants } from "./mounts.js";
 import { benchNeighbours } from "./neighbours.js";
 import { benchPools } from "./pools.js";
+import { benchDriver, benchOtherCalls } from "./preload.js";
 import { benchPrograms } from "./programs.js";
 import { benchServer } from "./server.js";
 import { printTargets } from "./support.js";
@@ -27,7 +28,8 @@ const SECTIONS = {
   check: benchCheck,
   server: benchServer,
   neighbours: benchNeighbours,
-  preload: benchPreload,
+  driver: benchDriver,
+  preload: benchOtherCalls,
   pools: benchPools,
   model: benchModel,
   library: benchLibrary,

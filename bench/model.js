@@ -1,10 +1,7 @@
-/** The cost of deciding a call: in the model, and in the C library when the call is not its business. */
+/** The cost of deciding a call in the model. */
 import { Vm } from "../dist/mod.js";
-import { preloadPath } from "../tests/support/processes.js";
 import { seeded } from "../tests/support/random.js";
-import { mountFor } from "../tests/support/mounts.js";
-import { clientOn } from "./subjects.js";
-import { digits, interleave, printTable, target, time, timeEach, withTeardown } from "./support.js";
+import { interleave, printTable, target, time, timeEach } from "./support.js";
 
 const PAGE = 4096;
 const BASE = 2 ** 32;
@@ -42,26 +39,4 @@ export async function benchModel() {
   const user = vm.spawn();
   user.store(user.mmap({ length: 2 ** 40, prot: "write", flags: "shared", fd: user.open("/sparse") }) + 2n ** 39n, "x");
   target("MiB of heap for a mapped 1 TiB object", Math.max(0, process.memoryUsage().heapUsed - before) / 2 ** 20, 1);
-}
-
-export function benchPreload() {
-  return withTeardown(async (t) => {
-    const LD_PRELOAD = await preloadPath();
-    const env = { LD_PRELOAD, MMAPFS_ROOT: (await mountFor(t)).directory };
-    const works = {
-      "anonymous mmap and munmap": "map-anonymous",
-      "the same of a file": "map-file",
-      "open, mmap, munmap and close": "open-and-map",
-    };
-    const rows = [];
-    for (const [name, work] of Object.entries(works)) {
-      const { bare, preloaded } = await interleave({
-        bare: () => clientOn("/")(work),
-        preloaded: () => clientOn("/", { env })(work),
-      }, 11);
-      rows.push([name, time(bare), time(preloaded), digits(preloaded / bare)]);
-      target(`${name}, with the C library`, preloaded / bare, 1.1);
-    }
-    printTable("Calls that do not concern the mount", ["calls", "without the library", "with it", "ratio"], rows);
-  });
 }

@@ -1,6 +1,6 @@
 /** The same C client on mmapfs, tmpfs and bindfs. */
 import { makeAll, SUBJECTS } from "./subjects.js";
-import { digits, interleave, printTable, ratioCell, ratioOf, target, time, withTeardown } from "./support.js";
+import { digits, interleave, printTable, ratioCell, ratioOf, running, target, time, withTeardown } from "./support.js";
 
 const LIFE = "an object's life";
 const TOUCH = "first touch of 256 MiB";
@@ -19,9 +19,6 @@ const WORKS = {
 };
 const MAIN = ["mmapfs", "reserve=off", "run", "no root", "run, no root", "bindfs"];
 const VARIANTS = ["freeze=first-map", "qshrmemctl=0", "two clients", "fuse-native"];
-
-const running = (clients, args) =>
-  Object.fromEntries(Object.entries(clients).map(([name, client]) => [name, () => client(...args)]));
 
 /** Prints a table of some subjects. Gives the medians, by work and subject. */
 function compare(title, names, rounds) {

@@ -29,8 +29,16 @@ async function onMmapfs(t, args, how = {}, env) {
 }
 
 /** One `run` for all of a subject's work, so that its server is as warm as a mount's. bench/server.js times the start. */
-function underRun(t, user) {
-  const shell = start([MMAPFS, "run", "--", "sh", "-c", "while read -r line; do $line || echo failed; done"], { user });
+export function underRun(t, options = [], how = {}) {
+  const shell = start([
+    MMAPFS,
+    "run",
+    ...options,
+    "--",
+    "sh",
+    "-c",
+    "while read -r line; do $line || echo failed; done",
+  ], how);
   const lines = createInterface({ input: shell.stdout })[Symbol.asyncIterator]();
   t.teardown(() => (shell.stdin.end(), shell.ended));
   return async (work, ...args) => {
@@ -52,7 +60,7 @@ export const SUBJECTS = {
   "reserve=off": { base: "tmpfs", make: (t) => onMmapfs(t, ["-o", "reserve=off"]) },
   "run": { base: "tmpfs", make: (t) => underRun(t) },
   "no root": { base: "tmpfs", make: (t) => onMmapfs(t, [], MODES["no root"]) },
-  "run, no root": { base: "tmpfs", make: (t) => underRun(t, ALICE) },
+  "run, no root": { base: "tmpfs", make: (t) => underRun(t, [], { user: ALICE }) },
   "fuse-native": { base: "tmpfs", make: (t) => onMmapfs(t, [], MODES["fuse-native"]) },
   "bindfs": {
     base: "tmpfs",

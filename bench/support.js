@@ -22,6 +22,10 @@ export async function interleave(contenders, rounds = 7) {
   return medians;
 }
 
+/** Contenders for `interleave`: each of some clients, with the same arguments. */
+export const running = (clients, args) =>
+  Object.fromEntries(Object.entries(clients).map(([name, client]) => [name, () => client(...args)]));
+
 /** In ascending order, each round's ratio of one of `interleave`'s contenders to another. */
 function ratiosOf(medians, name, base) {
   const samples = roundsOf.get(medians);
