@@ -147,15 +147,18 @@ static double time_rewrite(size_t size) {
   return measure(rewrite, 1);
 }
 
-/* The mean over a time long enough for the kernel to write dirty pages back, which a median would hide. */
-static double time_long_rewrite(long seconds) {
+/* The mean or the slowest pass, over a time long enough for the kernel to write dirty pages back. */
+static double time_long_rewrite(long seconds, int wants_slowest) {
   long count = 0;
   create("rewrite", 0, piece = BIG);
   map(BIG, 1);
   rewrite();
-  double start = now();
-  for (; now() - start < seconds; count++) rewrite();
-  return (now() - start) / count;
+  double start = now(), slowest = 0;
+  for (double before; (before = now()) - start < seconds; count++) {
+    rewrite();
+    if (now() - before > slowest) slowest = now() - before;
+  }
+  return wants_slowest ? slowest : (now() - start) / count;
 }
 
 /* Both sides share the first processor. On two, they sleep in some runs and never in others. */
@@ -228,7 +231,8 @@ static double slowest_create(void) {
 
 static double run(const char *work, long count) {
   if (strcmp(work, "rewrite") == 0) return time_rewrite(count > 0 ? count * MIB : BIG);
-  if (strcmp(work, "long-rewrite") == 0) return time_long_rewrite(count);
+  if (strcmp(work, "long-rewrite") == 0) return time_long_rewrite(count, 0);
+  if (strcmp(work, "slowest-rewrite") == 0) return time_long_rewrite(count, 1);
   if (strcmp(work, "stat") == 0) return measure(stat_other, 1000);
   if (strcmp(work, "stat-relative") == 0) return measure(stat_relative, 1000);
   if (strcmp(work, "open") == 0) return measure(open_other, 1000);

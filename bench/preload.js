@@ -23,7 +23,7 @@ const OTHER_CALLS = {
   "open, mmap, munmap and close": "open-and-map",
 };
 /** The kernel writes a dirty page back after 30 s by default. */
-const WRITE_BACK_SECONDS = 70;
+const WRITE_BACK_SECONDS = 45;
 
 function onDisk(t) {
   const directory = fs.mkdtempSync("/var/tmp/bench-");
@@ -54,11 +54,12 @@ export function benchDriver() {
     printTable("The preload driver, as a ratio to tmpfs", ["work", "tmpfs", ...names], rows);
 
     const disk = subjects["directory on disk"];
-    const long = await interleave(running({ tmpfs, disk }, ["long-rewrite", WRITE_BACK_SECONDS]), 1);
-    console.log(
-      `\nRewriting 256 MiB for ${WRITE_BACK_SECONDS} s takes ${time(long.disk)} a pass on disk, ` +
-        `and ${time(long.tmpfs)} on tmpfs.`,
-    );
+    const long = [];
+    for (const [pass, work] of Object.entries({ mean: "long-rewrite", slowest: "slowest-rewrite" })) {
+      const [peer, own] = await Promise.all([tmpfs, disk].map((client) => client(work, WRITE_BACK_SECONDS)));
+      long.push([pass, time(peer), time(own)]);
+    }
+    printTable(`Rewriting 256 MiB for ${WRITE_BACK_SECONDS} s`, ["pass", "tmpfs", "directory on disk"], long);
   });
 }
 
