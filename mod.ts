@@ -39,6 +39,7 @@ export type {
   ObjectAttributes,
   ObjectCall,
   ObjectKind,
+  OtherCall,
   ProtectCall,
   RangeCall,
   RemapCall,
@@ -62,6 +63,6 @@ export type { Profile, Rules, Traits } from "./vm/rules/profile.ts";
 export { deriveProfile, type ProfileChanges } from "./vm/rules/derive.ts";
 export { type ProfileName, PROFILES } from "./vm/profiles/all.ts";
 export type { MemoryOffset, RegionInfo } from "./vm/model/queries.ts";
-export type { Rule } from "./vm/rules/profile.ts";
+export type { OtherRule, Rule } from "./vm/rules/profile.ts";
 export type { Reason } from "./vm/rules/errors.ts";
 export { type ObjectInfo, type ObjectOptions, Vm } from "./vm/model/vm.ts";

@@ -25,10 +25,15 @@ function table(head: readonly string[], rows: readonly (readonly string[])[]): s
   return [head, head.map(() => "---"), ...rows].map(line).join("\n");
 }
 
-function rowsOf({ rules }: Profile): Row[] {
-  return Object.entries(rules).flatMap(([call, list]: [string, readonly Reason[]]) =>
-    list.map((rule): Row => [call, rule])
-  );
+function rowsOf({ rules, otherRules = [] }: Profile): Row[] {
+  const callsOf = (calls: readonly string[]) =>
+    `${calls.join(", ").replace("path", "a path in /dev/shm")} (check only)`;
+  return [
+    ...Object.entries(rules).flatMap(([call, list]: [string, readonly Reason[]]) =>
+      list.map((rule): Row => [call, rule])
+    ),
+    ...otherRules.map((rule): Row => [callsOf(rule.calls), rule]),
+  ];
 }
 
 const MODEL_MARK = " (model only)";
@@ -42,7 +47,7 @@ function ruleTable(rows: readonly Row[], own?: string, modelOnly: Profile["model
     ) => [
       call,
       code(rule.name) + (modelOnly[`${call}/${rule.name}`] ? MODEL_MARK : ""),
-      rule.errno,
+      rule.note ? `${rule.errno} (note)` : rule.errno,
       rule.when,
       source(rule),
     ]),
@@ -92,14 +97,15 @@ const policies: Row[] = [
 
 const page = [
   "# Rules by system",
-  "`deno task docs` writes this page from `vm/profiles/`. Every rule and behaviour in it has a test.",
-  "A call is put to a system's rules in the order given, and the first that applies refuses it. The source `choice` marks " +
+  "`deno task docs` writes this page from `vm/profiles/`.",
+  "A system's rules are tried in the order given, and the first that applies refuses the call. The source `choice` marks " +
   "a case on which the manual is silent, and where POSIX is followed. So is every fault that a manual does not name. " +
   "The manuals give no values for SHMLBA, the address space or the number of regions, and only IBM i's gives values for " +
   "its constants: the model's defaults are Linux's, with an SHMLBA of 4 MiB, and each can be set. " +
-  "`mmapfs explain` puts one call to every system.",
-  "A real program under `mmapfs run -o scope=all` sees every rule and behaviour, except those that are marked as the " +
-  "model's only. It gets Linux's signals for its faults. [enforcement.md](enforcement.md) says which calls reach the rules.",
+  "`mmapfs explain` shows every system's answer to one call.",
+  "A real program under `mmapfs run -o scope=all` sees every rule and behaviour, except those that are marked _model " +
+  "only_ or _check only_. It gets Linux's signals for its faults. [enforcement.md](enforcement.md) says which calls " +
+  "the rules see. `mmapfs check` reports a rule that is marked _note_ as [a note](porting.md#errors-and-notes).",
   "## mmap at a glance",
   overview(),
   "## Under every profile",

@@ -1,6 +1,6 @@
 /** Readers of option values. Each throws an error whose message is the cause and the cure. */
 import { parseDuration, parseSize } from "../../shm/protocol/units.ts";
-import { SystemError } from "../../sys/base/errno.ts";
+import { explained, SystemError } from "../../sys/base/errno.ts";
 import { idOf } from "../../sys/process/identity.ts";
 import { roundUpToPage, totalMemory } from "../../sys/process/memory.ts";
 import { findProfile, type ProfileName, PROFILES } from "../../vm/profiles/all.ts";
@@ -41,6 +41,16 @@ export function profile(text: string): ProfileName {
 }
 
 /** In bytes, rounded up to whole pages. */
+/** A list with commas or spaces, or `all`. A title such as `IBM i` has a space of its own. */
+export function profiles(text: string): ProfileName[] {
+  const names = text.split(",").flatMap((part) => findProfile(part) ? [part] : part.split(/\s+/)).filter(Boolean);
+  const read = (name: string) =>
+    name.toLowerCase() === "all"
+      ? Object.keys(PROFILES) as ProfileName[]
+      : explained(`use the target ${name}`, () => profile(name));
+  return [...new Set((names.length > 0 ? names : [text]).flatMap(read))];
+}
+
 export function size(text: string): number {
   const percent = /^(\d{1,4}(?:\.\d+)?)\s*%$/.exec(text);
   const bytes = percent ? totalMemory() * Number(percent[1]) / 100 : parseSize(text);

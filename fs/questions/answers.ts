@@ -13,7 +13,7 @@ import { failureReply, greetingOf, int32 } from "./facts.ts";
 import { type Inquiry, namedHold, poolOf, refusal } from "./inquiry.ts";
 import { extents, findRoute, judge, map, onRange } from "./mapping.ts";
 import { allocate, control, grant, take, withdraw } from "./qnx.ts";
-import { OBJECT_CALLS } from "./verdicts.ts";
+import { objectCallOf } from "./verdicts.ts";
 
 function hello({ question, subsystems: { volume: { board, profile, options } } }: Inquiry): Reply {
   // From another network namespace the socket cannot be reached, and that client always asks.
@@ -65,7 +65,7 @@ function typedInfo(inquiry: Inquiry): Reply {
 }
 
 function onObject({ node, question, caller, subsystems }: Inquiry): Reply {
-  if (node) subsystems.content.admitCall(OBJECT_CALLS[Number(question.op)]!, node, caller);
+  if (node) subsystems.content.admitCall(objectCallOf(question)!, node, caller);
   return {};
 }
 

@@ -23,11 +23,13 @@ const NAME_CALLS: Readonly<Record<number, decide.NameCallName>> = {
   [OP.SHM_UNLINK]: "shm_unlink",
   [OP.SEM_OPEN]: "sem_open",
 };
-export const OBJECT_CALLS: Readonly<Record<number, decide.ObjectCallName>> = {
-  [OP.FALLOCATE]: "posix_fallocate",
-  [OP.READ]: "read",
-  [OP.WRITE]: "write",
-};
+/** The name of a call on an object's descriptor. Undefined for any other. */
+export function objectCallOf(question: Question): decide.ObjectCallName | undefined {
+  const [op, isPositioned] = [Number(question.op), hasFact(question, FACT.POSITIONED)];
+  if (op === OP.READ) return isPositioned ? "pread" : "read";
+  if (op === OP.WRITE) return isPositioned ? "pwrite" : "write";
+  return op === OP.FALLOCATE ? "posix_fallocate" : undefined;
+}
 
 export const isOnName = (question: Question): boolean => Number(question.op) in NAME_CALLS;
 
@@ -79,13 +81,15 @@ export function refusalOf(profile: Profile, question: Question, known: Circumsta
       return decide.refuseResize(profile, { freeze: profile.freeze, kind, from, to, isSized, mapped });
     }
   }
-  if (op in OBJECT_CALLS) return decide.refuseOnObject(profile, OBJECT_CALLS[op]!, { kind });
+  const objectCall = objectCallOf(question);
+  if (objectCall) return decide.refuseOnObject(profile, objectCall, { kind });
   return decide.refuseName(profile, NAME_CALLS[op]!, {
     length: Number(question.length),
     startsWithSlash: hasFact(question, FACT.SLASH),
     isAnonymous: hasFact(question, FACT.NAMELESS),
     flags,
     isSized,
+    value: Number(question.size),
   });
 }
 
@@ -115,7 +119,8 @@ export function describeCall(question: Question, pageSize: number): string {
     case OP.SHM_UNLINK:
       return `shm_unlink(${name})`;
   }
-  return op in OBJECT_CALLS
-    ? `${OBJECT_CALLS[op]}(length=${length})`
-    : `${NAME_CALLS[op]}(${name}, ${formatBits("O_", flags)})`;
+  const value = op === OP.SEM_OPEN && question.size > 1n ? `, value=${question.size}` : "";
+  return isOnName(question)
+    ? `${NAME_CALLS[op]}(${name}, ${formatBits("O_", flags)}${value})`
+    : `${objectCallOf(question)}(length=${length})`;
 }

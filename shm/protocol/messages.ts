@@ -54,6 +54,10 @@ export const OP = {
   TRUNCATE: 25,
   /** Under the preload driver: this file could not grow to `length`. `flags` is 1 if a reservation failed. */
   NO_SPACE: 26,
+  /** The rest are only recorded, for `mmapfs check`. This one is a call for a profile's `otherRules`. */
+  OTHER: 27,
+  /** The caller has asked for the page size, or for memory that is aligned to it. */
+  PAGE_SIZE: 28,
 } as const;
 
 /** What the caller knows of itself. */
@@ -83,6 +87,8 @@ export const FACT = {
   TO_MAP: 1 << 16,
   /** The size comes from truncate or O_TRUNC, not from ftruncate. */
   BY_PATH: 1 << 17,
+  /** A read or write is pread or pwrite. */
+  POSITIONED: 1 << 18,
 } as const;
 
 /** The values of `kind`. The first says that there is no such file, or that the server knows it. */
@@ -206,8 +212,9 @@ export type Reply = Partial<
 
 export const EXTENTS_PER_ANSWER = 16;
 const WORD = 8;
+export const TEXT_BYTES = 256;
 /** The words, and then a text that ends in a zero byte. */
-export const QUESTION_BYTES = QUESTION_WORDS.length * WORD + 256;
+export const QUESTION_BYTES = QUESTION_WORDS.length * WORD + TEXT_BYTES;
 const COUNT_AT = ANSWER_WORDS.indexOf("count") * WORD;
 const EXTENTS_AT = ANSWER_WORDS.length * WORD;
 const EXTENT_SIZE = EXTENT_WORDS.length * WORD;

@@ -131,7 +131,7 @@ mountTest("macos refuses read and write without passthrough too", async (t) => {
   const fd = await p.shm_open("/a", O.RDWR | O.CREAT);
   await p.ftruncate(fd, 1);
   await p.store(await p.map(fd, 1), 1);
-  t.same([await p.pread(await p.dup(fd), 0, 1), await p.put(fd, "x")], ["ENXIO", "ENXIO"]);
+  t.same([await p.pread(await p.dup(fd), 0, 1), await p.put(fd, "x")], ["ESPIPE", "ENXIO"]);
 });
 
 mountTest("under freebsd an offset inside a page gives an address inside a page", async (t) => {

@@ -59,7 +59,7 @@ static int file_call(void) {
   if (is("open")) say(open(words[1], n(2), words[3] ? n(3) : 0666));
   else if (is("shm_open")) say(shm_open(strcmp(words[1], "SHM_ANON") == 0 ? (char *)1 : words[1], n(2), 0666));
   else if (is("shm_unlink")) say(shm_unlink(words[1]));
-  else if (is("sem_open")) say(sem_open(words[1], O_CREAT, 0600, 1) == SEM_FAILED ? -1 : 0);
+  else if (is("sem_open")) say(sem_open(words[1], words[2] ? n(2) : O_CREAT, 0600, words[2] ? n(3) : 1) == SEM_FAILED ? -1 : 0);
   else if (is("posix_fallocate")) say((errno = posix_fallocate(n(1), n(2), n(3))) ? -1 : 0);
   else if (is("close")) say(close(n(1)));
   else if (is("dup")) say(dup(n(1)));
@@ -77,6 +77,7 @@ static int file_call(void) {
   else if (is("lock")) say(fcntl(n(1), F_SETLK, &(struct flock){.l_type = F_WRLCK}));
   else if (is("flock")) say(flock(n(1), n(2)));
   else if (is("pwrite")) say(pwrite(n(1), memset(buffer, n(3), n(4)), n(4), n(2)));
+  else if (is("get")) say(read(n(1), buffer, n(2)));
   else if (is("put")) say(write(n(1), words[2], strlen(words[2])));
   else if (is("pread")) {
     long count = pread(n(1), buffer, n(3), n(2));

@@ -35,7 +35,9 @@ const casesFor = (PAGE) => ({
   "mmap/open-for-writing": mapping({}, readOnly),
   "mmap/offset-maximum": mapping({ offset: (1n << 63n) - BigInt(PAGE) }),
   "mmap/region-limit": using(({ map }) => [map(), map(), map()], { limits: { maxRegions: 1 } }),
-  "mmap/address-room": using(({ map }) => [map(), map()], { limits: { addressLimit: 0x10000n + BigInt(3 * PAGE) } }),
+  "mmap/address-room": using(({ map }) => [map(), map()], {
+    limits: { lowestAddress: 0x10000n, addressLimit: 0x10000n + BigInt(3 * PAGE) },
+  }),
   "mmap/memory": mapping({ flags: "private" }, { memory: PAGE }),
   "mmap/lock-limit": locking({ lockLimit: PAGE }),
   "mmap/lock-memory": locking({ memory: PAGE }),
@@ -114,7 +116,7 @@ const casesFor = (PAGE) => ({
     async ({ process, map, remap }) => remap(await map({ fd: await process.openTyped("ram"), length: PAGE }), "typed"),
     pools(PAGE),
   ),
-  "mmap/anonymous-descriptor": mapping({ flags: "private|anon" }),
+  "mmap/anonymous-descriptor": mapping({ flags: "private|anon", fd: 3 }),
   "mmap/shm-shared": mapping({ flags: "private" }),
   "mmap/shm-writable": mapping({}, readOnly),
   "macos mmap/open-for-writing": mapping({}, { ...readOnly, object: { kind: "file" } }),
@@ -123,7 +125,14 @@ const casesFor = (PAGE) => ({
   "mmap/stack": mapping({ flags: "private|anon|stack", fd: -1, prot: "none" }),
   "qnx8 mmap/known-flags": mapping({ flags: "shared|anon|phys|below16m", fd: -1 }),
   "qnx8 mmap/one-type": mapping({ flags: "anon|phys", fd: -1 }),
-  "freebsd mmap/known-flags": mapping({ flags: "shared|noreserve" }),
+  "freebsd mmap/known-flags": mapping({ flags: "shared|populate" }),
+  "macos mmap/valid-address": mapping(fixed(SPOT)),
+  "mmap/shm-no-execute": mapping({ prot: "read|exec" }),
+  "mmap/write-xor-execute": mapping({ prot: "read|write|exec", flags: "private|anon", fd: 0 }),
+  "mprotect/write-xor-execute": after((process, addr) => process.mprotect(addr, PAGE, "write|exec")),
+  "msync/positive-length": after((process, addr) => process.msync(addr, 0, "sync")),
+  "sem_open/semaphore-value": using(({ process }) => process.semOpen("/s", "creat", 32768)),
+  "sem_open/open-flags": using(({ process }) => process.semOpen("/s", "creat|rdwr", 1)),
   "msync/async-invalidate": after((process, addr) => process.msync(addr, PAGE, "async|invalidate")),
   "shm_open/no-shm-anon": opening(null, "rdwr"),
   "macos shm_open/name-length": opening(`/${"n".repeat(31)}`, "rdwr|creat"),
@@ -138,8 +147,10 @@ const casesFor = (PAGE) => ({
   "sem_open/leading-slash": using(({ process }) => process.semOpen("s")),
   "ftruncate/one-ftruncate": using(({ process, fd }) => process.ftruncate(fd, 2 * PAGE)),
   "posix_fallocate/no-fallocate": using(({ process, fd }) => process.fallocate(fd, 0, PAGE)),
-  "read/map-only": using(({ process, fd }) => process.read(fd, 1, 0)),
-  "write/map-only": using(({ process, fd }) => process.write(fd, "x", 0)),
+  "read/map-only": using(({ process, fd }) => process.read(fd, 1)),
+  "write/map-only": using(({ process, fd }) => process.write(fd, "x")),
+  "pread/map-only": using(({ process, fd }) => process.read(fd, 1, 0)),
+  "pwrite/map-only": using(({ process, fd }) => process.write(fd, "x", 0)),
 });
 
 /** Written from the manuals, not from the profiles. Any rule that is not here is EINVAL. */
@@ -191,6 +202,8 @@ const OWN = {
     EFAULT: "shm_open/no-shm-anon",
     ENOSYS: "posix_fallocate/no-fallocate",
     ENXIO: "read/map-only write/map-only",
+    ESPIPE: "pread/map-only pwrite/map-only",
+    EACCES: "mmap/write-xor-execute mprotect/write-xor-execute",
   },
   "freebsd": { EINVAL: "mmap/address-range mmap/offset-maximum" },
   "linux-2.3": {
@@ -209,8 +222,14 @@ export function casesOf({ name: system, rules, traits }) {
   return Object.entries(rules).flatMap(([call, list]) =>
     list.map(({ name: rule, manual }) => {
       const key = `${call}/${rule}`;
-      const code = errnoIn(OWN[system], key) ?? errnoIn(COMMON, key) ?? "EINVAL";
-      return { key, rule, manual, code, provoke: cases[`${system} ${key}`] ?? cases[key] };
+      const code = errnoIn(OWN[system] ?? {}, key) ?? errnoIn(COMMON, key) ?? "EINVAL";
+      const provoke = cases[`${system} ${key}`] ?? cases[key];
+      if (!provoke) {
+        throw new Error(
+          `The rule ${key} of ${system} has no test. Add a call that provokes it to tests/support/cases.js.`,
+        );
+      }
+      return { key, rule, manual, code, provoke };
     })
   );
 }

@@ -45,11 +45,11 @@ export async function realScenes(t, { name, traits }) {
     mlockall: (flags) => p.mlockall(bits("MCL_", flags)),
     shmOpen: (object, flags) => p.shm_open(object ?? "SHM_ANON", bits("O_", flags)),
     shmUnlink: p.shm_unlink,
-    semOpen: p.sem_open,
+    semOpen: (object, flags = "creat", value = 1) => p.sem_open(object, bits("O_", flags), value),
     ftruncate: p.ftruncate,
     fallocate: p.posix_fallocate,
-    read: (fd, length, offset) => p.pread(fd, offset, length),
-    write: (fd, text, offset) => p.pwrite(fd, offset, 1, text.length),
+    read: (fd, length, offset) => offset === undefined ? p.get(fd, length) : p.pread(fd, offset, length),
+    write: (fd, text, offset) => offset === undefined ? p.put(fd, text) : p.pwrite(fd, offset, 1, text.length),
   };
 
   /** Each scene has a fresh program. */

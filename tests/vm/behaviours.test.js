@@ -337,7 +337,8 @@ BEHAVIOURS.macos = {
     process.ftruncate(fd, 1);
     equal(process.size(fd), 16384n);
   },
-  "protection-implies-read": ({ map, byte }) => equal(byte(map({ prot: "write" })) + byte(map({ prot: "exec" })), 0),
+  "protection-implies-read": ({ map, byte }) =>
+    equal(byte(map({ prot: "write" })) + byte(map({ prot: "exec", flags: "private|anon", fd: -1 })), 0),
 };
 BEHAVIOURS.freebsd = { "unaligned-offset": BEHAVIOURS.darwin["unaligned-offset"], "shm-anon": nameless };
 BEHAVIOURS.qnx8 = {

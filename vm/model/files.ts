@@ -9,6 +9,7 @@ import {
   type ObjectCallName,
   refuseName,
   refuseOnObject,
+  refuseOther,
   refuseResize,
   refuseTypedOpen,
 } from "../rules/decide.ts";
@@ -58,13 +59,14 @@ export function unlink(machine: Machine, name: string): void {
 }
 
 /** Throws if a rule refuses a call on a name. `null` is SHM_ANON. */
-export function checkName(machine: Machine, call: NameCallName, name: string | null, flags: number): void {
+export function checkName(machine: Machine, call: NameCallName, name: string | null, flags: number, value = 0): void {
   const reason = refuseName(machine.profile, call, {
     length: new TextEncoder().encode(name ?? "").length,
     startsWithSlash: name?.startsWith("/") ?? false,
     isAnonymous: name === null,
     flags,
     isSized: name !== null && machine.names.get(name)?.isSized === true,
+    value,
   });
   if (reason) throw new Refusal(`${call} ${name ?? "SHM_ANON"}`, reason);
 }
@@ -83,6 +85,11 @@ export function shmOpen(machine: Machine, name: string | null, flags: number): O
 function checkOnObject(machine: Machine, call: ObjectCallName, file: OpenFile): void {
   const reason = refuseOnObject(machine.profile, call, file);
   if (reason) throw new Refusal(`${call} ${file.name}`, reason);
+}
+
+export function checkOther(machine: Machine, name: string, amount = 0n, size = 0n): void {
+  const reason = refuseOther(machine.profile, { name, amount, size, count: 0 });
+  if (reason) throw new Refusal(name, reason);
 }
 
 export function resize(machine: Machine, { name, object }: OpenFile, to: bigint): void {
@@ -172,7 +179,7 @@ function eachPart(
 
 function checkTransfer(
   machine: Machine,
-  action: "read" | "write",
+  action: ObjectCallName,
   file: OpenFile,
   allowed: boolean,
   position: bigint,
@@ -183,8 +190,9 @@ function checkTransfer(
   checkOnObject(machine, action, file);
 }
 
-export function read(machine: Machine, file: OpenFile, length: number, position: bigint): Uint8Array {
-  checkTransfer(machine, "read", file, file.readable, position);
+export function read(machine: Machine, file: OpenFile, length: number, offset: bigint | undefined): Uint8Array {
+  const position = offset ?? file.position;
+  checkTransfer(machine, offset === undefined ? "read" : "pread", file, file.readable, position);
   const bytes = new Uint8Array(Math.max(0, Math.min(length, Number(file.size - position))));
   eachPart(
     machine,
@@ -197,8 +205,9 @@ export function read(machine: Machine, file: OpenFile, length: number, position:
 }
 
 /** Gives the position after the last byte. */
-export function write(machine: Machine, file: OpenFile, bytes: Uint8Array, position: bigint): bigint {
-  checkTransfer(machine, "write", file, file.writable, position);
+export function write(machine: Machine, file: OpenFile, bytes: Uint8Array, offset: bigint | undefined): bigint {
+  const position = offset ?? file.position;
+  checkTransfer(machine, offset === undefined ? "write" : "pwrite", file, file.writable, position);
   if (bytes.length === 0) return position;
   const { object } = file;
   const start = file.append ? object.size : position;

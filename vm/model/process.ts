@@ -67,9 +67,9 @@ export class Process {
     this.unlink(name);
   }
 
-  /** Checks the name that sem_open is given. The model has no semaphores. */
-  semOpen(name: string): void {
-    files.checkName(this.#machine, "sem_open", name, 0);
+  /** Checks the arguments of sem_open. The model has no semaphores. */
+  semOpen(name: string, flags: Bits = 0, value = 0): void {
+    files.checkName(this.#machine, "sem_open", name, this.#bits("O_", flags), value);
   }
 
   /** QNX's shm_ctl. With SHMCTL_TYMEM, `paddr` is a typed-memory descriptor. */
@@ -173,13 +173,14 @@ export class Process {
     if (signed(position) < 0n) {
       throw fileError(`seek in ${file.name}`, "EINVAL", "positive-offset", "the offset is negative");
     }
+    if (file.kind === "shm") files.checkOther(this.#machine, "lseek", signed(position), file.size);
     file.position = signed(position);
   }
 
   /** read, or pread if `offset` is given. */
   read(fd: number, length: number, offset?: Int64): Uint8Array {
     const { file } = this.#table.get("read", fd);
-    const bytes = files.read(this.#machine, file, length, signed(offset ?? file.position));
+    const bytes = files.read(this.#machine, file, length, offset === undefined ? offset : signed(offset));
     if (offset === undefined) file.position += BigInt(bytes.length);
     return bytes;
   }
@@ -187,7 +188,7 @@ export class Process {
   /** write, or pwrite if `offset` is given. A string is written as UTF-8. */
   write(fd: number, data: Uint8Array | string, offset?: Int64): void {
     const { file } = this.#table.get("write", fd);
-    const end = files.write(this.#machine, file, bytesOf(data), signed(offset ?? file.position));
+    const end = files.write(this.#machine, file, bytesOf(data), offset === undefined ? offset : signed(offset));
     if (offset === undefined) file.position = end;
   }
 
@@ -213,6 +214,7 @@ export class Process {
 
   /** Locks the present mappings (MCL_CURRENT), later ones (MCL_FUTURE), or both. */
   mlockall(flags: Bits): void {
+    files.checkOther(this.#machine, "mlockall");
     const bits = this.#bits("MCL_", flags);
     if (bits === 0 || bits & ~(MCL.CURRENT | MCL.FUTURE)) {
       throw fileError("lock memory", "EINVAL", "known-flags", "the flags are not MCL_CURRENT, MCL_FUTURE or both");

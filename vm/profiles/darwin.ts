@@ -11,6 +11,8 @@ const rule = rulesOf(MANUAL)<MapCall>;
 
 export const darwin: Profile = defineProfile({
   name: "darwin",
+  macros: /apple|darwin|^__MACH__$/i,
+  successor: "macos",
   title: "OpenDarwin",
   manual: MANUAL,
   constants: constantsWith("MAP_ANON", "MAP_FILE", "MAP_HASSEMAPHORE"),

@@ -1,16 +1,18 @@
-import type { MapCall, NameCall, ProtectCall, SyncCall, UnmapCall } from "../rules/calls.ts";
+import type { MapCall, NameCall, OtherCall, ProtectCall, SyncCall, UnmapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { constantsWith, MAP, MAP_TYPE, MS, NOFD, OPEN, OPEN_MODE, PROT } from "../rules/constants.ts";
 import { defineProfile } from "../rules/derive.ts";
 import { typedMemory } from "../rules/policy.ts";
 import * as other from "../rules/posix.ts";
 import type { Profile } from "../rules/profile.ts";
-import { posix, rulesOf } from "../rules/rule.ts";
+import { otherRulesOf, posix, rulesOf } from "../rules/rule.ts";
 
 const MANUAL = "FreeBSD 12.2 mmap(2)";
 const rule = rulesOf(MANUAL)<MapCall>;
 const source = rulesOf("FreeBSD sys/vm/vm_mmap.c");
-const shm = rulesOf("FreeBSD 13 sys/kern/uipc_shm.c")<NameCall>;
+const OBJECTS = "FreeBSD 13 sys/kern/uipc_shm.c";
+const shm = rulesOf(OBJECTS)<NameCall>;
+const sem = rulesOf("FreeBSD lib/libc/gen/sem_new.c")<NameCall>;
 
 const EXTENSIONS = "32BIT ANON ANONYMOUS FILE HASSEMAPHORE STACK";
 const READ_WRITE = PROT.READ | PROT.WRITE;
@@ -23,13 +25,20 @@ const noSlash = {
 };
 const names = [shm("ENAMETOOLONG", is.nameLongerThan(1023)), shm("EINVAL", noSlash)];
 
+const pastEnd = {
+  fix: "give the object its size with ftruncate first",
+  applies: (call: OtherCall) => call.amount > call.size,
+};
+
 export const freebsd: Profile = defineProfile({
   name: "freebsd",
   title: "FreeBSD",
   manual: MANUAL,
   scope: "all",
   constants: constantsWith(...EXTENSIONS.split(" ").map((name) => `MAP_${name}`)),
+  macros: /freebsd|(^|_)BSD($|_)/i,
   traits: {
+    ignoredFlags: MAP.NORESERVE,
     unalignedOffsets: true,
     nestedNames: true,
     protection: (prot) => prot === PROT.NONE ? prot : prot | PROT.READ,
@@ -106,8 +115,29 @@ export const freebsd: Profile = defineProfile({
       ...names,
     ],
     shm_unlink: names,
-    sem_open: [rulesOf("FreeBSD lib/libc/gen/sem_new.c")("EINVAL", noSlash)],
+    sem_open: [
+      sem("EINVAL", {
+        name: "open-flags",
+        when: "the flags hold more than O_CREAT and O_EXCL",
+        fix: "pass only O_CREAT and O_EXCL; a semaphore has no access mode",
+        applies: (call) => (call.flags & ~(OPEN.CREAT | OPEN.EXCL)) !== 0,
+      }),
+      sem("EINVAL", noSlash),
+    ],
   },
+  otherRules: [
+    otherRulesOf("FreeBSD hier(7)")("path", "ENOENT", is.noDevShm),
+    otherRulesOf(OBJECTS)("write pwrite", "a short count", {
+      ...pastEnd,
+      name: "no-growth",
+      when: "a write does not make an shm object grow",
+    }),
+    otherRulesOf(OBJECTS)("lseek", "EINVAL", {
+      ...pastEnd,
+      name: "seek-past-end",
+      when: "the position is past the end of an shm object",
+    }),
+  ],
   behaviours: {
     "unaligned-offset":
       "An offset inside a page maps the whole page, and the result points at that byte. munmap, mprotect and msync take any address.",
@@ -119,7 +149,6 @@ export const freebsd: Profile = defineProfile({
       "A program that is compiled here cannot name them.",
     "MAP_STACK without MAP_ANON": "It is anonymous there. Here it needs both flags.",
     "Names of more than 255 bytes": "They are legal there, and no Linux filesystem can hold them.",
-    "ftruncate, posix_fallocate, read and write on an object":
-      "The sources that are cited show no refusal that Linux lacks.",
+    "ftruncate, posix_fallocate and read on an object": "The sources that are cited show no refusal that Linux lacks.",
   },
 });

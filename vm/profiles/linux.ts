@@ -25,6 +25,7 @@ const isSharedType = (call: MapCall) => typeOf(call) === MAP.SHARED || typeOf(ca
 /** The rules stand in the kernel's order, which is not always arguments first. */
 export const linux: Profile = defineProfile({
   name: "linux",
+  macros: /linux|glibc/i,
   title: "Linux",
   manual: MANUAL,
   constants: constantsWith("PROT_SEM", ...EXTENSIONS.split(" ").map((name) => `MAP_${name}`)),

@@ -14,6 +14,7 @@ const EXTENSIONS = "ANON ANONYMOUS DENYWRITE EXECUTABLE FILE GROWSDOWN LOCKED NO
 
 export const linux23: Profile = defineProfile({
   name: "linux-2.3",
+  macros: /linux|glibc/i,
   title: "Linux 2.3",
   manual: MANUAL,
   constants: constantsWith(...EXTENSIONS.split(" ").map((name) => `MAP_${name}`)),

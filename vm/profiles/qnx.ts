@@ -14,6 +14,8 @@ const EXTENSIONS =
 
 export const qnx: Profile = defineProfile({
   name: "qnx",
+  macros: /qnx/i,
+  successor: "qnx8",
   title: "QNX Neutrino",
   manual: MANUAL,
   constants: constantsWith("PROT_NOCACHE", ...EXTENSIONS.split(" ").map((name) => `MAP_${name}`)),

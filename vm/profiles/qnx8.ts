@@ -2,7 +2,7 @@ import type { MapCall } from "../rules/calls.ts";
 import * as is from "../rules/conditions.ts";
 import { deriveProfile } from "../rules/derive.ts";
 import type { Profile } from "../rules/profile.ts";
-import { rulesOf } from "../rules/rule.ts";
+import { otherRulesOf, rulesOf } from "../rules/rule.ts";
 import { qnx } from "./qnx.ts";
 
 const MANUAL = "QNX 7 and 8 C Library Reference, mmap()";
@@ -37,6 +37,12 @@ export const qnx8: Profile = deriveProfile(qnx, {
       ),
     ],
   },
+  otherRules: [
+    otherRulesOf("QNX C Library Reference, shm_open()")("path", "ENOENT", {
+      ...is.noDevShm,
+      when: "objects are in /dev/shmem, and there is no /dev/shm",
+    }),
+  ],
   behaviours: {
     ...without(qnx.behaviours, "below16m", "nox64k", "noinit"),
     "shm-anon": "shm_open of SHM_ANON makes an object without a name.",

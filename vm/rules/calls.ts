@@ -188,12 +188,26 @@ export interface NameCall {
   readonly flags: number;
   /** The name is that of an object that has been given a size. */
   readonly isSized: boolean;
+  /** The value that sem_open gives a new semaphore. */
+  readonly value?: number;
 }
 
 /** A call of read, write or posix_fallocate. */
 export interface ObjectCall {
   /** The kind of object. */
   readonly kind: ObjectKind;
+}
+
+/** A call that no mount enforces. One that takes a descriptor is only judged if that is an shm object's. */
+export interface OtherCall {
+  /** The function's name, or `path` for any that is given a path in /dev/shm. */
+  readonly name: string;
+  /** The size of a new segment, the position that a seek or write reaches, or the value of an attribute. */
+  readonly amount: bigint;
+  /** The size of the object. */
+  readonly size: bigint;
+  /** How many System V segments there already are, or for shmat how many the process has attached. */
+  readonly count: number;
 }
 
 /** A call of QNX's shm_ctl. */

@@ -80,7 +80,8 @@ export const notOneType: OnMap = {
 export const unknownFlags: OnMap = {
   name: "known-flags",
   when: "the flags hold a bit that this system does not have",
-  applies: (call, profile) => (call.flags & ~profile.knownFlags) !== 0,
+  note: "absent",
+  applies: (call, { knownFlags, traits }) => (call.flags & ~(knownFlags | (traits.ignoredFlags ?? 0))) !== 0,
 };
 
 export const unknownProtection: Condition<{ readonly prot: number }> = {
@@ -144,6 +145,12 @@ export function openFlagsBeyond(allowed: number): Condition<NameCall> {
 export function onShm(name: string, when: string): Condition<ObjectCall> {
   return { name, when, applies: (call) => call.kind === "shm" };
 }
+
+export const noDevShm = {
+  name: "no-dev-shm",
+  when: "there is no directory /dev/shm",
+  fix: "use shm_open for shared memory, and TMPDIR for temporary files",
+};
 
 export const tooManyRegions: OnMap = {
   name: "region-limit",

@@ -5,6 +5,7 @@ import type {
   NameCall,
   ObjectCall,
   ObjectKind,
+  OtherCall,
   ProtectCall,
   RangeCall,
   RemapCall,
@@ -47,14 +48,20 @@ export function refuseResize(profile: Profile, call: ResizeCall): Reason | undef
 }
 
 export type NameCallName = "shm_open" | "shm_unlink" | "sem_open";
-export type ObjectCallName = "posix_fallocate" | "read" | "write";
+export type ObjectCallName = "posix_fallocate" | "read" | "write" | "pread" | "pwrite";
 
 export function refuseName(profile: Profile, name: NameCallName, call: NameCall): Reason | undefined {
   return firstRefusal(profile.rules[name], call, profile);
 }
 
 export function refuseOnObject(profile: Profile, name: ObjectCallName, call: ObjectCall): Reason | undefined {
-  return firstRefusal(profile.rules[name], call, profile);
+  const { rules } = profile;
+  const inherited = name === "pread" ? rules.read : name === "pwrite" ? rules.write : undefined;
+  return firstRefusal(rules[name] ?? inherited, call, profile);
+}
+
+export function refuseOther(profile: Profile, call: OtherCall): Reason | undefined {
+  return firstRefusal(profile.otherRules, call, profile);
 }
 
 export function refuseControl(profile: Profile, call: ControlCall): Reason | undefined {

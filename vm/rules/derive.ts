@@ -7,10 +7,8 @@ import { DEFAULT_LIMITS, POSIX_MPROTECT, POSIX_MREMAP, POSIX_MSYNC, POSIX_MUNMAP
 import type { Profile, Rules, Traits } from "./profile.ts";
 
 /** How a new profile differs from the one it is derived from. */
-export interface ProfileChanges extends
-  Partial<
-    Pick<Profile, "title" | "manual" | "constants" | "freeze" | "scope" | "behaviours" | "omitted" | "modelOnly">
-  > {
+export interface ProfileChanges
+  extends Partial<Omit<Profile, "knownFlags" | "knownProtection" | "limits" | "traits" | "rules">> {
   /** The new profile's name. */
   readonly name: string;
   /** The machine's bounds. */
@@ -58,6 +56,7 @@ export function deriveProfile(base: Profile, { without = [], rules = {}, ...chan
   return {
     ...base,
     title: changes.name,
+    successor: undefined,
     ...changes,
     knownFlags: knownBits("MAP_", constants),
     knownProtection: knownBits("PROT_", constants),

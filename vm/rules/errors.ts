@@ -10,6 +10,11 @@ export interface Reason {
   readonly when: string;
   /** How to write the call portably. A rule that several systems share has its advice in advice.ts. */
   readonly fix?: string;
+  /**
+   * Why `mmapfs check` gives only a note. `absent`: the system lacks the flag or function, so a build for it either fails
+   * to compile or leaves the call out. `sometimes`: the call is fine, and a later one can fail because of it.
+   */
+  readonly note?: "absent" | "sometimes";
 }
 
 /** A call that the modelled system refuses. */

@@ -63,7 +63,7 @@ export const POSIX_MSYNC: readonly Rule<SyncCall>[] = [
 ];
 
 export const POSIX_MREMAP: readonly Rule<RemapCall>[] = [
-  posix("ENOSYS", { name: "no-mremap", when: "this system has no mremap", applies: () => true }),
+  posix("ENOSYS", { name: "no-mremap", when: "this system has no mremap", note: "absent", applies: () => true }),
 ];
 
 /** Why a real process cannot show the rules about running out of something. */

@@ -5,6 +5,7 @@ import type {
   NameCall,
   ObjectCall,
   ObjectKind,
+  OtherCall,
   ProtectCall,
   RemapCall,
   ResizeCall,
@@ -19,6 +20,12 @@ import type { FaultCause, Reason } from "./errors.ts";
 export interface Rule<Call> extends Reason {
   /** Whether it refuses `call`. Rules earlier in the profile's list have already let the call pass. */
   readonly applies: (call: Call, profile: Profile) => boolean;
+}
+
+/** A rule that `mmapfs check` applies, and a mount does not. */
+export interface OtherRule extends Rule<OtherCall> {
+  /** The functions that it is about. */
+  readonly calls: readonly string[];
 }
 
 /** How a system carries out the calls that it accepts. */
@@ -59,6 +66,8 @@ export interface Traits {
   readonly nestedNames?: boolean;
   /** Whether malloc aligns a buffer of a page or more. */
   readonly alignsMalloc?: boolean;
+  /** The `MAP_*` bits that its headers no longer name, and that its kernel lets pass. */
+  readonly ignoredFlags?: number;
   /** The value of MAP_FAILED. */
   readonly mapFailed: bigint;
   /** The signal or exception for each cause of a fault. */
@@ -91,6 +100,10 @@ export interface Rules {
   readonly read?: readonly Rule<ObjectCall>[];
   /** For write. */
   readonly write?: readonly Rule<ObjectCall>[];
+  /** For pread. Default: those for read. */
+  readonly pread?: readonly Rule<ObjectCall>[];
+  /** For pwrite. Default: those for write. */
+  readonly pwrite?: readonly Rule<ObjectCall>[];
 }
 
 /** One system's rules and behaviour. */
@@ -117,6 +130,12 @@ export interface Profile {
   readonly traits: Traits;
   /** How calls are refused. */
   readonly rules: Rules;
+  /** How it refuses calls on semaphores, locks, System V segments and paths. */
+  readonly otherRules?: readonly OtherRule[];
+  /** Matches the macros by which source code tells that it is being built for this system. */
+  readonly macros?: RegExp;
+  /** If this profile follows an old manual, the name of the one for today's system. */
+  readonly successor?: string;
   /** What it does with calls that it accepts, by name, for the docs. Each has a test. */
   readonly behaviours: Readonly<Record<string, string>>;
   /** What its manual says that has no meaning in a model, and why. */

@@ -31,7 +31,7 @@ import {
   describeCall,
   isOnName,
   mapCallOf,
-  OBJECT_CALLS,
+  objectCallOf,
   refusalOf,
 } from "../../questions/verdicts.ts";
 import { Board } from "../../state/board.ts";
@@ -179,7 +179,7 @@ export class Answers {
     if (op === OP.MAP) return this.#map(question, subject);
     if (
       op === OP.PROTECT || op === OP.UNMAP || op === OP.SYNC || op === OP.REMAP || isOnName(question) ||
-      op in OBJECT_CALLS
+      objectCallOf(question)
     ) {
       this.#judge(question, subject);
       return rangeReply(this.#profile, question);
