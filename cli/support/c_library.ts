@@ -12,7 +12,7 @@ import {
   renameAt,
   symlinkAt,
 } from "../../sys/files/names.ts";
-import { lstat } from "../../sys/files/stat.ts";
+import { fstatfs, lstat } from "../../sys/files/stat.ts";
 import { randomToken, self } from "../../sys/process/identity.ts";
 import { type Captured, findProgram, processorCount, searchPath, startCapture } from "../../sys/process/processes.ts";
 import { AT, O, S } from "../../sys/runtime/constants.ts";
@@ -32,7 +32,16 @@ const HEADERS = ["include/errno.h", "include/bits/posix_opt.h", "include/sys/mma
  * Bound at load, because a lookup must not start inside an allocator. Warnings are for CI, not for users' compilers.
  * -O2 would take half as long again, for code that mostly waits for the kernel. dlopen and syscall need tail calls.
  */
-const FLAGS = ["-O1", "-foptimize-sibling-calls", "-pipe", "-shared", "-fPIC", "-fvisibility=hidden", "-Wl,-z,now"];
+const FLAGS = [
+  "-O1",
+  "-foptimize-sibling-calls",
+  "-fno-omit-frame-pointer",
+  "-pipe",
+  "-shared",
+  "-fPIC",
+  "-fvisibility=hidden",
+  "-Wl,-z,now",
+];
 const PUBLIC_DIRECTORY = 0o755;
 /** A container sees every core of its host, and may have the memory for few compilers. */
 const MOST_COMPILERS = 4;
@@ -71,19 +80,23 @@ function copy(from: string, to: string, names: readonly string[]): void {
   }
 }
 
-/** The first of `caches` that is this user's alone, and whose path LD_PRELOAD and `$(...)` can carry. */
+/** The first of `caches` that is this user's alone and not noexec, and whose path LD_PRELOAD and `$(...)` can carry. */
 function usableCache(caches: readonly (string | undefined)[]): string {
   const isUsable = (path: string | undefined) =>
     path !== undefined && /^\/[^\s:,*?[]*$/.test(path) && attempt(() => {
       makeDirectories(path);
       const { uid, mode } = lstat(path)!;
-      return uid === self().uid && (mode & S.IFMT) === S.IFDIR && !(mode & 0o022);
+      return uid === self().uid && (mode & S.IFMT) === S.IFDIR && !(mode & 0o022) &&
+        withFd(open(path, O.PATH), fstatfs).allowsExec;
     });
-  const cache = [...caches, `/tmp/mmapfs-${self().uid}`].find(isUsable);
+  const temporary = ["/tmp", runtime.environment().TMPDIR, "/var/tmp"].map((path) =>
+    path && `${path}/mmapfs-${self().uid}`
+  );
+  const cache = [...caches, ...temporary].find(isUsable);
   if (!cache) {
     throw new SystemError(
       "EACCES",
-      "Cannot keep the C library: no cache directory is usable; set XDG_CACHE_HOME to one of your own",
+      "Cannot keep the preload library: no cache directory is usable; set XDG_CACHE_HOME to one of your own that is not noexec",
     );
   }
   return cache;

@@ -42,6 +42,12 @@
     has_searched = true;                                         \
   }
 
+/*
+ * A function that takes at most six integers or pointers. Both machines pass those in registers, also to a variadic
+ * function, so one definition can stand in for any such function.
+ */
+typedef long any_function(long, long, long, long, long, long);
+
 /* A system call, past libc and every interposer, this library's own `syscall` among them. It leaves errno alone. */
 #define SYS(name, ...) SIX_ARGUMENTS(SYS_##name, ##__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0)
 #define SIX_ARGUMENTS(number, a, b, c, d, e, f, ...) \
@@ -97,6 +103,10 @@ static inline long map_zeroes(uintptr_t addr, size_t length, int prot, int flags
   return map_directly(addr, length, prot, ZEROES | flags, -1, 0);
 }
 
+/* getauxval, by a name that this library does not replace. musl has only the usual one. */
+extern unsigned long __getauxval(unsigned long) __attribute__((weak));
+unsigned long auxiliary_value(unsigned long type);
+
 /* The kernel's page size. getpagesize may tell the program another. */
 size_t host_page(void);
 
@@ -151,6 +161,9 @@ struct layout {
 };
 /* All zero until it is set. */
 extern struct layout layout;
+static inline bool has_large_pages(void) { return layout.page > host_page(); }
+/* Takes aligned addresses, with the room above them free. */
+long reserve_aligned(size_t length, int flags);
 /* mmap. `file_rest` is how many bytes a regular file has from the offset on, or -1. */
 long place(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t offset, int64_t file_rest);
 /* The length of a range that a call names, up to the end of the page that the program believes in. */
@@ -209,6 +222,12 @@ long read_maps(void (*consider)(const struct maps_line *, void *), void *argumen
 /* modules.c */
 /* Gives the address of some code within its program or library, and that file's name: "" for the program. 0 if it is in none. */
 uintptr_t find_module(uintptr_t code, char *name, size_t size);
+
+/* callers.c */
+/* Call once, at start-up. */
+void find_unwinder(void);
+/* The first of `returns` is where a call in progress returns to. Fills in the same for as many of its callers as it can. */
+void find_callers(uintptr_t *returns, int most);
 
 /* apart.c */
 long apart(long (*work)(void *), void *argument, int fd);

@@ -5,12 +5,15 @@
 
 struct layout layout;
 
-size_t host_page(void) {
-  static _Atomic size_t page;
-  return page != 0 ? page : (page = getauxval(AT_PAGESZ));
+unsigned long auxiliary_value(unsigned long type) {
+  return (__getauxval != NULL ? __getauxval : (__typeof__(&getauxval))find_next("getauxval"))(type);
 }
 
-static bool has_large_pages(void) { return layout.page > host_page(); }
+size_t host_page(void) {
+  static _Atomic size_t page;
+  return page != 0 ? page : (page = auxiliary_value(AT_PAGESZ));
+}
+
 static uintptr_t round_up(uintptr_t value) { return has_large_pages() ? (value + layout.page - 1) & -layout.page : end_of(0, value); }
 static bool is_aligned(uintptr_t addr) { return round_up(addr) == addr; }
 
@@ -38,8 +41,7 @@ static uintptr_t guess_place(size_t length) {
   return freed != 0 ? freed : taken > length ? taken - length : 0;
 }
 
-/* Takes aligned addresses, with the room above them free. */
-static long reserve(size_t length, int flags) {
+long reserve_aligned(size_t length, int flags) {
   size_t total = length + layout.page + layout.room;
   long start = PASS(mmap, 0, total, PROT_NONE, ZEROES | (flags & MAP_32BIT), -1, 0);
   if (start < 0) return start;
@@ -56,7 +58,7 @@ static long map_aligned(uintptr_t addr, size_t length, int prot, int flags, int 
     if (start < 0 || is_aligned(start)) return start;
     PASS(munmap, start, length);
   }
-  long start = reserve(length, flags);
+  long start = reserve_aligned(length, flags);
   if (start < 0) return PASS(mmap, addr, length, prot, flags, fd, offset);
   long result = PASS(mmap, start, length, prot, flags | MAP_FIXED, fd, offset);
   if (result < 0) PASS(munmap, start, length);
@@ -95,7 +97,7 @@ long unmap_whole(uintptr_t addr, size_t length) {
 static long remap_aligned(uintptr_t from, size_t length, size_t new_length, int flags, uintptr_t wanted) {
   if (flags != MREMAP_MAYMOVE) return PASS(mremap, from, length, new_length, flags, (void *)wanted);
   long result = length == 0 ? -ENOMEM : PASS(mremap, from, length, new_length, 0, NULL), to;
-  if (result != -ENOMEM || (to = reserve(new_length, 0)) < 0) return result;
+  if (result != -ENOMEM || (to = reserve_aligned(new_length, 0)) < 0) return result;
   if ((result = PASS(mremap, from, length, new_length, flags | MREMAP_FIXED, (void *)to)) < 0) PASS(munmap, to, new_length);
   return result;
 }

@@ -58,13 +58,15 @@ static long map_and_record(struct question *call, const void *site) {
   struct question seen = *call;
   seen.facts |= FACT_SURVEYED;
   if (call->addr != 0 && SYS(msync, call->addr & -host_page(), 1L, (long)MS_ASYNC) == 0) seen.facts |= FACT_OCCUPIED | FACT_DATA_SPACE;
+  seen.addr = address_on_target(call->addr, call->length);
   long result = map(call);
+  if (result > 0) note_origin(result & -host_page(), call->length, call->flags & MAP_FIXED);
   /* A mapping that has been granted had all the access that it needed. */
   if (result >= 0) seen.facts |= FACT_READABLE | FACT_WRITABLE;
   else describe_access(&seen);
   if (is_anonymous) seen.kind = KIND_ANONYMOUS;
   else if (is_pool_descriptor(call->fd)) seen.kind = KIND_TYPED;
-  record_call(&seen, NULL, result, site);
+  record_call(&seen, NULL, NULL, result, site);
   return result;
 }
 

@@ -33,16 +33,18 @@ static struct question describe(int op, const char *name, int flags) {
 }
 
 /* Makes a call on a name, if the rules allow it. */
-static long on_name(int op, const char *name, int flags, long (*make)(const char *, int, void *), void *more, const void *site) {
+static long on_name(int op, const char *name, int flags, unsigned value, long (*make)(const char *, int, void *), void *more, const void *site) {
   int saved = errno;
   be_ready();
   struct question call = describe(op, name, flags);
+  /* A build for another system would pass that system's SEM_VALUE_MAX. */
+  call.size = value == SEM_VALUE_MAX ? 0 : value;
   struct answer answer;
   const char *text = name == SHM_ANON ? NULL : name;
   bool asks = setup.traits & TRAIT_NAMES && (setup.traits & TRAIT_SCOPE_ALL || serves_dev_shm());
   long result = asks ? consult_once(&call, text, &answer) : 0;
   if (result >= 0 || result == -ENOTTY) result = make(name, flags, more);
-  if (ledger != NULL) record_call(&call, text, result, site);
+  if (ledger != NULL) record_call(&call, NULL, text, result, site);
   return finish(result, saved);
 }
 
@@ -74,7 +76,7 @@ static long open_object(const char *name, int flags, void *mode) {
 }
 
 EXPORT int shm_open(const char *name, int flags, mode_t mode) {
-  return on_name(OP_SHM_OPEN, name, flags, open_object, &mode, __builtin_return_address(0));
+  return on_name(OP_SHM_OPEN, name, flags, 0, open_object, &mode, __builtin_return_address(0));
 }
 
 static long unlink_object(const char *name, int flags, void *more) {
@@ -88,7 +90,7 @@ static long unlink_object(const char *name, int flags, void *more) {
   return NEXT(shm_unlink) == NULL ? -EINVAL : result_of(NEXT(shm_unlink)(name));
 }
 
-EXPORT int shm_unlink(const char *name) { return on_name(OP_SHM_UNLINK, name, 0, unlink_object, NULL, __builtin_return_address(0)); }
+EXPORT int shm_unlink(const char *name) { return on_name(OP_SHM_UNLINK, name, 0, 0, unlink_object, NULL, __builtin_return_address(0)); }
 
 struct semaphore {
   mode_t mode;
@@ -117,7 +119,7 @@ EXPORT sem_t *sem_open(const char *name, int flags, ...) {
     semaphore.value = va_arg(rest, unsigned);
   }
   va_end(rest);
-  on_name(OP_SEM_OPEN, name, flags, open_semaphore, &semaphore, __builtin_return_address(0));
+  on_name(OP_SEM_OPEN, name, flags, semaphore.value, open_semaphore, &semaphore, __builtin_return_address(0));
   return semaphore.opened;
 }
 

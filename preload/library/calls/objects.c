@@ -31,7 +31,7 @@ static void describe_object(struct question *call, int64_t gains) {
 }
 
 static long record_on_object(const struct question *call, long result, const void *site) {
-  if (ledger != NULL && call->kind == KIND_SHM) record_call(call, NULL, result, site);
+  if (ledger != NULL && call->kind == KIND_SHM) record_call(call, NULL, NULL, result, site);
   return result;
 }
 
@@ -99,6 +99,8 @@ EXPORT int posix_fallocate(int fd, off_t offset, off_t length) {
 static long admit_transfer(struct question *call, off_t at) {
   /* The number may have gone to another file unseen, so the note alone does not make it an object. */
   if (ledger != NULL) describe_for_ledger(call, false, 0);
+  if (at != AT_POSITION) call->facts |= FACT_POSITIONED;
+  if (call->kind == KIND_SHM && call->op == OP_WRITE) call->offset = at != AT_POSITION ? at : SYS(lseek, call->fd, 0, SEEK_CUR);
   long result = ask_first(call);
   if (result < 0 || call->op != OP_WRITE || call->length <= 0 || !board_has(BOARD_JUDGES_WRITES)) return result;
   struct located file;
@@ -114,9 +116,13 @@ static size_t length_of(const struct iovec *parts, int count) {
   return length;
 }
 
-/* Unless the preload driver needs more, only a descriptor from shm_open, or a copy of one, is looked at. */
+/* Most descriptors need no look. A mount's server sees the others' calls, but cannot tell pread from read. */
+static bool is_watched(int fd, off_t at) {
+  return notes_of(fd) & NOTE_OBJECT || setup.watches_transfers || (at != AT_POSITION && setup.traits & TRAIT_OBJECT_CALLS);
+}
+
 #define TRANSFER(operation, count, at, next)                                            \
-  if (!(notes_of(fd) & NOTE_OBJECT) && !setup.watches_transfers) return next;           \
+  if (!is_watched(fd, at)) return next;           \
   int saved = errno;                                                                    \
   struct question call = {.op = operation, .fd = fd, .length = count};                  \
   long result = admit_transfer(&call, at);                                              \

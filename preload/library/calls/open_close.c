@@ -36,12 +36,6 @@ EXPORT void closefrom(int first) {
   else SYS(close_range, first < 0 ? 0 : first, ~0U, 0);
 }
 
-static int copied(int fd, int copy) {
-  renumber(copy);
-  if (notes_of(fd) & NOTE_OBJECT && !is_vfork_child()) add_notes(copy, NOTE_OBJECT);
-  return copy;
-}
-
 EXPORT int dup(int fd) { return copied(fd, NEXT(dup)(fd)); }
 
 EXPORT int dup2(int fd, int to) { return fd == to ? NEXT(dup2)(fd, to) : copied(fd, NEXT(dup2)(fd, to)); }

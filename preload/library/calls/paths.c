@@ -1,12 +1,8 @@
 /*
- * The calls that take a path. Where `run` could mount nothing, a path in /dev/shm is sent to its directory.
- *
- * They all take at most six integers or pointers, which both machines pass in registers, also to a variadic function.
- * So one definition serves them all, and a table says which arguments are paths.
+ * The calls that take a path. Where `run` could mount nothing, a path in /dev/shm is sent to its directory. A check
+ * records such a path. One definition serves all the calls, and a table says which arguments are paths.
  */
 #include "../state/state.h"
-
-typedef long any_function(long, long, long, long, long, long);
 
 /* For the argument with this index: it is a path; it is one that follows its directory's descriptor; it is a link's target. */
 #define PATH(index) (1 << (index))
@@ -93,12 +89,16 @@ static long resize_first(int how, int at, const char *path, long *next_argument)
   return result < 0 ? result : -ENOTTY;
 }
 
+static int directory_of(int how, const long args[6], int index) {
+  return (how & PATH_AT(index)) == PATH_AT(index) ? args[index - 1] : index == 0 && how & NEVER_RELATIVE ? -1 : AT_FDCWD;
+}
+
 /* With no function, `number` is that of a system call. */
 __attribute__((noinline)) static long call_on_paths(any_function *function, long number, int how, long args[6]) {
   char *template = (char *)args[0];
   for (int i = 0; how & 0xff >> i << i; i++) {
     if (!(how & PATH(i))) continue;
-    int at = (how & PATH_AT(i)) == PATH_AT(i) ? args[i - 1] : i == 0 && how & NEVER_RELATIVE ? -1 : AT_FDCWD;
+    int at = directory_of(how, args, i);
     const char *path = REDIRECTED(at, (const char *)args[i]);
     args[i] = (long)path;
     long result = how & (OPENS | OPENS_STREAM | TRUNCATES | CREATES) && path != NULL ? resize_first(how, at, path, &args[i + 1]) : -ENOTTY;
@@ -115,19 +115,40 @@ __attribute__((noinline)) static long call_on_paths(any_function *function, long
   return result == args[0] ? (long)template : result;
 }
 
-__attribute__((noinline)) static long pass_on(long a, long b, long c, long d, long e, long f, const struct path_call *call) {
+/* For a check: the argument that leads into /dev/shm, or NULL. */
+static const char *path_in_dev_shm(int how, const long args[6]) {
+  for (int i = how & NEVER_RELATIVE ? 1 : 0; how & 0xff >> i << i; i++) {
+    if (how & PATH(i) && below_dev_shm(directory_of(how, args, i), (const char *)args[i]) != NULL) return (const char *)args[i];
+  }
+  return NULL;
+}
+
+static long call_and_record(any_function *function, long number, const char *name, int how, long args[6], const void *site) {
+  const char *path = ledger != NULL ? path_in_dev_shm(how, args) : NULL;
+  if (path == NULL) return call_on_paths(function, number, how, args);
+  /* The calls have many ways to say that they failed, and all of them set errno. */
+  int saved = errno;
+  errno = 0;
+  long result = call_on_paths(function, number, how, args);
+  /* With its length, a question about the directory has another shape than the use of a file. */
+  record_call(&(struct question){.op = OP_OTHER, .length = strlen(path)}, name, path, -errno, site);
+  if (errno == 0) errno = saved;
+  return result;
+}
+
+__attribute__((noinline)) static long pass_on(long a, long b, long c, long d, long e, long f, const struct path_call *call, const void *site) {
   any_function *function = call->next != NULL || has_searched ? call->next : find_next(call->name);
   int how = call->how;
   if (function == NULL) return finish(-ENOSYS, 0);
   be_ready();
   bool has_work = setup.watches_paths || how & TRUNCATES;
-  return has_work ? call_on_paths(function, 0, how, (long[]){a, b, c, d, e, f}) : function(a, b, c, d, e, f);
+  return has_work ? call_and_record(function, 0, call->name, how, (long[]){a, b, c, d, e, f}, site) : function(a, b, c, d, e, f);
 }
 
 #define DEFINE_PATH_CALL(name, how)                                                                 \
   EXPORT any_function replaced_##name __asm__(#name);                                               \
   long replaced_##name(long a, long b, long c, long d, long e, long f) {                            \
-    return pass_on(a, b, c, d, e, f, &path_calls[CALL_##name]); \
+    return pass_on(a, b, c, d, e, f, &path_calls[CALL_##name], __builtin_return_address(0)); \
   }
 EACH_PATH_CALL(DEFINE_PATH_CALL)
 
@@ -155,7 +176,10 @@ static int paths_of(long number) {
 }
 
 __attribute__((noinline)) static long make_system_call(long number, long a, long b, long c, long d, long e, long f) {
-  if (setup.watches_paths && paths_of(number) != 0) return call_on_paths(NULL, number, paths_of(number), (long[]){a, b, c, d, e, f});
+  if (setup.watches_paths && paths_of(number) != 0) {
+    const char *name = number == SYS_statx ? "statx" : "syscall";
+    return call_and_record(NULL, number, name, paths_of(number), (long[]){a, b, c, d, e, f}, __builtin_return_address(0));
+  }
   long result = call_kernel(number, a, b, c, d, e, f);
   return result < 0 && result > -4096 ? finish(result, 0) : result;
 }

@@ -15,9 +15,12 @@ DEFINE_NEXT(EACH_NEXT)
 
 static char own_path[PATH_MAX];
 
-__attribute__((constructor)) static void find_own_path(void) {
+__attribute__((constructor)) static void start_own_program(int argc, char **argv) {
   be_ready();
-  if (*shm_directory != '\0') find_module((uintptr_t)find_own_path, own_path, sizeof own_path);
+  if (*shm_directory != '\0') find_module((uintptr_t)start_own_program, own_path, sizeof own_path);
+  if (ledger == NULL) return;
+  record_own_start(argc, argv);
+  find_unwinder();
 }
 
 /* `start` is a name with its equals sign. "" if there is no such variable. */

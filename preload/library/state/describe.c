@@ -31,8 +31,7 @@ void describe_access(struct question *call) {
   else call->facts |= (mode == O_RDONLY || mode == O_RDWR ? FACT_READABLE : 0) | (mode == O_WRONLY || mode == O_RDWR ? FACT_WRITABLE : 0);
 }
 
-/* The largest page of any profile, the addresses below which some refuse MAP_FIXED, and the end of all addresses. */
-enum { LARGE_PAGE = 16384, LOW_ADDRESSES = 1 << 20 };
+/* The end of all addresses. */
 #ifdef __aarch64__
 #define ADDRESS_LIMIT (1ULL << 48)
 #else
@@ -41,17 +40,24 @@ enum { LARGE_PAGE = 16384, LOW_ADDRESSES = 1 << 20 };
 
 static uint64_t class_of(uint64_t value, uint64_t page) { return (value == 0) | ((value & (page - 1)) != 0) << 1 | (value % LARGE_PAGE != 0) << 2; }
 
+/* The same for two values unless a power of two lies between them, or is one of them. */
+static uint64_t magnitude_of(uint64_t value) { return value == 0 ? 0 : 2 * (64 - __builtin_clzll(value)) - ((value & (value - 1)) == 0); }
+
 uint64_t shape_of(const struct question *call) {
   uint64_t page = host_page(), addr = call->addr, length = call->length, offset = call->offset, size = call->size;
   uint64_t classes = class_of(addr, page) | class_of(length, page) << 3 | (uint64_t)(call->fd == -1) << 6 | call->kind << 7 | call->op << 10;
-  if (call->op == OP_MAP || call->op == OP_RESIZE) {
+  uint64_t magnitudes = magnitude_of(addr) | magnitude_of(length) << 8 | magnitude_of(size) << 16;
+  /* A question about a mapping has its inode number in place of an offset. */
+  if (call->op >= OP_PROTECT && call->op <= OP_REMAP) offset = 0;
+  else {
     uint64_t end = offset + length;
     classes |= class_of(offset, page) << 16 | class_of(addr - offset, page) << 19 | class_of(call->position + offset, page) << 22;
     classes |= (length == size) << 25 | (end > size) << 26 | (end > ((size + page - 1) & -page)) << 27;
     classes |= (end > ((size + LARGE_PAGE - 1) & -(uint64_t)LARGE_PAGE)) << 28;
-  } else offset = 0;
-  uint64_t shape = mix(mix(mix(classes, call->facts | call->rights << 32), (uint32_t)call->prot), (uint32_t)call->flags);
-  bool is_name = call->op >= OP_SHM_OPEN && call->op <= OP_SEM_OPEN;
-  bool is_extreme = (addr != 0 && addr < LOW_ADDRESSES) || (addr | length) >> 48 || addr + length > ADDRESS_LIMIT || offset >> 62;
-  return is_name || is_extreme ? mix(mix(mix(shape, addr), length), offset) : shape;
+    magnitudes |= magnitude_of(offset) << 24 | magnitude_of(call->regions) << 32;
+  }
+  if (call->op == OP_MAP && call->flags & MAP_ANONYMOUS) classes |= (uint64_t)call->fd << 32;
+  uint64_t shape = mix(mix(mix(mix(1, classes), magnitudes), call->facts | call->rights << 32), (uint32_t)call->prot | (uint64_t)call->flags << 32);
+  bool is_extreme = (addr | length) >> 48 || addr + length > ADDRESS_LIMIT || offset >> 62;
+  return is_on_name(call) || is_extreme ? mix(mix(mix(shape, addr), length), offset) : shape;
 }

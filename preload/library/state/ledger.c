@@ -6,16 +6,32 @@
  */
 #include "state.h"
 
-enum { MAX_RECORDS = 1 << 15, INDEX_SIZE = 2 * MAX_RECORDS, MAX_OBJECTS = 1 << 16, RECENT_SIZE = 1024 };
+#include <sys/auxv.h>
+#include <sys/shm.h>
+#include <sys/stat.h>
 
+enum { MAX_RECORDS = 1 << 15, INDEX_SIZE = 2 * MAX_RECORDS, MAX_OBJECTS = 1 << 16, RECENT_SIZE = 1024 };
+enum { MAX_FRAMES = 16, RECORDED_PATH_SIZE = 848, MAX_VARIANTS = 255, VARIANT_COUNTERS = 1 << 16, MAX_SEGMENTS = 64 };
+/* What the record of a path says of that file. */
+enum { PATH_NAMED, PATH_STARTED, PATH_STARTED_WITHOUT_LIBRARY, PATH_LOADED_LIBRARY };
+
+/* A file is given as the number of its path's record, counted from 1. */
 struct record {
   _Atomic int64_t count;
   uint64_t key;
-  /* The errno or 0, and where the call is in its module. */
-  int64_t error, site;
-  /* With no op, the record is of a program that was started: `module`. `flags` says that it lost this library. */
+  int64_t error, program, script;
+  /* With no op, this is the record of a path, and `flags` is one of PATH_*. */
   struct question call;
-  char text[TEXT_SIZE], program[256], module[344];
+  union {
+    struct {
+      char text[TEXT_SIZE], function[64];
+      /* Where the call returns to, and then where each of its callers does. */
+      struct {
+        int64_t module, offset;
+      } frames[MAX_FRAMES];
+    };
+    char path[RECORDED_PATH_SIZE];
+  };
 };
 _Static_assert(sizeof(struct record) == 1024, "a record's size");
 
@@ -24,32 +40,22 @@ struct ledger {
   _Atomic int64_t used, processes, lost;
   char rest_of_header[992];
   struct record records[MAX_RECORDS];
-  /* One more than the number of a record. */
+  /* The number of a record, or 0. */
   _Atomic uint32_t index[INDEX_SIZE];
   /* The files that are shm objects. The low bits are facts. */
   _Atomic uint64_t objects[MAX_OBJECTS];
+  /* How many records one place has made that differ only in a name or a caller. */
+  _Atomic uint8_t variants[VARIANT_COUNTERS];
+  /* One more than the ids of the System V segments that have been made. */
+  _Atomic int64_t segments[MAX_SEGMENTS];
 } *ledger;
 
-static char program[sizeof ledger->records->program];
+static int64_t program, script;
 
-static long map_ledger(void *path) {
-  long fd = SYS(openat, AT_FDCWD, path, O_RDWR | O_CLOEXEC, 0);
-  if (fd < 0) return fd;
-  long start = SYS(lseek, fd, 0L, SEEK_END) < (long)sizeof *ledger ? -EINVAL : map_directly(0, sizeof *ledger, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
-  SYS(close, fd);
-  return start;
-}
-
-void open_ledger(const char *path) {
-  long start = map_ledger((void *)path);
-  if (start < 0) return;
-  if (SYS(readlinkat, AT_FDCWD, "/proc/self/exe", program, sizeof program - 1) < 0) strncpy(program, program_invocation_name, sizeof program - 1);
-  ledger = (struct ledger *)start;
-  if (ledger->page_size > 0) layout = (struct layout){.page = ledger->page_size, .is_lenient = true};
-}
-
-static uint64_t mix_text(uint64_t hash, const char *text) {
-  while (*text != '\0') hash = mix(hash, (unsigned char)*text++);
+static uint64_t mix_text(uint64_t hash, const char *text, bool skips_digits) {
+  for (; *text != '\0'; text++) {
+    if (!skips_digits || *text < '0' || *text > '9') hash = mix(hash, (unsigned char)*text);
+  }
   return hash;
 }
 
@@ -74,54 +80,110 @@ static struct record *enter(const struct record *draft) {
 
 static void count(struct record *record) { atomic_fetch_add_explicit(record ? &record->count : &ledger->lost, 1, memory_order_relaxed); }
 
-static void make_absolute(char *path, size_t size) {
-  char directory[sizeof ledger->records->module];
-  if (*path == '/' || *path == '\0' || SYS(getcwd, directory, sizeof directory) < 0) return;
-  size_t lead = strlen(directory) + 1, length = strlen(path) + 1;
-  if (lead + length > size) return;
-  memmove(path + lead, path, length);
-  *stpcpy(path, directory) = '/';
+/* Gives the record's number, or 0. */
+static int64_t enter_path(const char *path, int role) {
+  struct record draft = {.call.flags = role};
+  char *end = draft.path;
+  if (*path != '/' && SYS(getcwd, draft.path, sizeof draft.path / 2) > 0) end = stpcpy(strchr(draft.path, '\0'), "/");
+  memcpy(end, path, strnlen(path, draft.path + sizeof draft.path - 1 - end));
+  draft.key = mix_text(mix(1, role), draft.path, false);
+  struct record *record = enter(&draft);
+  if (role != PATH_NAMED) count(record);
+  return record == NULL ? 0 : record - ledger->records + 1;
 }
+
+static long map_ledger(const char *path) {
+  long fd = SYS(openat, AT_FDCWD, path, O_RDWR | O_CLOEXEC, 0);
+  if (fd < 0) return fd;
+  long start = SYS(lseek, fd, 0L, SEEK_END) < (long)sizeof *ledger ? -EINVAL : map_directly(0, sizeof *ledger, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+  SYS(close, fd);
+  return start;
+}
+
+void open_ledger(const char *path) {
+  long start = map_ledger(path);
+  if (start < 0) return;
+  ledger = (struct ledger *)start;
+  char own[RECORDED_PATH_SIZE] = "";
+  program = enter_path(SYS(readlinkat, AT_FDCWD, "/proc/self/exe", own, sizeof own - 1) > 0 ? own : program_invocation_name, PATH_NAMED);
+  if (ledger->page_size > 0) layout = (struct layout){.page = ledger->page_size, .is_lenient = true};
+}
+
+/* What an interpreter would take as its script: the first argument that is a file. */
+static const char *script_among(int argc, char **argv) {
+  enum { MOST_ARGUMENTS = 16 };
+  for (int i = 1; i < argc && i < MOST_ARGUMENTS; i++) {
+    struct stat status;
+    const char *word = argv[i];
+    if (strcmp(word, "-c") == 0 || strcmp(word, "-e") == 0 || strcmp(word, "--eval") == 0) break;
+    if (strcmp(word, "-r") == 0 || strcmp(word, "--require") == 0 || strcmp(word, "--import") == 0) i++;
+    else if (*word != '-' && SYS(newfstatat, AT_FDCWD, word, &status, 0) == 0 && S_ISREG(status.st_mode)) return word;
+  }
+  return NULL;
+}
+
+void record_own_start(int argc, char **argv) {
+  const char *started_as = (const char *)auxiliary_value(AT_EXECFN), *named = script_among(argc, argv);
+  if (started_as != NULL) enter_path(started_as, PATH_LOADED_LIBRARY);
+  if (named != NULL) script = enter_path(named, PATH_NAMED);
+}
+
+void record_program(const char *path, bool keeps_library) { enter_path(path, keeps_library ? PATH_STARTED : PATH_STARTED_WITHOUT_LIBRARY); }
 
 /* An object is known by the last part of its descriptor's path. */
 static void name_object(struct record *draft) {
-  char path[sizeof draft->module];
+  char path[2 * TEXT_SIZE];
   const char *name = path_of_descriptor(draft->call.fd, path, sizeof path) ? strrchr(path, '/') : NULL;
   if (name != NULL) memcpy(draft->text, name, strnlen(name, TEXT_SIZE - 1));
 }
 
-__attribute__((noinline)) static struct record *enter_call(const struct question *call, const char *text, int64_t error, const void *site, uint64_t shape) {
-  struct record draft = {.error = error, .call = *call};
-  /* Code that was made at run time has no module, and its addresses mean nothing. */
-  draft.site = find_module((uintptr_t)site, draft.module, sizeof draft.module);
-  if (draft.site != 0 && *draft.module == '\0') memcpy(draft.module, program, sizeof program);
-  make_absolute(draft.module, sizeof draft.module);
-  if (text != NULL) memcpy(draft.text, text, strnlen(text, TEXT_SIZE - 1));
-  if (call->kind == KIND_SHM || call->kind == KIND_FILE) name_object(&draft);
-  memcpy(draft.program, program, sizeof program);
-  draft.key = mix_text(mix_text(mix(shape, draft.site), draft.module), program);
-  return enter(&draft);
+/* Code that was made at run time has no module, and its addresses mean nothing. */
+static void fill_frames(struct record *draft, const void *site, bool wants_callers) {
+  uintptr_t returns[MAX_FRAMES] = {(uintptr_t)site};
+  if (wants_callers) find_callers(returns, MAX_FRAMES);
+  for (int i = 0; i < MAX_FRAMES && returns[i] != 0; i++) {
+    char module[RECORDED_PATH_SIZE] = "";
+    if ((draft->frames[i].offset = find_module(returns[i], module, sizeof module)) == 0) break;
+    draft->frames[i].module = *module == '\0' ? program : enter_path(module, PATH_NAMED);
+  }
 }
 
-void record_call(const struct question *call, const char *text, long result, const void *site) {
+/* These are rare enough to be told apart by their name and their callers. */
+static bool has_variants(const struct question *call) { return is_on_name(call) || call->op == OP_RESIZE; }
+
+__attribute__((noinline)) static struct record *enter_call(const struct question *call, const char *function, const char *text, int64_t error, const void *site, uint64_t shape) {
+  bool has_file = call->kind == KIND_SHM || call->kind == KIND_FILE;
+  /* The other calls are mostly those of allocators, which may be in a state that no unwinder expects. */
+  bool is_users = has_file || is_on_name(call) || call->op == OP_OTHER;
+  struct record draft = {.error = error, .program = program, .script = is_users ? script : 0, .call = *call};
+  fill_frames(&draft, site, is_users);
+  if (function != NULL) strcpy(draft.function, function);
+  if (text != NULL) memcpy(draft.text, text, strnlen(text, TEXT_SIZE - 1));
+  if (has_file) name_object(&draft);
+  uint64_t place = mix(mix(mix(mix(1, draft.frames[0].module), draft.frames[0].offset), program), draft.script);
+  draft.key = mix_text(mix(shape, place), draft.function, false);
+  _Atomic uint8_t *variants = &ledger->variants[draft.key % VARIANT_COUNTERS];
+  if (!has_variants(call) || *variants >= MAX_VARIANTS) return enter(&draft);
+  if (text != NULL) draft.key = mix_text(draft.key, draft.text, true);
+  for (int i = 1; i < MAX_FRAMES; i++) draft.key = mix(draft.key, draft.frames[i].offset);
+  struct record *record = enter(&draft);
+  if (record != NULL && record->count == 0) ++*variants;
+  return record;
+}
+
+void record_call(const struct question *call, const char *function, const char *text, long result, const void *site) {
   static struct memo recent[RECENT_SIZE];
   static _Atomic pid_t counted;
   pid_t own = own_process();
-  if (counted != own && atomic_exchange(&counted, own) != own) ledger->processes++;
+  if (call->op != OP_PAGE_SIZE && counted != own && atomic_exchange(&counted, own) != own) ledger->processes++;
   int64_t error = result < 0 ? -result : 0;
-  uint64_t shape = mix(shape_of(call), error), key = mix(shape, (uintptr_t)site), record;
-  if (!recall(&recent[key % RECENT_SIZE], key, &record)) {
-    remember(&recent[key % RECENT_SIZE], key, record = (uintptr_t)enter_call(call, text, error, site, shape));
+  uint64_t shape = mix(shape_of(call), error), key = mix(mix(shape, (uintptr_t)site), (uintptr_t)function), record;
+  if (has_variants(call) || !recall(&recent[key % RECENT_SIZE], key, &record)) {
+    int saved = errno;
+    remember(&recent[key % RECENT_SIZE], key, record = (uintptr_t)enter_call(call, function, text, error, site, shape));
+    errno = saved;
   }
   count((struct record *)record);
-}
-
-void record_program(const char *path, bool keeps_library) {
-  struct record draft = {.call.flags = !keeps_library};
-  strncpy(draft.module, path, sizeof draft.module - 1);
-  make_absolute(draft.module, sizeof draft.module);
-  draft.key = mix_text(keeps_library, draft.module);
-  count(enter(&draft));
 }
 
 void describe_for_ledger(struct question *call, bool is_object, int64_t gains) {
@@ -136,4 +198,17 @@ void describe_for_ledger(struct question *call, bool is_object, int64_t gains) {
   call->kind = KIND_SHM;
   call->facts |= known & FACTS;
   if (*entry != (known | gains)) *entry = known | gains;
+}
+
+int count_other_segments(int id) {
+  int others = 0;
+  bool is_listed = false;
+  for (_Atomic int64_t *entry = ledger->segments; entry < ledger->segments + MAX_SEGMENTS; entry++) {
+    int64_t found = *entry;
+    if (found == id + 1L) is_listed = true;
+    else if (found != 0 && SYS(shmctl, found - 1, IPC_STAT, &(struct shmid_ds){0}) != -EINVAL) others++;
+    else if (found != 0) atomic_compare_exchange_strong(entry, &found, 0);
+  }
+  for (int i = 0; i < MAX_SEGMENTS && !is_listed; i++) is_listed = atomic_compare_exchange_strong(&ledger->segments[i], &(int64_t){0}, id + 1L);
+  return others;
 }

@@ -11,3 +11,9 @@ void renumber(int fd) {
   drop_templates(fd);
   unlock(0);
 }
+
+int copied(int fd, int copy) {
+  renumber(copy);
+  if (notes_of(fd) & NOTE_OBJECT && !is_vfork_child()) add_notes(copy, NOTE_OBJECT);
+  return copy;
+}

@@ -29,7 +29,7 @@ static long create_semaphore(const char *path, mode_t mode, unsigned value) {
   char draft[PATH_MAX];
   int64_t token = 0;
   sem_t initial = {0};
-  if (sem_init(&initial, true, value) < 0) return -EINVAL;
+  if (((__typeof__(&sem_init))find_next("sem_init"))(&initial, true, value) < 0) return -EINVAL;
   SYS(getrandom, &token, 6, 0);
   put_number(stpcpy(stpcpy(draft, shm_directory), "/sem."), token);
   long fd = SYS(openat, AT_FDCWD, draft, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, mode);

@@ -72,17 +72,30 @@ long ask_call_file(const struct question *question, const char *text, struct ans
 /* Fills in the kind and size of the file behind `fd`, and gives a number that no other file has. */
 uint64_t describe_file(struct question *call);
 void describe_access(struct question *call);
-/* Calls of one shape get one answer from every built-in profile. */
+static inline bool is_on_name(const struct question *call) { return call->op >= OP_SHM_OPEN && call->op <= OP_SEM_OPEN; }
+/* The largest page of any profile. */
+enum { LARGE_PAGE = 16384 };
+/* Calls of one shape get one answer from every built-in profile. tests/preload/shapes.test.js checks that. */
 uint64_t shape_of(const struct question *call);
 
 /* ledger.c: the record of calls that `mmapfs check` reads. */
 void open_ledger(const char *path);
 extern struct ledger *ledger;
-/* `result` is the call's. `site` is where it returns to. */
-void record_call(const struct question *call, const char *text, long result, const void *site);
+/* `function` is for OP_OTHER, and `text` for a name or path. `result` is the call's. `site` is where it returns to. */
+void record_call(const struct question *call, const char *function, const char *text, long result, const void *site);
+void record_own_start(int argc, char **argv);
+/* Notes a System V segment, and gives the number of others that COMMAND has made and that still exist. */
+int count_other_segments(int id);
 void record_program(const char *path, bool keeps_library);
 /* describe_file for the ledger. It then knows the file to have these facts, and with `is_object` to be an shm object. */
 void describe_for_ledger(struct question *call, bool is_object, int64_t gains);
+
+/* origins.c: where this process's mappings start, for `mmapfs check`. */
+void note_origin(uintptr_t start, size_t length, bool is_fixed);
+/* Call before munmap, while no other thread can be given these addresses. */
+void forget_origin(uintptr_t start, size_t length);
+/* An address that is aligned as this one would be on a system with pages of LARGE_PAGE. */
+uintptr_t address_on_target(uintptr_t addr, size_t length);
 
 /* setup.c: what this process is under. */
 struct setup {
@@ -196,6 +209,8 @@ long consult_once(struct question *question, const char *text, struct answer *an
 
 /* renumber.c: whatever a descriptor's number stood for is gone, since it is being closed or has been given out anew. */
 void renumber(int fd);
+/* Notes that `copy` is a new duplicate of `fd`, and gives it. */
+int copied(int fd, int copy);
 
 /* mapping.c: carrying out an mmap by the rules. Both give ENOTTY if there is no server to ask. */
 /* `asked_fd` is on the mount, or -1. It needs the lock. */

@@ -1,0 +1,63 @@
+/* The calls that a check records and nothing changes: those on semaphores and locks, and the lesser ones on an object. */
+#include "../state/state.h"
+
+enum {
+  ALWAYS = 0,
+  /* The first argument is a descriptor, and only that of an shm object counts. */
+  ON_OBJECT = 1,
+  /* The second argument is the value of an attribute, a seek's offset, or fcntl's command. */
+  SETS = 2,
+  SEEKS = 4 | ON_OBJECT,
+  CONTROLS = 8 | ON_OBJECT,
+};
+
+/* clang-format off */
+#define EACH_WATCHED(X) \
+  X(sem_init, ALWAYS) X(sem_destroy, ALWAYS) X(sem_getvalue, ALWAYS) X(sem_timedwait, ALWAYS) X(mlockall, ALWAYS) \
+  X(pthread_mutex_timedlock, ALWAYS) X(pthread_rwlock_timedrdlock, ALWAYS) X(pthread_rwlock_timedwrlock, ALWAYS) \
+  X(pthread_mutexattr_setrobust, ALWAYS) X(pthread_barrier_init, ALWAYS) X(pthread_spin_init, ALWAYS) \
+  X(pthread_condattr_setclock, ALWAYS) X(pthread_condattr_setpshared, SETS) X(memfd_create, ALWAYS) \
+  X(fchmod, ON_OBJECT) X(fchown, ON_OBJECT) X(fsync, ON_OBJECT) X(fdatasync, ON_OBJECT) \
+  X(flock, ON_OBJECT) X(lockf, ON_OBJECT) X(lockf64, ON_OBJECT) \
+  X(lseek, SEEKS) X(lseek64, SEEKS) X(fcntl, CONTROLS) X(fcntl64, CONTROLS) \
+  EACH_SINCE_2_34(X)
+
+/* An earlier libc lacks these, or keeps them in a library that the program may load later. */
+#if __GLIBC_PREREQ(2, 34)
+#define EACH_SINCE_2_34(X) X(sem_clockwait, ALWAYS) X(pthread_mutex_clocklock, ALWAYS) X(mq_open, ALWAYS)
+#else
+#define EACH_SINCE_2_34(X)
+#endif
+/* clang-format on */
+
+static bool is_lock_command(int command) {
+  return command == F_GETLK || command == F_SETLK || command == F_SETLKW || (command >= F_OFD_GETLK && command <= F_OFD_SETLKW);
+}
+
+__attribute__((noinline)) static void record(const char *name, int how, int fd, long second, int third, const void *site) {
+  struct question call = {.op = OP_OTHER, .fd = fd, .length = how == SETS ? (int)second : 0};
+  if (how == CONTROLS && !is_lock_command(second)) return;
+  if (how & ON_OBJECT) describe_for_ledger(&call, false, 0);
+  if (how & ON_OBJECT && call.kind != KIND_SHM) return;
+  if (how == SEEKS) call.length = (uint64_t)second + (third == SEEK_END ? call.size : third == SEEK_CUR ? SYS(lseek, fd, 0, SEEK_CUR) : 0);
+  if (!(how & ON_OBJECT)) call.fd = -1;
+  record_call(&call, name, NULL, 0, site);
+}
+
+/* A call is recorded before it is made, since it may never return. */
+#define DEFINE_WATCHED(name, how)                                                                                \
+  EXPORT any_function replaced_##name __asm__(#name);                                                            \
+  long replaced_##name(long a, long b, long c, long d, long e, long f) {                                         \
+    any_function *next = next_##name != NULL ? next_##name : find_next(#name);                                   \
+    if (next == NULL) return finish(-ENOSYS, 0);                                                                 \
+    if (ledger != NULL && (!(how & ON_OBJECT) || notes_of(a) & NOTE_OBJECT)) record(#name, how, a, b, c, __builtin_return_address(0)); \
+    if (how == CONTROLS && ((int)b == F_DUPFD || (int)b == F_DUPFD_CLOEXEC)) return copied(a, next(a, b, c, d, e, f));  \
+    return next(a, b, c, d, e, f);                                                                               \
+  }
+#define DECLARE_WATCHED(name, how) DECLARE_NEXT(name)
+#define FIND_WATCHED(name, how) FIND_NEXT(name)
+
+EACH_WATCHED(DECLARE_WATCHED)
+EACH_WATCHED(DEFINE_WATCHED)
+
+__attribute__((constructor)) static void find_each_next(void) { EACH_WATCHED(FIND_WATCHED) }
