@@ -9,7 +9,7 @@ import { PROFILES } from "../vm/profiles/all.ts";
 import { findAbilities, UNSHARE } from "./support/abilities.ts";
 import { Arguments } from "./support/arguments.ts";
 import { builtLibrary } from "./support/c_library.ts";
-import { endAs } from "./support/launch.ts";
+import { blamePageSize, endAs, hasCrashed } from "./support/launch.ts";
 import { MOUNT_SWITCHES, MOUNT_VALUED, OPTIONS_HELP, settingsFrom } from "./support/mount_flags.ts";
 
 export const help = `Usage: mmapfs run [OPTIONS] [--report FILE] -- COMMAND...
@@ -60,6 +60,9 @@ export async function run(given: string[]): Promise<number> {
   };
   const ending =
     await (preload ? preload.runPreloaded(job, circumstances) : (await import("./running/native.ts")).runOnMount(job));
-  report?.write(findProgram(command[0]!));
+  if (hasCrashed(ending)) {
+    blamePageSize(PROFILES[options.profile].traits.pageSize, "use `mmapfs check`, which leaves the page size alone");
+  }
+  report?.finish(ending.neverStarted ? undefined : findProgram(command[0]!) ?? command[0]);
   return endAs(ending, library);
 }

@@ -1,26 +1,38 @@
-/** Puts recorded calls to the rules of each target. */
-import { describedFile, pageSizeUnder } from "../../fs/questions/facts.ts";
-import { describeCall, isOnName, refusalOf } from "../../fs/questions/verdicts.ts";
-import { KINDS, OP } from "../../shm/protocol/messages.ts";
-import { ERRNO } from "../../sys/base/errno.ts";
+/** Makes a report from the recorded calls. */
+import { isOnName } from "../../fs/questions/verdicts.ts";
+import { OP } from "../../shm/protocol/messages.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { lstat } from "../../sys/files/stat.ts";
 import { adviceFor } from "../../vm/rules/advice.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 import { whyBeyondLibrary } from "../support/elf.ts";
 import type { Entry, Recorded } from "./ledger.ts";
-import { belongsToSystem, type Site, sitesIn } from "./sites.ts";
+import { isSystemsConcern, noteFinder } from "./levels.ts";
+import { isAboutName, isSameName } from "./names.ts";
+import { describeEntry, hasOp, type Judging, kindOf, looksForDevShm, refusalsBy, type Refused } from "./refusals.ts";
+import { resolvePath } from "./repository.ts";
+import { type Origin, originsOf, ownerOfModule, placeOf, type Site } from "./sites.ts";
+import { Source } from "./source.ts";
 
 /** The calls from one site that one system refuses by one rule. */
 export interface Finding {
   readonly system: string;
+  readonly level: "error" | "note";
   /** The first of them. */
   readonly call: string;
   readonly errno: string;
   readonly rule: string;
   readonly manual: string;
   readonly reason: string;
+  /** Why it is only a note. */
+  readonly note?: string;
+  /** The system lacks the flag or function, so the call cannot be made there at all. */
+  readonly absent?: true;
   readonly fix: string;
   readonly program: string;
   readonly site: Site;
+  /** Where the call itself is, if `site` is one of its callers or a script. */
+  readonly callSite?: Site;
   /** The name, or the kind of object. */
   readonly object: string;
   count: number;
@@ -31,8 +43,10 @@ export interface Report {
     readonly targets: string[];
     readonly calls: number;
     readonly processes: number;
-    /** Refused calls that are not listed, because the system's libraries or a runtime made them on anonymous memory. */
+    /** Refused calls that are not listed, because the system's libraries or a runtime made them for their own use. */
     readonly bySystem: number;
+    /** Refused calls that a comment silences. */
+    readonly ignored: number;
     /** Findings that the baseline has. */
     readonly known?: number;
     /** Calls beyond the ledger's room. */
@@ -42,89 +56,98 @@ export interface Report {
   readonly findings: Finding[];
 }
 
-export interface Scrutiny {
+export interface ReportOptions extends Judging {
   readonly targets: readonly Profile[];
-  /** The page size that the programs were told. */
-  readonly pageSize: number;
-  /** List what the system's libraries do with anonymous memory too. */
+  /** List what the system's libraries do for their own use too. */
   readonly all?: boolean;
-  /** List calls that failed here in the same way too, and those with other arguments apart. */
-  readonly listsEachCall?: boolean;
 }
 
-/** Of the calls on a range, only msync is sure to be about a file. */
-function isAnonymous({ question: { op, kind } }: Entry): boolean {
-  return KINDS[Number(kind)] === "anonymous" || [OP.UNMAP, OP.PROTECT, OP.REMAP].some((known) => known === Number(op));
-}
+export const functionOf = ({ call }: Pick<Finding, "call">): string => call.split("(")[0]!;
 
-function refusals(entries: readonly Entry[], profile: Profile, scrutiny: Scrutiny) {
-  const told = Math.min(scrutiny.pageSize, pageSizeUnder(profile));
-  const refused = entries.flatMap((entry) => {
-    const file = describedFile(profile, entry.question);
-    const reason = refusalOf(profile, entry.question, { file, qshrmemctl: 1, pageSize: told, lacksPool: () => false });
-    const failsHereToo = reason && ERRNO[reason.errno as keyof typeof ERRNO] === entry.error;
-    return !reason || (failsHereToo && !scrutiny.listsEachCall) ? [] : [{ entry, reason, system: profile.name }];
-  });
-  // An object whose name shm_open refuses never exists there, so to unlink it is no second mistake.
-  const nameOf = ({ entry, reason }: typeof refused[number]) => `${reason.name} ${entry.question.length}`;
-  const badNames = new Set(refused.filter(({ entry }) => Number(entry.question.op) === OP.SHM_OPEN).map(nameOf));
-  return refused.filter((it) => Number(it.entry.question.op) !== OP.SHM_UNLINK || !badNames.has(nameOf(it)));
-}
-
-function sitesOf(entries: readonly Entry[]): Map<Entry, Site> {
-  return new Map([...new Set(entries.map(({ module }) => module))].flatMap((module) => {
-    const own = [...new Set(entries.filter((entry) => entry.module === module))];
-    return sitesIn(module, own.map(({ offset }) => offset)).map((site, index) => [own[index]!, site] as const);
-  }));
-}
-
-export const placeOf = ({ file, line, library, offset }: Site): string =>
-  file ? `${file}:${line}` : `${library || "(unknown)"}+${offset}`;
-
-export function reportOn({ entries, started, processes, lost }: Recorded, scrutiny: Scrutiny): Report {
-  const refused = scrutiny.targets.flatMap((profile) => refusals(entries, profile, scrutiny));
-  const isLeftOut = ({ entry }: typeof refused[number]) =>
-    !scrutiny.all && isAnonymous(entry) && belongsToSystem(entry.module);
-  const listed = refused.filter((it) => !isLeftOut(it));
-  const sites = sitesOf(listed.map(({ entry }) => entry));
-  const findings = new Map<string, Finding>();
-  for (const { entry, reason, system } of listed) {
-    const { question, program, count } = entry;
-    const [site, call] = [sites.get(entry)!, describeCall(question, scrutiny.pageSize)];
-    const key = [system, reason.name, placeOf(site), scrutiny.listsEachCall ? call : question.op].join("\0");
-    const object = isOnName(question) || question.text
+function findingOf(
+  { entry, profile, reason, pageSize }: Refused,
+  { site, callSite }: Origin,
+  note: string | undefined,
+): Finding {
+  const { question, program, count } = entry;
+  const silence =
+    `; or, if that system is taken care of, write "mmapfs: ignore ${reason.name}" in a comment on the line`;
+  return {
+    system: profile.name,
+    level: note ? "note" : "error",
+    call: describeEntry(entry, pageSize),
+    errno: reason.errno,
+    rule: reason.name,
+    manual: reason.manual,
+    reason: reason.when,
+    ...note && { note },
+    ...reason.note === "absent" && { absent: true },
+    fix: adviceFor(reason) + (note && site.file ? silence : ""),
+    program,
+    site,
+    ...placeOf(callSite) !== placeOf(site) && { callSite },
+    object: isOnName(question) || question.text
       ? question.text
-      : `(${KINDS[Number(question.kind)] ?? "a mapping"})`;
-    const { errno, name: rule, manual, when } = reason;
-    if (findings.has(key)) findings.get(key)!.count += count;
-    else {findings.set(key, {
-        system,
-        call,
-        errno,
-        rule,
-        manual,
-        reason: when,
-        fix: adviceFor(reason),
-        program,
-        site,
-        object,
-        count,
-      });}
-  }
-  const callsIn = (some: Iterable<Entry>) => [...some].reduce((sum, { count }) => sum + count, 0);
-  const unseen = started.flatMap(({ path, keepsLibrary }) => {
-    const why = whyBeyondLibrary(path) ?? (keepsLibrary ? undefined : "started with a cleared environment");
-    return why ? [{ program: path, why }] : [];
+      : `(${kindOf(entry) ?? (hasOp(entry, OP.OTHER) ? "none" : "a mapping")})`,
+    count,
+  };
+}
+
+function merged(findings: readonly Finding[], listsEachCall = false): Finding[] {
+  const groups = new Map<string, Finding[]>();
+  return findings.filter((finding) => {
+    const { system, level, rule, site, call, object } = finding;
+    const key = [system, level, rule, placeOf(site), listsEachCall ? call : functionOf(finding)].join("\0");
+    const group = groups.get(key) ?? [];
+    const same = group.find((earlier) => !isAboutName(rule) || isSameName(earlier.object, object));
+    if (same) same.count += finding.count;
+    else groups.set(key, [...group, finding]);
+    return !same;
   });
+}
+
+function unseenIn({ started, loaded }: Recorded): Report["checked"]["unseen"] {
+  const whyUnseen = (path: string, keepsLibrary: boolean) =>
+    whyBeyondLibrary(path) ??
+      (!keepsLibrary
+        ? "started with a cleared environment"
+        : !loaded.has(path) && !attempt(() => lstat(path))
+        ? "gone, and never loaded the preload library"
+        : undefined);
+  const programs = [...started, ...[...loaded].map((path) => ({ path, keepsLibrary: true }))];
+  const unseen = programs.flatMap(({ path, keepsLibrary }) => {
+    const why = whyUnseen(path, keepsLibrary);
+    return why ? [{ program: resolvePath(path), why }] : [];
+  });
+  return [...new Map(unseen.map((it) => [it.program, it])).values()];
+}
+
+export function reportOn(recorded: Recorded, options: ReportOptions): Report {
+  // The preload library opens a path in /dev/shm for shm_open.
+  const entries = recorded.entries.filter(({ frames }) => !/\/libmmapfs[^/]*$/.test(frames[0].module));
+  const refused = options.targets.flatMap((profile) => refusalsBy(profile, entries, options));
+  // Most are left out by their module alone, which spares looking up their lines.
+  const candidates = refused.filter((it) =>
+    options.all || !isSystemsConcern(it, ownerOfModule(it.entry.frames[0].module))
+  );
+  const origins = originsOf([...new Set(candidates.map(({ entry }) => entry))]);
+  const own = new Set(candidates.filter((it) => options.all || !isSystemsConcern(it, origins.get(it.entry)!.owner)));
+  const isIgnored = ({ entry, reason }: Refused) =>
+    origins.get(entry)!.chain.some(({ file, line }) => Source.of(file).ignores(reason.name, line));
+  const noteOn = noteFinder(entries);
+  const findings = [...own].filter((it) => !isIgnored(it))
+    .map((it) => findingOf(it, origins.get(it.entry)!, noteOn(it, origins.get(it.entry)!)));
+  const callsIn = (some: readonly Entry[]) => [...new Set(some)].reduce((sum, { count }) => sum + count, 0);
   return {
     checked: {
-      targets: scrutiny.targets.map(({ name }) => name),
-      calls: callsIn(entries),
-      processes,
-      bySystem: callsIn(new Set(refused.filter(isLeftOut).map(({ entry }) => entry))),
-      lost,
-      unseen: [...new Map(unseen.map((it) => [it.program, it])).values()],
+      targets: options.targets.map(({ name }) => name),
+      calls: callsIn(entries.filter((entry) => !hasOp(entry, OP.PAGE_SIZE) && !looksForDevShm(entry))),
+      processes: recorded.processes,
+      bySystem: callsIn(refused.filter((it) => !own.has(it)).map(({ entry }) => entry)),
+      ignored: callsIn([...own].filter(isIgnored).map(({ entry }) => entry)),
+      lost: recorded.lost,
+      unseen: unseenIn(recorded),
     },
-    findings: [...findings.values()],
+    findings: merged(findings, options.listsEachCall),
   };
 }

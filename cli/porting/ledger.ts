@@ -1,6 +1,6 @@
 /** The file in which the C library records calls. preload/library/state/ledger.c has the same layout. */
 import { LEDGER_VARIABLE } from "../../shm/protocol/layout.ts";
-import { type Question, QUESTION_BYTES, readQuestion } from "../../shm/protocol/messages.ts";
+import { type Question, QUESTION_BYTES, readQuestion, TEXT_BYTES } from "../../shm/protocol/messages.ts";
 import { attempt, explained } from "../../sys/base/errno.ts";
 import { decodeC } from "../../sys/base/text.ts";
 import { chmod } from "../../sys/files/attributes.ts";
@@ -15,15 +15,25 @@ const HEADER = { pageSize: 0, used: 8, processes: 16, lost: 24, bytes: 1024 } as
 const RECORD = {
   count: 0,
   error: 16,
-  site: 24,
-  call: 32,
-  program: 32 + QUESTION_BYTES,
-  module: 288 + QUESTION_BYTES,
+  program: 24,
+  script: 32,
+  call: 40,
+  path: 40 + QUESTION_BYTES - TEXT_BYTES,
+  function: 40 + QUESTION_BYTES,
+  frames: 104 + QUESTION_BYTES,
   bytes: 1024,
 };
+const FRAME = { module: 0, offset: 8, bytes: 16, most: 16 } as const;
+const PATH_ROLE = { NAMED: 0, STARTED: 1, STARTED_WITHOUT_LIBRARY: 2, LOADED_LIBRARY: 3 } as const;
 const MAX_RECORDS = 2 ** 15;
 /** The index and the table of objects follow the records. */
 const FILE_BYTES = HEADER.bytes + MAX_RECORDS * RECORD.bytes + 2 ** 20;
+
+/** A program or library, and the place in it that a call returns to. */
+export interface Frame {
+  readonly module: string;
+  readonly offset: number;
+}
 
 /** Calls of one shape from one place, and the arguments of the first. */
 export interface Entry {
@@ -31,16 +41,21 @@ export interface Entry {
   /** The errno that they got here, or 0. */
   readonly error: number;
   readonly question: Question;
+  /** The function's name, for OP.OTHER. */
+  readonly function: string;
   readonly program: string;
-  /** The program or library that made them, and the place in it that they return to. */
-  readonly module: string;
-  readonly offset: number;
+  /** The program's first argument that is a file, or "". */
+  readonly script: string;
+  /** That of the call itself, and then those of its callers. */
+  readonly frames: readonly [Frame, ...Frame[]];
 }
 
 export interface Recorded {
   readonly entries: Entry[];
   /** The programs that were started. */
   readonly started: { path: string; keepsLibrary: boolean }[];
+  /** Those in which the preload library ran. */
+  readonly loaded: ReadonlySet<string>;
   readonly processes: number;
   /** The calls that found the ledger full. */
   readonly lost: number;
@@ -83,22 +98,40 @@ export class Ledger {
     close(this.#fd);
     removeTreeAt(AT.FDCWD, this.#directory);
     const view = new DataView(all.buffer);
-    const records = Array.from({ length: all.length / RECORD.bytes }, (_, index): Entry => {
-      const at = index * RECORD.bytes;
+    const pathOf = (number: number) =>
+      number < 1 ? "" : decodeC(all.subarray((number - 1) * RECORD.bytes + RECORD.path));
+    const records = Array.from({ length: all.length / RECORD.bytes }, (_, index) => index * RECORD.bytes)
+      .filter((at) => getInt64(view, at + RECORD.count) > 0)
+      .map((at) => ({ at, question: readQuestion(all.subarray(at + RECORD.call)) }));
+    const entries = records.filter(({ question }) => question.op !== 0n).map(({ at, question }): Entry => {
+      const [own, ...callers] = Array.from(
+        { length: FRAME.most },
+        (_, index) => at + RECORD.frames + index * FRAME.bytes,
+      )
+        .map((frame) => ({
+          module: pathOf(getInt64(view, frame + FRAME.module)),
+          offset: getInt64(view, frame + FRAME.offset),
+        }));
       return {
         count: getInt64(view, at + RECORD.count),
         error: getInt64(view, at + RECORD.error),
-        question: readQuestion(all.subarray(at + RECORD.call)),
-        program: decodeC(all.subarray(at + RECORD.program, at + RECORD.module)),
-        module: decodeC(all.subarray(at + RECORD.module, at + RECORD.bytes)),
-        offset: getInt64(view, at + RECORD.site),
+        question,
+        function: decodeC(all.subarray(at + RECORD.function)),
+        program: pathOf(getInt64(view, at + RECORD.program)),
+        script: pathOf(getInt64(view, at + RECORD.script)),
+        frames: [own!, ...callers.filter(({ module }) => module !== "")],
       };
-    }).filter(({ count }) => count > 0);
+    });
+    const pathsThat = (role: number) =>
+      records.filter(({ question }) => question.op === 0n && Number(question.flags) === role)
+        .map(({ at }) => decodeC(all.subarray(at + RECORD.path)));
     return {
-      entries: records.filter(({ question }) => question.op !== 0n),
-      started: records.filter(({ question }) => question.op === 0n)
-        .map(({ module, question }) => ({ path: module, keepsLibrary: question.flags === 0n }))
-        .concat(first ? [{ path: first, keepsLibrary: true }] : []),
+      entries,
+      started: [
+        ...pathsThat(PATH_ROLE.STARTED).concat(first ?? []).map((path) => ({ path, keepsLibrary: true })),
+        ...pathsThat(PATH_ROLE.STARTED_WITHOUT_LIBRARY).map((path) => ({ path, keepsLibrary: false })),
+      ],
+      loaded: new Set(pathsThat(PATH_ROLE.LOADED_LIBRARY)),
       processes: processes!,
       lost: lost!,
     };

@@ -1,5 +1,4 @@
 /** The report of `run --report`. */
-import { pageSizeUnder } from "../../fs/questions/facts.ts";
 import type { Environment } from "../../sys/process/processes.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
@@ -11,7 +10,8 @@ import { asTextBySystem } from "./text.ts";
 export interface RunReport {
   /** For COMMAND's environment. */
   readonly variables: Environment;
-  write(program: string | undefined): void;
+  /** Writes it, unless no program was started. */
+  finish(program: string | undefined): void;
 }
 
 /** Throws now if it could not be written. Today's systems come first in it. */
@@ -20,10 +20,12 @@ export function beginReport(path: string, profile: Profile): RunReport {
   const targets = Object.values(PROFILES).sort((a, b) => Number(b.scope === "all") - Number(a.scope === "all"));
   return {
     variables: ledger.variables,
-    write(program) {
-      const report = reportOn(ledger.finish(program), {
+    finish(program) {
+      const recorded = ledger.finish(program);
+      if (program === undefined) return;
+      const report = reportOn(recorded, {
         targets,
-        pageSize: pageSizeUnder(profile),
+        pageSize: profile.traits.pageSize,
         listsEachCall: true,
       });
       save(/\.json$/i.test(path) ? `${toJson(report.findings, 2)}\n` : asTextBySystem(report));

@@ -1,17 +1,16 @@
 /** A report as SARIF 2.1.0. */
 import { encode } from "../../sys/base/text.ts";
-import { realPath } from "../../sys/files/names.ts";
 import { escapeControls } from "../support/output.ts";
 import { VERSION } from "../support/overview.ts";
 import { identityOf } from "./baseline.ts";
 import type { Finding, Report } from "./findings.ts";
+import { relativePath } from "./repository.ts";
 import type { Site } from "./sites.ts";
 import { caveats, grouped, headline } from "./text.ts";
 
 /** Relative where it can be, since that is what a code host matches with its files. */
 function uriOf(path: string): string {
-  const here = `${realPath(".")}/`;
-  const shown = path.startsWith(here) ? path.slice(here.length) : path;
+  const shown = relativePath(path);
   const escaped = [...encode(shown)].map((byte) => {
     const letter = String.fromCharCode(byte);
     return /[\w./~-]/.test(letter) ? letter : `%${byte.toString(16).toUpperCase().padStart(2, "0")}`;
@@ -21,7 +20,7 @@ function uriOf(path: string): string {
 
 function locationOf({ file, line, library, offset, function: name }: Site, program: string) {
   const physicalLocation = file
-    ? { artifactLocation: { uri: uriOf(file) }, region: { startLine: line } }
+    ? { artifactLocation: { uri: uriOf(file) }, region: { startLine: line ?? 1 } }
     : { artifactLocation: { uri: uriOf(library || program) }, address: { relativeAddress: Number(offset) } };
   return { physicalLocation, ...name && { logicalLocations: [{ name, kind: "function" }] } };
 }
@@ -30,11 +29,11 @@ function locationOf({ file, line, library, offset, function: name }: Site, progr
 const plain = (text: string) => ({ text: escapeControls(text).replace(/[[\]]/g, "\\$&").replace(/[{}]/g, "$&$&") });
 
 function resultOf(group: Finding[]) {
-  const { rule, reason, manual, fix, site, program, count } = group[0]!;
+  const { rule, level, reason, manual, note, fix, site, program, count } = group[0]!;
   return {
     ruleId: rule,
-    level: "error",
-    message: plain(`${headline(group)}, because ${reason} (${manual}). Fix: ${fix}.`),
+    level,
+    message: plain(`${headline(group)}, because ${reason} (${manual})${note ? `; but ${note}` : ""}. Fix: ${fix}.`),
     locations: [locationOf(site, program)],
     occurrenceCount: count,
     partialFingerprints: { "site/v1": identityOf(group[0]!) },

@@ -1,7 +1,9 @@
 /** A report as text. */
 import { PROFILES } from "../../vm/profiles/all.ts";
 import { escapeControls, type Style } from "../support/output.ts";
-import { type Finding, placeOf, type Report } from "./findings.ts";
+import { type Finding, functionOf, type Report } from "./findings.ts";
+import { isAboutName } from "./names.ts";
+import { placeOf } from "./sites.ts";
 
 export type Painter = (style: Style, text: string) => string;
 
@@ -12,29 +14,34 @@ const distinct = (texts: string[]) => [...new Set(texts)];
 export function grouped(findings: readonly Finding[]): Finding[][] {
   const groups = new Map<string, Finding[]>();
   for (const finding of findings) {
-    const key = [placeOf(finding.site), finding.rule, finding.call.split("(")[0]].join("\0");
+    const { site, level, rule, object } = finding;
+    const key = [placeOf(site), level, rule, functionOf(finding), isAboutName(rule) ? object : ""].join("\0");
     groups.set(key, [...groups.get(key) ?? [], finding]);
   }
   return [...groups.values()];
 }
 
 export function headline(group: readonly Finding[]): string {
-  const errnos = distinct(group.map(({ errno }) => errno));
-  const systemsWith = (errno: string) =>
-    group.filter((it) => it.errno === errno).map(({ system }) => system).join(", ");
-  return `${group[0]!.call} fails ${errnos.map((errno) => `with ${errno} on ${systemsWith(errno)}`).join(", and ")}`;
+  const outcomeOf = ({ absent, errno, level }: Finding) =>
+    absent ? "is not available" : `${level === "note" ? "may fail" : "fails"} with ${errno}`;
+  const systemsWith = (outcome: string) =>
+    group.filter((it) => outcomeOf(it) === outcome).map(({ system }) => system).join(", ");
+  return `${group[0]!.call} ${
+    distinct(group.map(outcomeOf)).map((outcome) => `${outcome} on ${systemsWith(outcome)}`).join(", and ")
+  }`;
 }
 
 function diagnostic(group: readonly Finding[], paint: Painter): string {
-  const { site, rule, program } = group[0]!;
+  const { site, level, rule, program } = group[0]!;
   const count = Math.max(...group.map(({ count }) => count));
   const detail = (label: string, style: Style) => (text: string) =>
     `  ${paint(style, `${label}:`)} ${escapeControls(text)}`;
   return [
-    `${paint("bold", `${escapeControls(placeOf(site))}:`)} ${paint("red", "error:")} ${
-      escapeControls(headline(group))
-    } [${rule}]`,
+    `${paint("bold", `${escapeControls(placeOf(site))}:`)} ${
+      paint(level === "error" ? "red" : "yellow", `${level}:`)
+    } ${escapeControls(headline(group))} [${rule}]`,
     ...distinct(group.map(({ reason, manual }) => `${reason} (${manual})`)).map(detail("because", "cyan")),
+    ...distinct(group.flatMap(({ note }) => note ?? [])).map(detail("but", "cyan")),
     ...distinct(group.map(({ fix }) => fix)).map(detail("fix", "green")),
     detail("note", "dim")(
       `called ${counted(count, "time")}${site.function ? ` in ${site.function}` : ""}, by ${program}`,
@@ -52,22 +59,26 @@ export function caveats({ calls, lost, unseen }: Report["checked"]): string[] {
 }
 
 export function summary({ checked, findings }: Report): string {
-  const { calls, processes, targets, bySystem, known } = checked;
-  const count = grouped(findings).length;
-  const verdict = calls === 0
-    ? "No verdict"
-    : count > 0
-    ? counted(count, known ? "new finding" : "finding")
-    : known
-    ? "No new finding"
-    : "No finding";
+  const { calls, processes, targets, bySystem, ignored, known } = checked;
+  const groups = grouped(findings);
+  const notes = groups.filter(([first]) => first!.level === "note").length;
+  const [errors, noun] = [groups.length - notes, known ? "new finding" : "finding"];
+  const found = groups.length === 0
+    ? `No ${noun}`
+    : notes === 0
+    ? counted(errors, noun)
+    : `${counted(groups.length, noun)} (${counted(errors, "error")}, ${counted(notes, "note")})`;
+  const limit = errors === 0 && caveats(checked).length > 0 ? " in what could be seen" : "";
   return [
     ...bySystem > 0
-      ? [`Not listed: ${counted(bySystem, "call")} on anonymous memory by system libraries and runtimes; see --all.`]
+      ? [
+        `Not listed: ${
+          counted(bySystem, "call")
+        } that system libraries and runtimes made for their own use; see --all.`,
+      ]
       : [],
-    `${verdict}${calls > 0 && count === 0 && caveats(checked).length > 0 ? " in what could be seen" : ""} for ${
-      targets.join(", ")
-    }: ` +
+    ...ignored > 0 ? [`Not listed: ${counted(ignored, "call")} that a comment silences.`] : [],
+    `${calls === 0 ? "No verdict" : found + limit} for ${targets.join(", ")}: ` +
     `checked ${counted(calls, "call")} in ${counted(processes, "process", "processes")}.`,
   ].join("\n");
 }

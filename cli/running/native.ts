@@ -6,9 +6,8 @@ import { Events } from "../../fs/state/events.ts";
 import { DEFAULT_ROOT, DIRECTORY_VARIABLE, ROOT_VARIABLE, RUN_VARIABLE } from "../../shm/protocol/layout.ts";
 import { Session } from "../../shm/store/session.ts";
 import { close, isHungUp, printError } from "../../sys/files/io.ts";
-import type { Ending } from "../../sys/process/processes.ts";
 import { SPARSE_ADVICE } from "../../vm/rules/policy.ts";
-import { launch } from "../support/launch.ts";
+import { type Ending, launch } from "../support/launch.ts";
 import { explainRefusedReservation, type Job, launchOf, warnIfBeyondLibrary } from "./command.ts";
 
 /** The kernel ends the connection when the last process leaves the mount's namespace. Until then a daemon serves it. */

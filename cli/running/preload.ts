@@ -19,9 +19,8 @@ import { detachedBind, MOUNT_ATTR } from "../../sys/files/mounts.ts";
 import { isPublic, realPath } from "../../sys/files/names.ts";
 import { fstatfs } from "../../sys/files/stat.ts";
 import { processId } from "../../sys/process/identity.ts";
-import type { Ending } from "../../sys/process/processes.ts";
 import { FALLOC, O } from "../../sys/runtime/constants.ts";
-import { launchKept } from "../support/launch.ts";
+import { type Ending, launchKept } from "../support/launch.ts";
 import { escapeControls } from "../support/output.ts";
 import { explainRefusedReservation, type Job, launchOf, warnIfBeyondLibrary } from "./command.ts";
 

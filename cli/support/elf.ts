@@ -49,5 +49,13 @@ export function whyBeyondLibrary(path: string): string | undefined {
   const { uid, gid } = self();
   if (stat && stat.mode & S.ISUID && stat.uid !== uid) return "set-user-ID";
   if (stat && stat.mode & S.ISGID && stat.gid !== gid) return "set-group-ID";
-  return attempt(() => withFd(open(path, O.RDONLY | O.NONBLOCK), linkingOf));
+  return attempt(() =>
+    withFd(open(path, O.RDONLY | O.NONBLOCK), (fd) => {
+      const start = new Uint8Array(MOST_TEXT_BYTES);
+      pread(fd, start, 0);
+      const interpreter = /^#!\s*(\S+)/.exec(decodeC(start))?.[1];
+      const kind = interpreter && attempt(() => withFd(open(interpreter, O.RDONLY | O.NONBLOCK), linkingOf));
+      return kind ? `a script for ${kind}` : linkingOf(fd);
+    })
+  );
 }

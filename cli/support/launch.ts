@@ -1,10 +1,12 @@
 /** Starts COMMAND with the C library, as its caller would have started it. */
+import { formatSize } from "../../shm/protocol/units.ts";
 import { ERRNO } from "../../sys/base/errno.ts";
 import { pipe, printError, readInto } from "../../sys/files/io.ts";
 import { CAPABILITY, hasCapability, inInitialUserNamespace, self } from "../../sys/process/identity.ts";
+import { pageSize } from "../../sys/process/memory.ts";
 import { SIGNAL } from "../../sys/runtime/constants.ts";
 import {
-  type Ending,
+  type Ending as ProcessEnding,
   endingOf,
   type Environment,
   expectChild,
@@ -22,6 +24,11 @@ import { callerDescriptorLimit, callerEnvironment } from "./caller.ts";
 const STATUS = { cannotExecute: 126, notFound: 127 } as const;
 /** What the launcher adds to an errno that came before exec. */
 const IN_SET_UP = 0x10000;
+
+export interface Ending extends ProcessEnding {
+  /** COMMAND could not be executed. */
+  readonly neverStarted?: boolean;
+}
 
 export interface Launch {
   /** The directory of the built C library. */
@@ -60,7 +67,7 @@ function start(
   const isMissing = -pid === ERRNO.ENOENT;
   const cause = isMissing ? "command not found; check its name and PATH" : errorOf(-pid % IN_SET_UP).message;
   printError(`mmapfs: Cannot ${-pid > IN_SET_UP ? "prepare to run" : "run"} ${command[0]}: ${cause}`);
-  return { code: isMissing ? STATUS.notFound : STATUS.cannotExecute, signal: 0 };
+  return { code: isMissing ? STATUS.notFound : STATUS.cannotExecute, signal: 0, neverStarted: true };
 }
 
 /** Resolves when COMMAND has ended. Before it returns, COMMAND has started. */
@@ -95,6 +102,23 @@ export function launchKept(command: readonly string[], how: Launch, lock: number
     return { ending, othersRemain };
   };
   return { keeper, result };
+}
+
+/** SIGILL, SIGTRAP, SIGABRT, SIGBUS and SIGSEGV. */
+const CRASHES = [4, 5, 6, 7, 11];
+
+/** A shell adds 128 to the signal that ended its child. */
+export const hasCrashed = ({ code, signal }: Ending): boolean => CRASHES.includes(signal || code - 128);
+
+/** For a COMMAND that has died, if it was told a page size that is not this kernel's. */
+export function blamePageSize(told: number | undefined, cure: string): void {
+  if (!told || told <= pageSize()) return;
+  const victims = "jemalloc, the JVM and V8 cannot run with that";
+  printError(
+    `mmapfs: the command failed, and a likely cause is the page size of ${
+      formatSize(told)
+    } that it was told: ${victims}; ${cure}`,
+  );
 }
 
 /** Gives COMMAND's exit status, or ends this process by the signal that ended COMMAND. */

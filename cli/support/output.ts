@@ -1,7 +1,9 @@
 import { attempt, explained } from "../../sys/base/errno.ts";
 import { ftruncate, open, writeAll } from "../../sys/files/io.ts";
+import { unlinkAt } from "../../sys/files/names.ts";
+import { lstat } from "../../sys/files/stat.ts";
 import { terminalSize } from "../../sys/files/terminal.ts";
-import { O } from "../../sys/runtime/constants.ts";
+import { AT, O } from "../../sys/runtime/constants.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 
 export function print(text: string): void {
@@ -27,13 +29,23 @@ export function toJson(value: unknown, indent = 0): string {
   return JSON.stringify(value, null, indent).replace(UNPRINTABLE, escape);
 }
 
-/** Makes sure now that a report can be written, and gives what writes it. Until then an earlier one stays. */
+/** Makes sure now that a report can be written, and gives what writes it. Until then the path stays as it is. */
 export function createReport(path: string): (text: string) => void {
   const action = `write the report ${path}`;
-  const fd = explained(action, () => open(path, O.WRONLY | O.CREAT, 0o666), {
-    ENOENT: "its directory does not exist; create it first",
-  });
-  return (text) => explained(action, () => (attempt(() => ftruncate(fd, 0), "EINVAL"), writeAll(fd, text)));
+  const openIt = () =>
+    explained(action, () => open(path, O.WRONLY | O.CREAT, 0o666), {
+      ENOENT: "its directory does not exist; create it first",
+    });
+  const isNew = !attempt(() => lstat(path));
+  const early = openIt();
+  if (isNew) unlinkAt(AT.FDCWD, path);
+  return (text) => {
+    const fd = isNew ? openIt() : early;
+    explained(action, () => {
+      attempt(() => ftruncate(fd, 0), "EINVAL");
+      writeAll(fd, text);
+    });
+  };
 }
 
 const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, cyan: 36 } as const;

@@ -158,6 +158,11 @@ export function duplicate(fd: number, lowest = 0): number {
   return check(libc.fcntl(fd, F.DUPFD_CLOEXEC, lowest));
 }
 
+/** Makes `to` a copy of `fd`, which a new program inherits. */
+export function duplicateTo(fd: number, to: number): void {
+  check(libc.dup2(fd, to));
+}
+
 /**
  * Whether the kernel vouches that nothing but `fd` has this file open or mapped, in any namespace. That is the
  * condition for a write lease. The caller must ignore SIGIO. It is EACCES for another's file, without CAP_LEASE.

@@ -15,6 +15,7 @@ const SIGNATURES = {
   fanotify_mark: "iilib:i",
   fchmodat: "ibii:i",
   fchownat: "ibiii:i",
+  dup2: "ii:i",
   fcntl: "iil:i",
   flock: "ii:i",
   fstatfs: "ib:i",
