@@ -1,20 +1,14 @@
 /** `mmapfs check`, on real programs. None of it needs a mount. */
 import * as fs from "node:fs";
 import { createRequire } from "node:module";
+import { check, report } from "../support/checks.js";
 import { test } from "../support/harness.js";
 import { ANON, O, PAGE, PRIVATE, READ, RW, SHARED } from "../support/probe.js";
-import { compile, MMAPFS, output, PYTHON, ROOT, run, scratch } from "../support/processes.js";
+import { compile, output, PYTHON, ROOT, scratch } from "../support/processes.js";
 
 const EXAMPLE = "examples/mistakes.c";
-const check = (flags, command, options) => run([MMAPFS, "check", ...flags, "--", ...command], options);
 const brief = ({ findings }) => findings.map(({ system, rule, errno, count }) => `${system} ${rule} ${errno} ${count}`);
 const uniqueName = (start) => `${start}${crypto.randomUUID().slice(0, 8)}`;
-
-async function report(flags, command, options) {
-  const file = `${scratch()}/report.json`;
-  const result = await check(["--format", "json", "--output", file, ...flags], command, options);
-  return { ...result, ...JSON.parse(fs.readFileSync(file, "utf8")), file };
-}
 
 const probing = async (lines, flags = []) =>
   await report(flags, [await compile("tests/programs/probe.c", "plain", ["-g"])], { input: `${lines.join("\n")}\n` });
@@ -77,13 +71,11 @@ test("every kind of call is judged, and gets Linux's answer", async (t) => {
     `sem_open ${name}${"s".repeat(20)}`,
     `unlink /dev/shm/sem.${name.slice(1)}${"s".repeat(20)}`,
     `shm_unlink ${name}`,
-    "page_size",
   ]);
   t.same(stdout.split("\n").filter((line) => /^[A-Z]/.test(line)), ["EINVAL"], "only the empty mapping fails");
-  t.match(stdout, /16384 16384\n$/);
   t.same(brief(found), [
     "macos map-only ENXIO 1",
-    "macos map-only ENXIO 1",
+    "macos map-only ESPIPE 1",
     "macos no-fallocate ENOSYS 1",
     "macos shm-shared EINVAL 1",
     "macos known-flags EINVAL 1",
@@ -91,14 +83,18 @@ test("every kind of call is judged, and gets Linux's answer", async (t) => {
     "macos no-mremap ENOSYS 1",
     "macos open-flags EINVAL 1",
     "macos name-length ENAMETOOLONG 1",
+    "macos no-dev-shm ENOENT 1",
     "freebsd known-flags EINVAL 2",
     "freebsd async-invalidate EINVAL 1",
     "freebsd no-mremap ENOSYS 1",
+    "freebsd no-dev-shm ENOENT 1",
     "qnx8 no-fallocate ENODEV 1",
     "qnx8 known-flags EINVAL 1",
     "qnx8 no-mremap ENOSYS 1",
+    "qnx8 no-dev-shm ENOENT 1",
   ]);
-  t.match((await probing(["page_size"], ["--target", "freebsd,CX/UX"])).stdout, `${PAGE} ${PAGE}`);
+  t.match((await probing(["page_size"])).stdout, `${PAGE} ${PAGE}`);
+  t.match((await probing(["page_size"], ["--page-size", "64K"])).stdout, "65536 65536");
 });
 
 test("portable programs are quiet, and a long name in Python is one finding", async (t) => {
@@ -122,8 +118,8 @@ test("portable programs are quiet, and a long name in Python is one finding", as
   }", True, 9); s.close(); s.unlink()`;
   t.same(brief(await report([], [PYTHON, "-c", create])), ["macos name-length ENAMETOOLONG 1"]);
   const populate = [PYTHON, "-c", "import mmap; mmap.mmap(-1, 1, mmap.MAP_PRIVATE | mmap.MAP_POPULATE)"];
-  t.match(await report([], populate), { code: 0, checked: { bySystem: 1 } });
-  t.match(await report(["--all"], populate), { code: 3, findings: { length: 3 } });
+  t.match(await report([], populate), { code: 0, findings: { length: 0 }, stderr: /Not listed/ });
+  t.equal(brief(await report(["--all"], populate)).filter((finding) => finding.includes("known-flags")).length, 3);
 });
 
 test("it follows fork and exec, counts each call, and loses nothing to a kill", async (t) => {

@@ -1,8 +1,9 @@
 /** The npm package, installed outside the checkout. MMAPFS_PACKAGE names a built one, such as dnt's, to test instead. */
 import * as fs from "node:fs";
+import { project as projectWith } from "../support/checks.js";
 import { mountTest } from "../support/harness.js";
 import { mountFor } from "../support/mounts.js";
-import { PAGES, runCommands, workplace } from "../support/pages.js";
+import { blocks, PAGES, read, runCommands, workplace } from "../support/pages.js";
 import { compile, output, ROOT, run, scratch } from "../support/processes.js";
 
 const CONSUMER = `import { deriveProfile, mount, type Mapping, PROFILES, SharedMemory, TypedMemory, Vm } from "mmapfs";
@@ -134,6 +135,26 @@ mountTest(
     t.match((await mountFor(t, [], { command: [mmapfs] })).line, /passthrough mode/);
   },
 );
+
+mountTest("the commands of the porting guide's workflow work", async (t) => {
+  const cwd = await projectWith({
+    "Makefile": "all: mistakes\ntest: mistakes\n\t./mistakes\n",
+    "mistakes.c": read("examples/mistakes.c"),
+    "porting.json": '{"findings":[]}',
+  }, `git init -q; mkdir tools; cp ${await tarball(built ?? await snapshot())} tools`);
+  const [workflow, prefix] = [blocks(read("docs/porting.md"), "yaml")[0], scratch()];
+  const env = { npm_config_prefix: prefix, PATH: `${prefix}/bin:${process.env.PATH}` };
+  const codes = [];
+  for (const [, step] of workflow.matchAll(/- run: (.*)/g)) {
+    codes.push((await run(["sh", "-ec", step], { cwd, env })).code);
+  }
+  t.same(codes, [0, 0, 3]);
+  const { results } = JSON.parse(fs.readFileSync(`${cwd}/${/sarif_file: (.*)/.exec(workflow)[1]}`)).runs[0];
+  t.same(
+    results.map(({ locations }) => locations[0].physicalLocation.artifactLocation.uri),
+    Array(4).fill("mistakes.c"),
+  );
+});
 
 mountTest("it does the same from a git URL, and fuse-native serves a mount", async (t) => {
   const mmapfs = await works(t, built ? await tarball(built) : `git+file://${await snapshot()}`);

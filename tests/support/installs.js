@@ -2,15 +2,15 @@
 import * as fs from "node:fs";
 import { output, ROOT, scratch } from "./processes.js";
 
-const FIRST_RELEASE = "ec0168a";
+const RELEASES = { first: "ec0168a", second: "1c62d55" };
 const PARTS = ["mod.ts", "package.json", "cli", "fs", "shm", "sys", "vm", "preload", "scripts"];
 
-/** Puts this checkout's source in `directory`, or the first release's, in place of what is there. */
+/** Puts this checkout's source in `directory`, or a release's, in place of what is there. */
 export async function install(directory, release = "current") {
   for (const name of PARTS) fs.rmSync(`${directory}/${name}`, { recursive: true, force: true });
   const pack = release === "current"
     ? ["tar", "-c", "-C", ROOT]
-    : ["git", "-c", "safe.directory=*", "-C", ROOT, "archive", FIRST_RELEASE];
+    : ["git", "-c", "safe.directory=*", "-C", ROOT, "archive", RELEASES[release]];
   await output(["bash", "-c", 'set -o pipefail; "$@" | tar -x -C "$0"', directory, ...pack, ...PARTS]);
   if (!fs.existsSync(`${directory}/node_modules`)) fs.symlinkSync(`${ROOT}/node_modules`, `${directory}/node_modules`);
 }
