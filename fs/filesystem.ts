@@ -1,10 +1,12 @@
 import { CONTROL } from "../shm/protocol/layout.ts";
 import { SystemError } from "../sys/base/errno.ts";
+import { encode } from "../sys/base/text.ts";
 import { fsync } from "../sys/files/io.ts";
 import { mkdirAt, mknodAt, readlinkAt, symlinkAt } from "../sys/files/names.ts";
 import type { Stat } from "../sys/files/stat.ts";
 import { NAME_MAX, O, S } from "../sys/runtime/constants.ts";
 import { ControlFiles, isControl } from "./control/control_files.ts";
+import { ACCESS } from "./operations/acls.ts";
 import { entriesOf, Listings } from "./operations/listing.ts";
 import { answerQuestion } from "./questions/answers.ts";
 import { Node } from "./state/node.ts";
@@ -32,6 +34,11 @@ export interface Place {
   readonly parent: NodeId;
   readonly name: string;
 }
+
+/** tmpfs keeps a shorter target in the inode. */
+const SHORT_SYMLINK_BYTES = 128;
+/** By the access mode of an open. */
+const ACCESS_OF_OPEN = [ACCESS.READ, ACCESS.WRITE, ACCESS.READ | ACCESS.WRITE, ACCESS.READ | ACCESS.WRITE];
 
 function checkName(name: string): void {
   if (name === "" || name === "." || name === ".." || name.includes("/")) throw new SystemError("EINVAL");
@@ -90,10 +97,16 @@ export class Filesystem {
   }
 
   /** The directory in which a name may be made or removed. */
-  #changing({ parent, name }: Place): Node {
+  #changing({ parent, name }: Place, caller: Caller): Node {
     checkName(name);
     if (parent === ROOT_ID && name === CONTROL) throw new SystemError("EPERM");
-    return this.#node(parent);
+    return this.#accessing(parent, ACCESS.WRITE | ACCESS.SEARCH, "change a name", caller);
+  }
+
+  #accessing(id: NodeId, access: number, call: string, caller: Caller): Node {
+    const node = this.#node(id);
+    this.subsystems.acls.check(node, access, call, caller);
+    return node;
   }
 
   #reference(node: Node, stat?: Stat): Entry {
@@ -138,6 +151,7 @@ export class Filesystem {
 
   setAttributes(id: NodeId, changes: AttributeChanges, caller: Caller): Entry {
     if (isControl(id)) return this.control.setAttributes(this.control.get(id), changes);
+    if (changes.size !== undefined && !changes.isByDescriptor) this.#accessing(id, ACCESS.WRITE, "truncate", caller);
     return this.subsystems.attributes.change(this.#node(id), changes, caller);
   }
 
@@ -149,8 +163,10 @@ export class Filesystem {
     return target;
   }
 
-  #make(place: Place, caller: Caller, make: (directory: number) => void): Entry {
-    return this.#reference(this.subsystems.namespace.make(this.#changing(place), place.name, caller, make));
+  #make(place: Place, caller: Caller, make: (directory: number) => void, pages = 0): Entry {
+    return this.#reference(
+      this.subsystems.namespace.make(this.#changing(place, caller), place.name, caller, make, { pages }),
+    );
   }
 
   makeDirectory(place: Place, mode: number, caller: Caller): Entry {
@@ -162,22 +178,34 @@ export class Filesystem {
   }
 
   makeSymlink(place: Place, target: string, caller: Caller): Entry {
-    return this.#make(place, caller, (directory) => symlinkAt(target, directory, place.name));
+    return this.#make(
+      place,
+      caller,
+      (directory) => symlinkAt(target, directory, place.name),
+      encode(target).length < SHORT_SYMLINK_BYTES ? 0 : 1,
+    );
   }
 
   link(id: NodeId, place: Place, caller: Caller): Entry {
     const node = this.#node(id);
     if ((node.pool && !node.isPlaced) || node.children) throw new SystemError("EPERM");
-    this.subsystems.namespace.link(node, this.#changing(place), place.name, caller);
+    this.subsystems.namespace.link(node, this.#changing(place, caller), place.name, caller);
     return this.#reference(node);
   }
 
   remove(place: Place, isDirectory: boolean, caller: Caller): Remainder | undefined {
-    return this.subsystems.namespace.remove(this.#changing(place), place.name, isDirectory, caller);
+    return this.subsystems.namespace.remove(this.#changing(place, caller), place.name, isDirectory, caller);
   }
 
   rename(from: Place, to: Place, flags: number, caller: Caller): void {
-    this.subsystems.namespace.rename(this.#changing(from), from.name, this.#changing(to), to.name, flags, caller);
+    this.subsystems.namespace.rename(
+      this.#changing(from, caller),
+      from.name,
+      this.#changing(to, caller),
+      to.name,
+      flags,
+      caller,
+    );
   }
 
   /** Without a name, the file is as O_TMPFILE makes it. */
@@ -188,7 +216,7 @@ export class Filesystem {
     try {
       node = name === undefined
         ? namespace.createUnnamed(this.#node(parent), mode, caller)
-        : namespace.create(this.#changing({ parent, name }), name, mode, caller);
+        : namespace.create(this.#changing({ parent, name }, caller), name, mode, caller);
     } catch (error) {
       // Someone else made it in the backing directory. ESTALE has the kernel start again, and check permissions.
       const lostRace = error instanceof SystemError && error.code === "EEXIST" && !(flags & O.EXCL);
@@ -204,6 +232,7 @@ export class Filesystem {
 
   open(id: NodeId, flags: number, caller: Caller): Opened {
     if (isControl(id)) return this.control.open(this.control.get(id), flags, caller);
+    this.#accessing(id, ACCESS_OF_OPEN[flags & O.ACCMODE]!, "open", caller);
     this.subsystems.flocks.opening(id, caller);
     this.subsystems.reaper.used(this.#node(id));
     return this.subsystems.openFiles.open(this.#node(id), flags, caller);
@@ -290,7 +319,7 @@ export class Filesystem {
   }
 
   openDirectory(id: NodeId, caller: Caller): void {
-    if (!isControl(id)) this.#listings.open(this.#node(id), caller);
+    if (!isControl(id)) this.#listings.open(this.#accessing(id, ACCESS.READ, "list", caller), caller);
   }
 
   /** The control directory is not listed, so that a mount starts as empty as /dev/shm does. */

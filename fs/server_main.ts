@@ -1,8 +1,8 @@
 /** The serving process. The supervisor starts it with its role and its configuration, and with SERVER_FD open. */
 import { Session } from "../shm/store/session.ts";
 import { readSome } from "../sys/files/io.ts";
-import { setUmask } from "../sys/process/identity.ts";
-import { dieWithParent, ignoreSignal, setOomScore, setProcessName } from "../sys/process/processes.ts";
+import { dieWithParent, setUmask } from "../sys/process/identity.ts";
+import { ignoreSignal, setOomScore, setProcessName } from "../sys/process/processes.ts";
 import { SIGNAL } from "../sys/runtime/constants.ts";
 import { runtime } from "../sys/runtime/runtime.ts";
 import { NativeDriver } from "./drivers/native/driver.ts";

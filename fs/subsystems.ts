@@ -4,6 +4,7 @@ import { Flocks } from "./guards/flocks.ts";
 import { Makers } from "./guards/makers.ts";
 import { MapWatch } from "./guards/map_watch.ts";
 import { Reaper } from "./guards/reaper.ts";
+import { Acls } from "./operations/acls.ts";
 import { Attributes } from "./operations/attributes.ts";
 import { Content } from "./operations/content.ts";
 import { ExtendedAttributes } from "./operations/extended_attributes.ts";
@@ -38,6 +39,7 @@ export class Subsystems {
   readonly makers: Makers;
   readonly namespace: Namespace;
   readonly extendedAttributes: ExtendedAttributes;
+  readonly acls: Acls;
   readonly flocks: Flocks;
   readonly reaper: Reaper;
 
@@ -62,6 +64,7 @@ export class Subsystems {
     this.makers = new Makers(volume);
     this.namespace = new Namespace(volume, this.space, this.makers);
     this.extendedAttributes = new ExtendedAttributes(volume, this.space);
+    this.acls = new Acls(volume, this.extendedAttributes);
     this.flocks = new Flocks(volume);
     this.reaper = new Reaper(volume, this.counters, this.makers);
     if (volume.isNew) this.reaper.check(config.options);

@@ -17,7 +17,7 @@ import {
   type Setting,
 } from "../options/options.ts";
 import type { MountEvent } from "../state/events.ts";
-import type { MountStats, PoolInfo, Quota } from "./documents.ts";
+import type { MountStats, PoolInfo, Quota, UnlinkedObject } from "./documents.ts";
 
 export class ControlClient {
   readonly directory: string;
@@ -72,7 +72,16 @@ export class ControlClient {
 
   /** None on a mount of the first release. */
   quotas(): Quota[] {
-    return JSON.parse(attempt(() => this.#read("quotas"), "ENOENT") ?? "[]");
+    return JSON.parse(this.#has("quotas") ? this.#read("quotas") : "[]");
+  }
+
+  /** None on a mount whose server is of release 0.2.0 or earlier. */
+  unlinked(): UnlinkedObject[] {
+    return JSON.parse(this.#has("unlinked") ? this.#read("unlinked") : "[]");
+  }
+
+  #has(name: string): boolean {
+    return attempt(() => lstat(this.#path(name)) ?? false) !== false;
   }
 
   /** A write gets only an errno, so the reason is fetched from the events. */
@@ -105,7 +114,14 @@ export class ControlClient {
 
   /** Bounds a top-level directory. 0 lifts its quota. */
   setQuota(name: string, bytes: number): void {
-    this.#write("quotas", `set the quota of ${this.directory}/${name}`, `${bytes || "none"} ${name}\n`);
+    const what = `set the quota of ${this.directory}/${name}`;
+    if (!this.#has("quotas")) {
+      throw new SystemError(
+        "ENOTSUP",
+        `Cannot ${what}: its server is of mmapfs 0.1.0, which has no quotas; mount it again`,
+      );
+    }
+    this.#write("quotas", what, `${bytes || "none"} ${name}\n`);
   }
 
   /** Runs `action`, in which this thread may remove any object, whatever `unlink` says. */

@@ -13,7 +13,7 @@ import {
   type NodeId,
   type Opened,
 } from "../state/requests.ts";
-import { Postpone, type Steps } from "../state/waiting.ts";
+import { Postpone, type Steps, waitOnce } from "../state/waiting.ts";
 import type { Subsystems } from "../subsystems.ts";
 import { buildControlTree, type ControlNode, FIRST_CONTROL_ID } from "./control_tree.ts";
 
@@ -132,10 +132,10 @@ export class ControlFiles {
 
   /** An fsync of a control file brings every store that is still in the kernel's cache to the store. */
   sync(caller: Caller): void {
-    if (caller.resumed || !this.#subsystems.isPrivileged(caller)) return;
+    if (!this.#subsystems.isPrivileged(caller)) return;
     const { tree, kernel } = this.#subsystems.volume;
     const cached = tree.all().filter((node) => node.cachedOpens > 0);
-    if (cached.length > 0) throw new Postpone(Promise.all(cached.map((node) => kernel.expireData(node.id, 0, 0))));
+    waitOnce(caller, () => cached.length > 0 && Promise.all(cached.map((node) => kernel.expireData(node.id, 0, 0))));
   }
 
   release(handle: Handle): void {

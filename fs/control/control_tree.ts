@@ -100,5 +100,8 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
     subsystems.space.setQuota(name, quotaSize(size!));
   });
   subsystems.makers.override = file(root, "override", undefined, 0o400).id;
+  file(root, "unlinked", function* (caller) {
+    return json(yield* documents.unlinked(subsystems, caller));
+  });
   return nodes;
 }

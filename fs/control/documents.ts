@@ -3,6 +3,7 @@ import { attempt } from "../../sys/base/errno.ts";
 import { fstat } from "../../sys/files/stat.ts";
 import { processId } from "../../sys/process/identity.ts";
 import { pageSize } from "../../sys/process/memory.ts";
+import { BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
 import type { Pool } from "../../vm/pools/pools.ts";
 import { intersect, pagesIn, positionOf } from "../../vm/ranges/spans.ts";
 import { REQUEST_KINDS } from "../state/counters.ts";
@@ -91,7 +92,7 @@ export function quotas(subsystems: Subsystems, caller: Caller): Quota[] {
   return placement.tenants().filter((node) => subsystems.isListable(node, caller)).map((node) => ({
     name: node.links[0]!.name,
     size: node.quota,
-    used: placement.usedBy(node) * pageSize(),
+    used: subsystems.space.pagesOf(node) * pageSize(),
   })).sort((a, b) => a.name < b.name ? -1 : 1);
 }
 
@@ -132,6 +133,32 @@ export function* frozen(subsystems: Subsystems, caller: Caller): Steps<number[]>
     yield;
   }
   return inodes;
+}
+
+/** An entry of `.mmapfs/unlinked`: an object that has no name, and that some process still holds. */
+export interface UnlinkedObject {
+  readonly ino: number;
+  readonly size: number;
+  readonly resident: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly mode: number;
+}
+
+/** Root and the user who mounted see all of them, and anyone else their own. */
+export function* unlinked(subsystems: Subsystems, caller: Caller): Steps<UnlinkedObject[]> {
+  const { volume, attributes } = subsystems;
+  const objects: UnlinkedObject[] = [];
+  volume.tidy();
+  for (const node of volume.limbo.children!.values()) {
+    const stat = node.type === S.IFREG ? attempt(() => attributes.shownStat(node)) : undefined;
+    if (stat && (stat.uid === caller.uid || subsystems.isPrivileged(caller))) {
+      const { ino, size, uid, gid, mode, blocks } = stat;
+      objects.push({ ino, size, resident: blocks * BLOCK_SIZE, uid, gid, mode });
+    }
+    yield;
+  }
+  return objects;
 }
 
 /** A label's value must be UTF-8, with three characters escaped. */

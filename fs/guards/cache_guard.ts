@@ -15,7 +15,7 @@ import type { Handle } from "../state/handles.ts";
 import type { Node } from "../state/node.ts";
 import { type Caller } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
-import { Postpone } from "../state/waiting.ts";
+import { Postpone, waitOnce } from "../state/waiting.ts";
 import type { MapWatch } from "./map_watch.ts";
 import { type Search, searchMappings, tracked } from "./mapping_search.ts";
 
@@ -76,12 +76,14 @@ export class CacheGuard {
   /** In doubt it is, because a refused fault is SIGBUS. */
   #isFault(node: Node, handle: Handle, caller: Caller): boolean {
     if (this.#faulting.has(handle)) return true;
-    if (caller.resumed) return false;
-    const looked = this.#watch.look(node, caller.pid ? [caller.pid] : []).then((outcome) => {
-      if (outcome !== "not-found") this.#faulting.add(handle);
+    waitOnce(caller, () => {
+      const looked = this.#watch.look(node, caller.pid ? [caller.pid] : []).then((outcome) => {
+        if (outcome !== "not-found") this.#faulting.add(handle);
+      });
+      // The request waits only once, so this is also the time for what a read of a pool has to wait for.
+      return Promise.all([looked, node.pool && this.#pools.flush(this.#pools.pieces(node.pool.spans))]);
     });
-    // A request is put off only once, so this is also the time for what a read of a pool has to wait for.
-    throw new Postpone(Promise.all([looked, node.pool && this.#pools.flush(this.#pools.pieces(node.pool.spans))]));
+    return false;
   }
 
   #isMappedInPassthrough(node: Node, handle: Handle): boolean {

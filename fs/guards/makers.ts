@@ -3,11 +3,12 @@
  * executable. It runs while that process does, and that process's descendants act as the maker.
  */
 import { executableOf, hasExited, lineageOf, type ProcessIdentity } from "../../sys/process/lineage.ts";
-import { S } from "../../sys/runtime/constants.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
+import { Exits } from "../state/exits.ts";
 import { below, type Node } from "../state/node.ts";
 import type { Caller, NodeId } from "../state/requests.ts";
-import { Volume } from "../state/volume.ts";
+import type { Volume } from "../state/volume.ts";
+import { Lookups } from "../state/waiting.ts";
 
 /** The maker of an object whose creator could not be seen, as from another pid namespace. */
 const UNSEEN: ProcessIdentity = { pid: -1, start: 0 };
@@ -19,9 +20,11 @@ const NOT_THE_MAKER: Reason = {
   when: "the program that made it is still running; the mount's owner can use `mmapfs rm`",
 };
 
-function makerFrom(thread: number): ProcessIdentity {
+const keyOf = ({ pid, start }: ProcessIdentity) => `${pid} ${start}`;
+
+async function makerFrom(thread: number): Promise<ProcessIdentity> {
   let [maker, executable]: [ProcessIdentity, string | undefined] = [UNSEEN, undefined];
-  for (const ancestor of lineageOf(thread)) {
+  for await (const ancestor of lineageOf(thread)) {
     const own = executableOf(ancestor.pid);
     if (own === undefined || own !== (executable ??= own)) break;
     maker = ancestor;
@@ -29,31 +32,37 @@ function makerFrom(thread: number): ProcessIdentity {
   return maker;
 }
 
+async function mayRemove(maker: ProcessIdentity, thread: number): Promise<boolean> {
+  // Whoever can be seen is not an unseen maker. Among the unseen, it cannot be told who is.
+  if (maker.pid === UNSEEN.pid) return await makerFrom(thread) === UNSEEN;
+  for await (const ancestor of lineageOf(thread)) if (keyOf(ancestor) === keyOf(maker)) return true;
+  return await hasExited(maker);
+}
+
 export class Makers {
   readonly #volume: Volume;
+  readonly #exits: Exits;
+  readonly #ofThreads = new Lookups<number, ProcessIdentity>();
+  /** Which of some makers keeps a thread from removing its objects, or -1. */
+  readonly #objections = new Lookups<string, number>();
   /** The control file whose opener may remove anything. */
   override: NodeId | undefined;
 
   constructor(volume: Volume) {
     this.#volume = volume;
+    this.#exits = new Exits(volume.kernel);
   }
 
-  /** It costs nothing unless an option needs it. */
-  record(node: Node, caller: Caller): void {
+  /** The maker of what `caller` makes, if an option needs that. It postpones the request, so call it first. */
+  of(caller: Caller): ProcessIdentity | undefined {
     const { unlink, orphans } = this.#volume.options;
-    if (node.type === S.IFREG && (unlink === "maker" || orphans === "reap-exited")) node.maker = makerFrom(caller.pid);
+    if (unlink !== "maker" && orphans !== "reap-exited") return undefined;
+    return this.#ofThreads.get(caller.pid, () => makerFrom(caller.pid));
   }
 
   /** Only if that is known. */
   hasExited({ maker }: Node): boolean {
-    return maker.pid > 0 && hasExited(maker);
-  }
-
-  #mayRemove(maker: ProcessIdentity, caller: Caller): boolean {
-    // Whoever can be seen is not an unseen maker. Among the unseen, it cannot be told who is.
-    if (maker.pid === UNSEEN.pid) return makerFrom(caller.pid) === UNSEEN;
-    return hasExited(maker) ||
-      [...lineageOf(caller.pid)].some(({ pid, start }) => pid === maker.pid && start === maker.start);
+    return maker.pid > 0 && this.#exits.has(maker);
   }
 
   #overrides(caller: Caller): boolean {
@@ -62,19 +71,19 @@ export class Makers {
     );
   }
 
-  /** Throws unless `caller` may take a name from `top`. For a directory, that is from every object below it. */
-  checkRemoval(top: Node, call: string, caller: Caller): void {
+  /** Throws unless `caller` may take a name from each of `tops`, and from everything below a directory. */
+  checkRemoval(tops: readonly Node[], call: string, caller: Caller): void {
     const volume = this.#volume;
     if (volume.options.unlink !== "maker") return;
-    const allowed = new Set<string>();
-    for (const node of below(top)) {
-      const { maker } = node;
-      if (maker.pid === 0 || node.isExempt || allowed.has(`${maker.pid} ${maker.start}`)) continue;
-      if (!this.#mayRemove(maker, caller)) {
-        if (this.#overrides(caller)) return;
-        throw volume.events.refuse(caller, volume.nameOf(node), call, NOT_THE_MAKER);
-      }
-      allowed.add(`${maker.pid} ${maker.start}`);
-    }
+    const guarded = tops.flatMap((top) => [...below(top)]).filter((node) => node.maker.pid !== 0 && !node.isExempt);
+    const byMaker = new Map(guarded.map((node) => [keyOf(node.maker), node]));
+    if (byMaker.size === 0) return;
+    const [nodes, makers] = [[...byMaker.values()], [...byMaker.values()].map(({ maker }) => maker)];
+    const objection = this.#objections.get([caller.pid, ...byMaker.keys()].join(), async () => {
+      for (const [index, maker] of makers.entries()) if (!await mayRemove(maker, caller.pid)) return index;
+      return -1;
+    });
+    if (objection < 0 || this.#overrides(caller)) return;
+    throw volume.events.refuse(caller, volume.nameOf(nodes[objection]!), call, NOT_THE_MAKER);
   }
 }

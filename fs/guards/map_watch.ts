@@ -14,8 +14,8 @@ import { O } from "../../sys/runtime/constants.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
-import { Postpone } from "../state/waiting.ts";
-import { type Outcome, type Search, searchMappings, tracked } from "./mapping_search.ts";
+import { Lookups, Postpone, waitOnce } from "../state/waiting.ts";
+import { type Outcome, searchMappings } from "./mapping_search.ts";
 
 const EPOCH: Time = { sec: 0, nsec: 0 };
 /** Under relatime, a read moves an access time that is older than this. */
@@ -34,7 +34,7 @@ function now(): Time {
 
 export class MapWatch {
   readonly #volume: Volume;
-  readonly #searches = new Map<Node, Search>();
+  readonly #searches = new Lookups<Node, Outcome>();
 
   constructor(volume: Volume) {
     this.#volume = volume;
@@ -131,30 +131,21 @@ export class MapWatch {
 
   /** Whether a process that can be seen maps `node` now. The request is put off for the search. */
   isMappedThroughCache(node: Node): boolean {
-    let search = this.#searches.get(node);
-    if (!search) {
-      search = tracked(this.look(node, visibleProcessIds()));
-      this.#searches.set(node, search);
-      // One step later than the requests that wait for it.
-      search.until.then(() => {}).then(() => this.#searches.delete(node));
-    }
-    if (!search.outcome) throw new Postpone(search.until);
-    if (search.outcome === "timed-out") throw new SystemError("EBUSY", "a process's mappings cannot be read");
-    return search.outcome === "found";
+    const outcome = this.#searches.get(node, () => this.look(node, visibleProcessIds()));
+    if (outcome === "timed-out") throw new SystemError("EBUSY", "a process's mappings cannot be read");
+    return outcome === "found";
   }
 
   /** Holds back a node's size while a resize of it is being decided, or made. */
   awaitResize(node: Node): void {
     if (node.resizing) throw new Postpone(node.resizing);
-    const search = this.#searches.size === 0 ? undefined : this.#searches.get(node);
-    if (search && !search.outcome) throw new Postpone(search.until);
+    this.#searches.await(node);
   }
 
   /** The kernel is filling its cache, for a read or for a fault. The caller's maps tell which. */
   beforeCacheFill(node: Node, caller: Caller): void {
     node.mayBeCached = true;
-    if (!this.cares(node) || caller.resumed) return;
-    throw new Postpone(this.look(node, caller.pid ? [caller.pid] : visibleProcessIds()));
+    waitOnce(caller, () => this.cares(node) && this.look(node, caller.pid ? [caller.pid] : visibleProcessIds()));
   }
 
   /** Marks `node` if one of the processes maps it. */

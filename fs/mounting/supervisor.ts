@@ -1,6 +1,7 @@
 import { CALL_FILE, CONTROL } from "../../shm/protocol/layout.ts";
 import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
 import { isHungUp, openAsync, pause } from "../../sys/files/io.ts";
+import { lstat } from "../../sys/files/stat.ts";
 import { processId } from "../../sys/process/identity.ts";
 import { oomScore, setOomScore, setProcessName } from "../../sys/process/processes.ts";
 import { callAsync } from "../../sys/runtime/libc.ts";
@@ -102,9 +103,9 @@ export class Supervisor {
   }
 
   async #supervise(): Promise<void> {
-    const { watchdog } = this.#resources.config.options;
     const watching = this.#watchdog?.watch({
-      stuck: () => this.#replace(`answered nothing for ${watchdog / 1000}s while requests waited`),
+      stuck: (silence) =>
+        this.#replace(`answered nothing for ${silence / 1000}s while requests waited, and the watchdog killed it`),
       unmounted: () => void pause(EXIT_MILLISECONDS).then(() => this.stop()),
     });
     try {
@@ -128,16 +129,18 @@ export class Supervisor {
     for (let failures = 0, lastFailure = ""; !this.#isStopping && !this.#isUnmounted; failures++) {
       const successor = this.#successor;
       this.#successor = this.#killedFor = undefined;
-      this.#watchdog!.serverStarts();
+      this.#watchdog!.isLoading = true;
       try {
         const replaces = failures === 0 ? cause : `${cause}, and ${failures} could not start (${lastFailure})`;
         this.#server = successor?.server ?? this.#spawn("serve", replaces);
         successor?.server.takeOver();
         const started = this.#server.report();
         successor?.settle(started);
-        return void await started;
+        await started;
+        this.#watchdog!.isLoading = false;
+        return;
       } catch (error) {
-        const { message } = error as Error;
+        const message = this.#killedFor ? `it ${this.#killedFor}` : (error as Error).message;
         if (message !== lastFailure) this.log.write(`a new server could not start (${message}); trying again`);
         lastFailure = message;
         await this.#server!.ended;
@@ -160,6 +163,10 @@ export class Supervisor {
 
   async #reloadNow(): Promise<void> {
     if (!this.#watchdog) throw new SystemError("ENOTSUP", "the fuse-native driver cannot change servers");
+    const missing = this.#resources.command.find((word) => word.startsWith("/") && !attempt(() => lstat(word)));
+    if (missing) {
+      throw new SystemError("ENOENT", `${missing} is missing; install mmapfs at the path that it was mounted from`);
+    }
     const cause = "was reloaded";
     const server = this.#spawn("stand-by", `the server of ${this.directory} ${cause}`);
     const timer = setTimeout(() => server.kill(), 3 * LOADING_MILLISECONDS);

@@ -9,11 +9,11 @@ import { Pulse } from "../state/pulse.ts";
 
 /** The longest pause between two looks at a busy server. */
 const TICK_MILLISECONDS = 250;
-/** A runtime gets at least this long to load. */
+/** A server that is loading may be silent for at least this long. */
 export const LOADING_MILLISECONDS = 10_000;
 
 export interface Alarms {
-  stuck(): void;
+  stuck(milliseconds: number): void;
   unmounted(): void;
 }
 
@@ -26,7 +26,8 @@ export class Watchdog {
   readonly #inHand: Request;
   /** In milliseconds. */
   readonly #patience: number;
-  #countAtStart = 0;
+  /** A server is starting. It counts its steps then too, but the runtime can pause it for long. */
+  #isLoading = false;
   /** Counted in ticks, so that a machine that was suspended does not look like a hang. */
   #silence = 0;
   #isStopped = false;
@@ -43,8 +44,8 @@ export class Watchdog {
     setStatusFlags(this.bell, O.NONBLOCK);
   }
 
-  serverStarts(): void {
-    this.#countAtStart = this.#pulse.count;
+  set isLoading(isLoading: boolean) {
+    this.#isLoading = isLoading;
     this.#silence = 0;
   }
 
@@ -70,10 +71,10 @@ export class Watchdog {
       const isSilent = this.#pulse.count === before;
       this.#silence = isSilent && this.#hasWork ? this.#silence + tick : 0;
       if (isSilent && this.#silence === 0) await this.#sleep();
-      const isLoading = this.#pulse.count === this.#countAtStart;
-      if (this.#silence < Math.max(this.#patience, isLoading ? LOADING_MILLISECONDS : 0)) continue;
+      const patience = Math.max(this.#patience, this.#isLoading ? LOADING_MILLISECONDS : 0);
+      if (this.#silence < patience) continue;
       this.#silence = 0;
-      alarms.stuck();
+      alarms.stuck(patience);
     }
     if (!this.#isStopped) alarms.unmounted();
   }

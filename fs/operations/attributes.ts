@@ -21,7 +21,7 @@ export class Attributes {
     this.#watch = watch;
   }
 
-  #shownStat(node: Node, known: Stat | undefined): Stat {
+  shownStat(node: Node, known?: Stat): Stat {
     const volume = this.#volume;
     const { tree } = volume;
     if (node.isRemovedDirectory) {
@@ -44,7 +44,7 @@ export class Attributes {
   entryOf(node: Node, known?: Stat): Entry {
     this.#watch.awaitResize(node);
     const keeps = this.#volume.store !== "backing" && (node.pool?.parts.length ?? 1) === 1 && node.grants === 0;
-    const stat = this.#shownStat(node, known);
+    const stat = this.shownStat(node, known);
     const isSteady = node.type !== S.IFREG || (stat.size === 0 && !this.#watch.cares(node));
     return {
       id: node.id,

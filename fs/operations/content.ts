@@ -1,6 +1,6 @@
 import { formatSize } from "../../shm/protocol/units.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { fallocate, ftruncate, pread, pwrite, seek } from "../../sys/files/io.ts";
+import { fallocate, ftruncate, pause, pread, pwrite, seek } from "../../sys/files/io.ts";
 import type { Stat } from "../../sys/files/stat.ts";
 import { pageSize, roundUpToPage } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
@@ -11,8 +11,10 @@ import { type Node, SIZING } from "../state/node.ts";
 import type { Caller, Copy, Transfer } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
 import { LARGE_BYTES, type Volume } from "../state/volume.ts";
-import { Postpone } from "../state/waiting.ts";
+import { isRetry, waitOnce } from "../state/waiting.ts";
 import { dropSetId } from "./set_id.ts";
+
+const TAIL_MILLISECONDS = 200;
 
 /** The bytes and the size of regular files. Every way to change a size goes through `#admit`. */
 export class Content {
@@ -46,7 +48,7 @@ export class Content {
       from,
       to,
       // A server that died may have given it this very size.
-      isSized: node.has(SIZING.SIZED) || (from > 0 && !caller.replayed && !caller.resumed),
+      isSized: node.has(SIZING.SIZED) || (from > 0 && !isRetry(caller)),
       isSealed: node.has(SIZING.SEALED),
       freeze: node.isExempt ? "off" : volume.options.freeze,
       mapped: () => this.#watch.isMapped(node, to < from, caller),
@@ -60,6 +62,18 @@ export class Content {
   #clearTail(node: Node, size: number): void {
     const fd = this.#volume.backingFiles.of(node);
     attempt(() => fallocate(fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, size, roundUpToPage(size) - size), "ENOTSUP");
+  }
+
+  /**
+   * Before a file grows: the kernel's copy of its last page has what was written past the end too. A write may hold that
+   * page's lock, but only if the page was not in the cache, so giving up the wait loses nothing.
+   */
+  #dropCachedTail(node: Node, { size }: Stat, caller: Caller): void {
+    if (node.cachedWriters === 0 || size % pageSize() === 0 || !clearsTail(this.#volume.kindOf(node))) return;
+    waitOnce(
+      caller,
+      () => Promise.race([this.#volume.kernel.expireData(node.id, size - 1, 1), pause(TAIL_MILLISECONDS)]),
+    );
   }
 
   /** Throws if the profile has no such call for this kind of object. */
@@ -106,6 +120,7 @@ export class Content {
     // A page that is written back never makes its file longer.
     const end = forCache ? Math.max(offset, Math.min(offset + length, stat.size)) : offset + length;
     node.mayBeCached = true;
+    if (offset > stat.size && !forCache) this.#dropCachedTail(node, stat, caller);
     this.#growing(node, end, () => {
       if (end > stat.size && !forCache) this.#admit(node, stat, end, caller, "write");
       if (!this.#volume.options.reserve && !node.pool) this.#space.fill(node, stat, offset, end, caller, () => "write");
@@ -169,13 +184,7 @@ export class Content {
       throw new SystemError("ENOTSUP");
     }
     if (!Number.isSafeInteger(end)) throw new SystemError("EFBIG");
-    if (
-      mode === 0 && end > stat.size && node.cachedWriters > 0 && !caller.resumed &&
-      clearsTail(this.#volume.kindOf(node))
-    ) {
-      // The kernel's copy of the last page has the tail too.
-      throw new Postpone(this.#volume.kernel.expireData(node.id, Math.max(0, stat.size - 1), 1));
-    }
+    if (mode === 0 && end > stat.size) this.#dropCachedTail(node, stat, caller);
     if (mode === 0 && end > stat.size) this.#admit(node, stat, end, caller, "fallocate");
     if (node.pool) {
       if (punches) throw new SystemError("ENOTSUP");

@@ -3,6 +3,7 @@ import { isOwnAttribute } from "../../shm/store/metadata.ts";
 import { hasCode, SystemError } from "../../sys/base/errno.ts";
 import { asPermitted, chmod, getAttribute, listAttributes, setAttribute } from "../../sys/files/attributes.ts";
 import { S } from "../../sys/runtime/constants.ts";
+import { costOf } from "../state/attribute_costs.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller, ExtendedAttributeChange } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
@@ -11,13 +12,6 @@ import type { Volume } from "../state/volume.ts";
 const ACL_PREFIX = "system.posix_acl_";
 /** What the kernel asks for by itself, for a permission check or a resize. */
 const ROUTINE = [`${ACL_PREFIX}access`, "security.capability"];
-/** What tmpfs charges for an attribute, beyond its name and value. */
-const OVERHEAD_BYTES = 40;
-
-/** As on tmpfs, an ACL is free. */
-function costOf(name: string, value: Uint8Array | undefined): number {
-  return value && !name.startsWith(ACL_PREFIX) ? OVERHEAD_BYTES + name.length + value.length : 0;
-}
 
 export class ExtendedAttributes {
   readonly #volume: Volume;
@@ -34,10 +28,13 @@ export class ExtendedAttributes {
     return this.#volume.tree.holding(node, (fd) => asPermitted(fd, () => action(fd)));
   }
 
+  get mayExist(): boolean {
+    return this.#volume.store === "backing" || this.#volume.session.get(this.#everSet) === 1;
+  }
+
   /** The bytes are good until the next call. */
   get(node: Node, name: string): Uint8Array | undefined {
-    const { session, store } = this.#volume;
-    if (store !== "backing" && !session.get(this.#everSet) && ROUTINE.includes(name)) return undefined;
+    if (!this.mayExist && ROUTINE.includes(name)) return undefined;
     if (isOwnAttribute(name) || node.isRemovedDirectory) return undefined;
     try {
       return this.#on(node, (fd) => getAttribute(fd, name));
@@ -56,7 +53,12 @@ export class ExtendedAttributes {
   change(node: Node, { name, value, flags, dropsSetGid }: ExtendedAttributeChange, caller: Caller): void {
     const volume = this.#volume;
     if (isOwnAttribute(name)) throw new SystemError("EPERM", "that attribute is mmapfs's own");
-    const growth = costOf(name, value) - costOf(name, this.get(node, name));
+    const isAcl = name.startsWith(ACL_PREFIX);
+    if (isAcl && value && !volume.kernel.enforcesAcls) {
+      throw new SystemError("ENOTSUP", "this mount was made without ACLs; mount it again");
+    }
+    // As on tmpfs an ACL is free, but a quota counts everything.
+    const growth = isAcl && node.tenant === 0 ? 0 : costOf(name, value) - costOf(name, this.get(node, name));
     this.#space.claimAttributes(node, growth, caller);
     volume.session.cells[this.#everSet] = 1;
     try {

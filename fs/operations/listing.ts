@@ -4,7 +4,7 @@ import { NameIndex, sortedAfter } from "../state/name_index.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller, DirectoryEntry } from "../state/requests.ts";
 import { Volume } from "../state/volume.ts";
-import { finish, Postpone } from "../state/waiting.ts";
+import { finish, waitOnce } from "../state/waiting.ts";
 
 interface Listable {
   readonly ino: number;
@@ -37,8 +37,7 @@ export class Listings {
   /** A backing directory is read now, because the kernel keeps others from changing it only while it is being listed. */
   open(directory: Node, caller: Caller): void {
     const { store, tree, chores } = this.#volume;
-    const scanned = store === "backing" && !caller.resumed ? chores.begin(tree.scanNames(directory)) : undefined;
-    if (scanned) throw new Postpone(scanned);
+    waitOnce(caller, () => store === "backing" && chores.begin(tree.scanNames(directory)));
   }
 
   list(directory: Node, cookie: number): Generator<DirectoryEntry> {

@@ -12,6 +12,9 @@ import type { Space } from "../state/space.ts";
 import { stale } from "../state/tree.ts";
 import type { Volume } from "../state/volume.ts";
 
+/** Creates a name in the directory that it is given, and may give a descriptor of the new file. */
+type Make = (directory: number) => number | void;
+
 /**
  * Changes to directories. The kernel has checked the permissions. A replayed request may find its work done, and then
  * succeeds.
@@ -30,13 +33,22 @@ export class Namespace {
     this.#exchanging = volume.session.record("namespace").exchanging;
   }
 
-  /** `make` creates the name in the directory that it is given, and may give a descriptor of the new file. */
-  make(parent: Node, name: string, caller: Caller, make: (directory: number) => number | void, claims = true): Node {
+  /** `home` is the directory whose quota and default ACL apply, and `pages` what the new file takes at once. */
+  make(parent: Node, name: string, caller: Caller, make: Make, { home = parent, pages = 0 } = {}): Node {
+    const existing = caller.replayed ? this.#volume.tree.child(parent, name) : undefined;
+    if (!existing) this.#space.claimName(home, name, pages, caller);
+    const maker = this.#makers.of(caller);
+    const node = this.#finishMaking(existing, parent, name, caller, make);
+    if (maker) node.maker = maker;
+    if (home !== parent) this.#volume.placement.assign(node, home.tenant);
+    if (node.tenant !== 0 && home.attributeBytes > 0) this.#space.measureAttributes(node);
+    return node;
+  }
+
+  #finishMaking(node: Node | undefined, parent: Node, name: string, caller: Caller, make: Make): Node {
     const volume = this.#volume;
     const { tree } = volume;
-    let node = caller.replayed ? tree.child(parent, name) : undefined;
     if (!node) {
-      if (claims) this.#space.claimInode(name, caller);
       node = tree.within(parent, (directory) => {
         const fd = volume.creatingAs(caller, () => make(directory));
         const stat = typeof fd === "number" ? fstat(fd) : statAt(directory, name);
@@ -47,7 +59,6 @@ export class Namespace {
       });
     }
     if (volume.recordsOwners) node.owner = this.#ownerIn(parent, caller);
-    this.#makers.record(node, caller);
     const { file_mode } = volume.options;
     if (file_mode !== undefined && node.type === S.IFREG) {
       node.hasFixedMode = true;
@@ -79,16 +90,14 @@ export class Namespace {
   createUnnamed(parent: Node, mode: number, caller: Caller): Node {
     const { limbo, tree } = this.#volume;
     const [name, permissions] = [`t${randomToken()}`, mode & S.PERMISSIONS];
-    const node = this.make(limbo, name, { ...caller, ...this.#ownerIn(parent, caller) }, (directory) => {
+    return this.make(limbo, name, { ...caller, ...this.#ownerIn(parent, caller) }, (directory) => {
       const fd = attempt(
         () => tree.within(parent, (home) => openAt(home, ".", O.RDWR | O.TMPFILE, permissions)),
         "ENOTSUP",
       );
       if (fd === undefined) return openAt(directory, name, O.RDWR | O.CREAT | O.EXCL, permissions);
       withFd(fd, () => linkFd(fd, directory, name));
-    });
-    this.#volume.placement.assign(node, parent.tenant);
-    return node;
+    }, { home: parent });
   }
 
   link(node: Node, parent: Node, name: string, caller: Caller): void {
@@ -96,7 +105,7 @@ export class Namespace {
     const { tree } = volume;
     if (caller.replayed && tree.child(parent, name) === node) return;
     this.#checkSameQuota(node, undefined, parent);
-    if (!volume.limboLink(node)) this.#space.claimInode(name, caller);
+    if (!volume.limboLink(node)) this.#space.claimName(parent, name, 0, caller);
     tree.holding(node, (fd) => tree.within(parent, (directory) => linkFd(fd, directory, name)));
     tree.attach(parent, name, node);
     volume.leaveLimbo(node);
@@ -108,7 +117,7 @@ export class Namespace {
     const node = volume.tree.child(parent, name);
     if (!node && caller.replayed) return;
     if (!node) throw new SystemError("ENOENT");
-    if (!isDirectory) this.#makers.checkRemoval(node, "unlink", caller);
+    if (!node.children?.size) this.#makers.checkRemoval([node], isDirectory ? "rmdir" : "unlink", caller);
     const work = () => {
       volume.unlink(node, parent, name, isDirectory);
       volume.collectSoon(node);
@@ -130,10 +139,10 @@ export class Namespace {
     if (source === target && !(flags & RENAME.NOREPLACE)) return;
     this.#checkSameQuota(source, from, to);
     if (exchanges && target) this.#checkSameQuota(target, to, from);
-    this.#makers.checkRemoval(source, "rename", caller);
+    if (leavesWhiteout) this.#space.claimName(from, fromName, 0, caller);
     // A directory that is replaced has to be empty.
-    if (target && (exchanges || !target.children)) this.#makers.checkRemoval(target, "rename over it", caller);
-    if (leavesWhiteout) this.#space.claimInode(fromName, caller);
+    const takesTargetsName = target && (exchanges || !target.children?.size);
+    this.#makers.checkRemoval(takesTargetsName ? [source, target] : [source], "rename", caller);
     this.#noteExchange(refillsName ? source.ino : 0);
     tree.within(from, (fromFd) =>
       tree.within(to, (toFd) => {
@@ -155,7 +164,7 @@ export class Namespace {
     tree.attach(to, toName, source);
     if (exchanges) tree.attach(from, fromName, target!);
     else if (target) volume.collect(target);
-    if (leavesWhiteout) this.make(from, fromName, { ...caller, replayed: false }, () => {}, false);
+    if (leavesWhiteout) this.#finishMaking(undefined, from, fromName, caller, () => {});
   }
 
   /** The note outlasts a roll-back, and goes when the request has been answered. */

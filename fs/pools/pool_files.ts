@@ -17,7 +17,7 @@ import { LIMITS } from "../options/limits.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
-import { finish, Postpone, type Steps } from "../state/waiting.ts";
+import { finish, type Steps, waitOnce } from "../state/waiting.ts";
 
 const DEFAULT_MODE = 0o666;
 
@@ -175,8 +175,7 @@ export class PoolFiles {
     let skip = offset % pageSize();
     const pages = Math.ceil((skip + bytes.length) / pageSize());
     const pieces = this.pieces(slice(node.pool!.spans, Math.floor(offset / pageSize()), pages));
-    const flushed = caller.resumed ? undefined : this.flush(pieces);
-    if (flushed) throw new Postpone(flushed);
+    waitOnce(caller, () => this.flush(pieces));
     let done = 0;
     for (const piece of pieces) {
       const part = bytes.subarray(done, done + piece.length - skip);

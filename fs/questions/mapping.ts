@@ -21,6 +21,7 @@ import * as decide from "../../vm/rules/decide.ts";
 import { barsWriting } from "../../vm/rules/policy.ts";
 import type { Handle } from "../state/handles.ts";
 import { IO_MODE } from "../state/requests.ts";
+import { isRetry } from "../state/waiting.ts";
 import { describedFile, hasFact, int32, pageSizeUnder, rangeReply, replyOf } from "./facts.ts";
 import { findHold, type Inquiry, poolOf, refusal } from "./inquiry.ts";
 import { type Circumstances, describeCall, isOnName, mapCallOf, refusalOf } from "./verdicts.ts";
@@ -125,7 +126,7 @@ export function map(inquiry: Inquiry): Reply {
   const hold = node?.pool && findHold(inquiry);
   if (node?.pool && !hold) return { status: STATUS.NEEDS_HOLD };
   const hasPages = hold !== undefined && holds.spansOf(hold).length > 0;
-  if (hasPages && !caller.resumed && !caller.replayed) throw new SystemError("EINVAL", "the hold is in use");
+  if (hasPages && !isRetry(caller)) throw new SystemError("EINVAL", "the hold is in use");
   const known: Circumstances = {
     file: fileOf(inquiry),
     qshrmemctl: options.qshrmemctl,

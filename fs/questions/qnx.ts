@@ -1,7 +1,6 @@
 /** The questions behind QNX's shm_ctl and its handles. */
 import { FACT, type Reply } from "../../shm/protocol/messages.ts";
 import { SystemError } from "../../sys/base/errno.ts";
-import { identityOf } from "../../sys/process/lineage.ts";
 import { processOfThread } from "../../sys/process/proc.ts";
 import { formatBits } from "../../vm/rules/bits.ts";
 import { MAP, OPEN, SHMCTL, TYPED } from "../../vm/rules/constants.ts";
@@ -78,14 +77,14 @@ export function grant(inquiry: Inquiry): Reply {
   checkHandle(inquiry, "shm_create_handle", { options, allowed, wantsBarredDescriptor: false });
   const creator = processOfThread(caller.pid);
   if (creator !== Number(question.addr)) throw new SystemError("ENOTSUP", "the caller is in another pid namespace");
-  const recipient = identityOf(int32(question.position));
+  const recipient = grants.identify(int32(question.position));
   if (!recipient) throw new SystemError("ESRCH", "there is no such process");
   return { secret: grants.add({ node, recipient, creator, access: int32(question.flags), options, isTaken: false }) };
 }
 
 export function take(inquiry: Inquiry): Reply {
   const { question, caller, subsystems: { grants } } = inquiry;
-  const [found, self] = [grants.find(Number(question.secret)), identityOf(processOfThread(caller.pid))];
+  const [found, self] = [grants.find(Number(question.secret)), grants.identify(processOfThread(caller.pid))];
   const own = found && !found.isTaken && found.recipient.pid === self?.pid && found.recipient.start === self.start
     ? found
     : undefined;

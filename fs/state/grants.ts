@@ -2,10 +2,11 @@
 import { Table } from "../../shm/store/session.ts";
 import { fieldsOf } from "../../shm/store/session_layout.ts";
 import { randomToken } from "../../sys/process/identity.ts";
-import { hasExited, type ProcessIdentity } from "../../sys/process/lineage.ts";
+import { identityOf, type ProcessIdentity } from "../../sys/process/lineage.ts";
+import { Exits } from "./exits.ts";
 import type { Node } from "./node.ts";
 import type { Volume } from "./volume.ts";
-import type { Steps } from "./waiting.ts";
+import { Lookups, type Steps } from "./waiting.ts";
 
 const FIELD = fieldsOf("grants");
 const SWEEP_MILLISECONDS = 1000;
@@ -25,10 +26,13 @@ export class Grants {
   readonly #volume: Volume;
   readonly #table: Table;
   readonly #bySecret = new Map<number, Grant & { readonly row: number }>();
+  readonly #identities = new Lookups<number, ProcessIdentity | undefined>();
+  readonly #exits: Exits;
   #sweptAt = 0;
 
   constructor(volume: Volume) {
     this.#volume = volume;
+    this.#exits = new Exits(volume.kernel);
     this.#table = new Table(volume.session, "grants", "handles");
     for (const row of this.#table.load()) this.#enter(row);
   }
@@ -58,6 +62,11 @@ export class Grants {
     return secret;
   }
 
+  /** Postpones the request, so call it before anything is changed. */
+  identify(pid: number): ProcessIdentity | undefined {
+    return this.#identities.get(pid, () => identityOf(pid));
+  }
+
   find(secret: number): Grant | undefined {
     return this.#bySecret.get(secret);
   }
@@ -80,7 +89,7 @@ export class Grants {
   *sweep(): Steps {
     this.#sweptAt = performance.now();
     for (const [secret, { recipient }] of this.#bySecret) {
-      if (hasExited(recipient)) this.remove(secret);
+      if (this.#exits.has(recipient)) this.remove(secret);
       yield;
     }
   }

@@ -7,6 +7,8 @@ export interface Kernel {
   device(): number;
   /** Why there is no passthrough, or undefined if there is. */
   readonly noPassthrough: string | undefined;
+  /** It was told at the start of the connection to check ACLs. That cannot change later. */
+  readonly enforcesAcls: boolean;
   registerBacking(fd: number): number;
   unregisterBacking(id: number): void;
   /** Writes back and drops cached pages. It finishes only while requests are being served. */
@@ -17,6 +19,8 @@ export interface Kernel {
   dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<unknown>;
   /** Opens when the kernel has no request left. */
   readonly caughtUp: Gate;
+  /** Opens then too, and otherwise after so many requests that the RELEASEs and FORGETs of now have been served. */
+  readonly movedOn: Gate;
   /** Whether a request is waiting to be read. */
   hasRequests(): boolean;
   /** Keeps the event loop running for a timer, or for work that another thread does. */

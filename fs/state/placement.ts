@@ -5,31 +5,51 @@ import { below, type Link, type Node } from "./node.ts";
 import type { NodeId } from "./requests.ts";
 import { Tree } from "./tree.ts";
 
+/** What counts against a quota. */
+export interface Holdings {
+  pages: number;
+  names: number;
+  attributeBytes: number;
+}
+
+const nothing = (): Holdings => ({ pages: 0, names: 0, attributeBytes: 0 });
+
 export class Placement {
-  /** The pages that count against each quota, by its directory. */
-  readonly #used = new Map<NodeId, number>();
+  /** For each quota, by its directory. */
+  readonly #used = new Map<NodeId, Holdings>();
+  /** What each node has added to which of those. */
+  readonly #counted = new WeakMap<Node, { own: Holdings; total: Holdings }>();
   readonly #tree: Tree;
   readonly #isExempt: ((path: string) => boolean) | undefined;
   /** Until then nothing is done for quotas. */
   #hasQuotas: boolean;
+  /** The sum of all quotas, in bytes. */
+  quotaTotal: number;
 
   constructor(tree: Tree, { exempt }: Options) {
     this.#tree = tree;
     this.#isExempt = exempt.length > 0 ? globMatcher(exempt) : undefined;
-    this.#hasQuotas = tree.all().some((node) => node.quota > 0);
+    this.quotaTotal = tree.all().reduce((sum, node) => sum + node.quota, 0);
+    this.#hasQuotas = this.quotaTotal > 0;
   }
 
-  usedBy(directory: Node): number {
-    return this.#used.get(directory.id) ?? 0;
+  usedBy(directory: Node): Readonly<Holdings> {
+    return this.#used.get(directory.id) ?? nothing();
   }
 
-  #count(node: Node, pages: number): void {
-    if (this.#hasQuotas && node.tenant !== 0) this.#used.set(node.tenant, (this.#used.get(node.tenant) ?? 0) + pages);
-  }
-
-  claim(node: Node, pages: number): void {
-    this.#count(node, pages - node.claimedPages);
-    node.claimedPages = pages;
+  /** Call when a node's pages, names or attributes have changed. */
+  recount(node: Node): void {
+    if (!this.#hasQuotas) return;
+    const add = ({ own, total }: { own: Holdings; total: Holdings }, sign: 1 | -1) => {
+      for (const key of ["pages", "names", "attributeBytes"] as const) total[key] += sign * own[key];
+    };
+    const before = this.#counted.get(node);
+    if (before) add(before, -1);
+    if (node.tenant === 0) return void this.#counted.delete(node);
+    if (!this.#used.has(node.tenant)) this.#used.set(node.tenant, nothing());
+    const own = { pages: node.claimedPages, names: node.links.length, attributeBytes: node.attributeBytes };
+    this.#counted.set(node, { own, total: this.#used.get(node.tenant)! });
+    add(this.#counted.get(node)!, 1);
   }
 
   /** The directory whose quota bounds a node. */
@@ -44,14 +64,14 @@ export class Placement {
   }
 
   assign(node: Node, tenant: NodeId): void {
-    this.#count(node, -node.claimedPages);
     node.tenant = tenant;
-    this.#count(node, node.claimedPages);
+    this.recount(node);
   }
 
   /** 0 lifts it. Unlinked files that counted against it then no longer do. */
   setQuota(directory: Node, bytes: number, unlinked: Iterable<Node>): void {
     const wasBounded = directory.quota > 0;
+    this.quotaTotal += bytes - directory.quota;
     directory.quota = bytes;
     this.#hasQuotas ||= bytes > 0;
     if (wasBounded !== bytes > 0) this.update(directory);
@@ -66,7 +86,7 @@ export class Placement {
     const tree = this.#tree;
     for (const node of below(top)) {
       const links = node.links.filter(({ parent }) => parent === tree.root || !tree.isAnchor(parent));
-      if (links.length === 0) return;
+      if (links.length === 0) return this.recount(node);
       const tenantBy = ({ parent }: Link) => parent !== tree.root ? parent.tenant : node.quota > 0 ? node.id : 0;
       if (this.#hasQuotas) this.assign(node, links.map(tenantBy).find((id) => id !== 0) ?? 0);
       const pathBy = ({ parent, name }: Link) => `${parent === tree.root ? "" : tree.pathOf(parent)}/${name}`;

@@ -9,13 +9,15 @@ import { hasStrictOvercommit, pageSize } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
 import { CANNOT_RESERVE, exceedsCapacity, NO_PAGES_TO_RESERVE, NO_SPACE } from "../../vm/rules/policy.ts";
+import { attributeBytesOf } from "./attribute_costs.ts";
 import { below, type Node } from "./node.ts";
 import type { Caller, Usage } from "./requests.ts";
 import type { Volume } from "./volume.ts";
-import { Gate, Postpone } from "./waiting.ts";
+import { type Gate, Postpone, waitOnce } from "./waiting.ts";
 
 const NO_INODES = { ...NO_SPACE, name: "nr_inodes", when: "the mount has as many files as it may have" };
 const OVER_QUOTA = { ...NO_SPACE, name: "quota", when: "the quota of its directory cannot cover it" };
+const OVER_FILE_QUOTA = { ...OVER_QUOTA, when: "its directory has as many files and attributes as its quota allows" };
 const NO_ATTRIBUTE_ROOM = {
   ...NO_INODES,
   when: "extended attributes count as files, and the mount has no room for more",
@@ -57,20 +59,10 @@ export class Space {
     return this.#overcommit.isStrict;
   }
 
-  /** Stops counting what has gone without notice: the kernel's FORGET can be overtaken by a later request. */
-  #reclaim(): void {
-    const volume = this.#volume;
-    for (const node of [...volume.limbo.children!.values()]) {
-      volume.collect(node);
-      if (volume.tree.has(node) && node.opens === 0 && !volume.backingFiles.isReferenced(node)) volume.charge(node, 0);
-      volume.backingFiles.settle();
-    }
-  }
-
-  /** Counts a backing directory again. If that takes more than a moment, the request is put off. */
-  #recount(): void {
+  /** Counts a backing directory again. Gives what to wait for, if that takes more than a moment. */
+  #recount(): Gate | undefined {
     const { store, tree, chores } = this.#volume;
-    if (store !== "backing") return;
+    if (store !== "backing") return undefined;
     const steps = function* (this: Space) {
       try {
         yield* tree.scanAll(tree.root);
@@ -79,27 +71,39 @@ export class Space {
         this.#scan = undefined;
       }
     };
-    if ((this.#scan ??= chores.begin(steps.call(this)))) throw new Postpone(this.#scan);
+    return this.#scan ??= chores.begin(steps.call(this));
+  }
+
+  /** An unlinked file counts until the kernel's FORGET for it, and a later request can overtake that. */
+  #forgetsUnderWay(): Gate | undefined {
+    const { limbo, kernel } = this.#volume;
+    return limbo.children!.size > 0 && kernel.hasRequests() ? kernel.movedOn : undefined;
   }
 
   /** Where the store itself can run out, it may need the pages of a file that is being freed, or is about to be. */
   #awaitFreeing(bytes: number, caller: Caller): void {
-    const { freeing, limbo, tree, kernel, store } = this.#volume;
-    if (bytes <= 0 || caller.resumed || (freeing.size === 0 && limbo.children!.size === 0)) return;
+    const { freeing, limbo, tree, store } = this.#volume;
+    if (bytes <= 0 || (freeing.size === 0 && limbo.children!.size === 0)) return;
     if (!(this.#storeCounts || store !== "tmpfs" || this.takesPages) || bytes <= fstatfs(tree.root.fd).freeBytes) {
       return;
     }
-    if (kernel.hasRequests()) throw new Postpone(kernel.caughtUp.opened().then(() => Promise.all(freeing)));
-    if (freeing.size > 0) throw new Postpone(Promise.all(freeing));
+    const freed = () => Promise.all(freeing);
+    waitOnce(caller, () => this.#forgetsUnderWay()?.opened().then(freed) ?? (freeing.size > 0 && freed()));
   }
 
   /** Throws `reason` if `exceeds` still holds when all that has gone is no longer counted. */
-  #claim(node: Node, exceeds: () => boolean, reason: Reason, caller: Caller, call: () => string): void {
+  #claim(node: Node | string, exceeds: () => boolean, reason: Reason, caller: Caller, call: () => string): void {
     const volume = this.#volume;
     if (!exceeds()) return;
-    this.#reclaim();
-    if (exceeds() && !caller.resumed) this.#recount();
-    if (exceeds()) throw volume.events.refuse(caller, volume.nameOf(node), call(), reason);
+    volume.tidy();
+    if (!exceeds()) return;
+    waitOnce(caller, () => {
+      const [first, second] = [this.#forgetsUnderWay(), this.#recount()];
+      return first && second ? Promise.all([first.opened(), second.opened()]) : first ?? second;
+    });
+    if (exceeds()) {
+      throw volume.events.refuse(caller, typeof node === "string" ? node : volume.nameOf(node), call(), reason);
+    }
   }
 
   #claimCapacity(node: Node, wanted: number, caller: Caller, call: () => string): void {
@@ -116,9 +120,14 @@ export class Space {
     const tenant = placement.tenantOf(node);
     if (!tenant) return;
     const [wanted, capacity] = [Math.ceil(end / pageSize()), tenant.quota / pageSize()];
-    const exceeds = () =>
-      exceedsCapacity({ held: node.claimedPages, wanted, used: placement.usedBy(tenant), capacity });
+    const exceeds = () => exceedsCapacity({ held: node.claimedPages, wanted, used: this.pagesOf(tenant), capacity });
     this.#claim(node, exceeds, OVER_QUOTA, caller, call);
+  }
+
+  /** What counts against a directory's quota. Attributes count only by whole pages, so a few small ones are free. */
+  pagesOf(tenant: Node, moreAttributeBytes = 0): number {
+    const { pages, attributeBytes } = this.#volume.placement.usedBy(tenant);
+    return pages + Math.floor((attributeBytes + moreAttributeBytes) / pageSize());
   }
 
   /** The bytes that count against the capacity. */
@@ -157,14 +166,19 @@ export class Space {
       throw new SystemError("EBUSY", `${this.#volume.nameOf(unbound)} ${cause}`);
     }
     const pagesBelow = () => nodes.reduce((sum, node) => sum + node.claimedPages, 0);
-    this.#checkRoom(bytes, (directory.quota > 0 ? placement.usedBy(directory) : pagesBelow()) * pageSize());
+    // A directory that is over its quota may be given the same one again, or a larger one.
+    if (directory.quota === 0 || bytes < directory.quota) {
+      this.#checkRoom(bytes, (directory.quota > 0 ? this.pagesOf(directory) : pagesBelow()) * pageSize());
+    }
     if (store === "backing") tree.holding(directory, (fd) => asPermitted(fd, () => writeQuota(fd, bytes)));
     placement.setQuota(directory, bytes, limbo.children!.values());
+    this.#volume.saveQuotas();
   }
 
   #refresh(): void {
-    this.#reclaim();
-    if (performance.now() - this.#scannedAt > RESCAN_MILLISECONDS) this.#recount();
+    this.#volume.tidy();
+    const scan = performance.now() - this.#scannedAt > RESCAN_MILLISECONDS && this.#recount();
+    if (scan) throw new Postpone(scan);
   }
 
   /** Makes sure that `node` can grow to `size`. */
@@ -215,21 +229,71 @@ export class Space {
     return 1 + tree.names - poolDirectory.children!.size + attributeBytes / INODE_BYTES;
   }
 
-  #lacksInodes(wanted: number): boolean {
-    const { options, limbo, backingFiles } = this.#volume;
-    if (this.#inodes + wanted <= options.nr_inodes) return false;
-    const gone = [...limbo.children!.values()].filter((node) => node.opens === 0 && !backingFiles.isReferenced(node));
-    const freed = gone.reduce((sum, node) => sum + 1 + node.attributeBytes / INODE_BYTES, 0);
-    return this.#inodes + wanted - freed > options.nr_inodes;
+  /**
+   * A quota allows one file for each 1,024 bytes. All quotas together allow at most half of `nr_inodes`, in proportion
+   * to their sizes, so that no tenant can use up another's.
+   */
+  #inodesOf(tenant: Node): { used: number; limit: number } {
+    const { placement, options } = this.#volume;
+    const { names, attributeBytes } = placement.usedBy(tenant);
+    const share = options.nr_inodes / 2 * tenant.quota / placement.quotaTotal;
+    return {
+      used: names + attributeBytes / INODE_BYTES,
+      limit: Math.floor(Math.min(tenant.quota / INODE_BYTES, share)),
+    };
   }
 
-  claimInode(name: string, caller: Caller): void {
-    if (this.#lacksInodes(1)) throw this.#volume.events.refuse(caller, name, "create", NO_INODES);
+  #claimInodes(
+    owner: Node,
+    shown: Node | string,
+    wanted: number,
+    reason: Reason,
+    caller: Caller,
+    call: () => string,
+  ): void {
+    const { options, placement } = this.#volume;
+    const tenant = placement.tenantOf(owner);
+    const exceedsOwn = () => this.#inodesOf(tenant!).used + wanted > this.#inodesOf(tenant!).limit;
+    if (tenant) this.#claim(shown, exceedsOwn, OVER_FILE_QUOTA, caller, call);
+    this.#claim(shown, () => this.#inodes + wanted > options.nr_inodes, reason, caller, call);
+  }
+
+  /** For a new name in `directory`, whose file takes `pages` at once. */
+  claimName(directory: Node, name: string, pages: number, caller: Caller): void {
+    const [volume, call] = [this.#volume, () => "create"];
+    this.#claimInodes(directory, name, 1, NO_INODES, caller, call);
+    if (pages === 0) return;
+    const tenant = volume.placement.tenantOf(directory);
+    if (tenant) {
+      this.#claim(
+        name,
+        () => this.pagesOf(tenant) + pages > tenant.quota / pageSize(),
+        OVER_QUOTA,
+        caller,
+        call,
+      );
+    }
+    if (!this.#storeCounts) this.#claim(name, () => volume.usedPages + pages > this.#capacity, NO_SPACE, caller, call);
   }
 
   claimAttributes(node: Node, bytes: number, caller: Caller): void {
-    if (bytes <= 0 || !this.#lacksInodes(bytes / INODE_BYTES)) return;
-    throw this.#volume.events.refuse(caller, this.#volume.nameOf(node), "setxattr", NO_ATTRIBUTE_ROOM);
+    if (bytes <= 0) return;
+    const [tenant, call] = [this.#volume.placement.tenantOf(node), () => "setxattr"];
+    this.#claimInodes(node, node, bytes / INODE_BYTES, NO_ATTRIBUTE_ROOM, caller, call);
+    if (tenant) {
+      this.#claim(
+        node,
+        () => this.pagesOf(tenant, bytes) > tenant.quota / pageSize(),
+        OVER_QUOTA,
+        caller,
+        call,
+      );
+    }
+  }
+
+  /** For a new file, which may have inherited an ACL. */
+  measureAttributes(node: Node): void {
+    this.#volume.chargeAttributes(node, attempt(() => this.#volume.tree.holding(node, attributeBytesOf)) ?? 0);
   }
 
   /** That of the quota that bounds `node`, or else the mount's. As on tmpfs, no limit shows as no pages at all. */
@@ -237,10 +301,12 @@ export class Space {
     const { options, store, tree, placement } = this.#volume;
     this.#refresh();
     if (caller) this.#awaitFreeing(Infinity, caller);
+    if (caller) waitOnce(caller, () => this.#forgetsUnderWay());
     const storeFree = store === "tmpfs" && options.reserve ? Infinity : fstatfs(tree.root.fd).freeBytes / pageSize();
     const tenant = node && placement.tenantOf(node);
     const limit = (tenant?.quota ?? options.size) / pageSize();
-    const used = tenant ? placement.usedBy(tenant) : this.usedBytes / pageSize();
+    const used = tenant ? this.pagesOf(tenant) : this.usedBytes / pageSize();
+    const own = tenant ? this.#inodesOf(tenant) : { used: 0, limit: options.nr_inodes };
     const allowed = Math.min(this.#capacity - this.usedBytes / pageSize(), limit - used);
     const freePages = Math.max(0, Math.floor(Math.min(storeFree, allowed)));
     return {
@@ -248,8 +314,8 @@ export class Space {
       // df takes what is not free for used, so room that the store lacks is left out of the size too.
       pages: storeFree < allowed ? used + freePages : limit,
       freePages,
-      inodes: options.nr_inodes,
-      freeInodes: Math.max(0, Math.floor(options.nr_inodes - this.#inodes)),
+      inodes: own.limit,
+      freeInodes: Math.max(0, Math.floor(Math.min(own.limit - own.used, options.nr_inodes - this.#inodes))),
     };
   }
 }

@@ -8,6 +8,7 @@ import { fstat, isSameTime, type Stat, statAt, type Time } from "../../sys/files
 import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { INDEXED_FROM, NameIndex } from "./name_index.ts";
 import { Node } from "./node.ts";
+import type { Pulse } from "./pulse.ts";
 import { type NodeId, ROOT_ID } from "./requests.ts";
 import type { Steps } from "./waiting.ts";
 
@@ -24,6 +25,8 @@ export interface TreeEvents {
 
 /** Within the descriptors that the server keeps for itself. */
 const MAX_REMOVED = 32;
+/** Each step down costs every directory below it an open. Deeper files of a backing directory are found when asked for. */
+const DEEPEST_SCAN = 256;
 /** A change time that is younger may be given again to the next change, by a filesystem with a coarse clock. */
 const SETTLED_SECONDS = 2;
 
@@ -59,13 +62,16 @@ export class Tree {
   /** Each directory's change time when its names were last read. */
   readonly #scannedAt = new WeakMap<Node, Time>();
 
-  constructor(session: Session, rootFd: number, foreign: boolean, events: TreeEvents) {
+  constructor(session: Session, rootFd: number, foreign: boolean, events: TreeEvents, pulse: Pulse) {
     this.#session = session;
     this.#table = new Table(session, "nodes", "files");
     this.#events = events;
     this.#foreign = foreign;
     this.#device = fstat(rootFd).dev;
-    for (const row of this.#table.load()) this.#register(row);
+    for (const row of this.#table.load()) {
+      this.#register(row);
+      pulse.beat();
+    }
     this.root = this.anchor(rootFd);
   }
 
@@ -343,16 +349,17 @@ export class Tree {
     if (isSettled) this.#scannedAt.set(directory, ctime);
   }
 
-  /** Reads everything below a directory again. One that this user may not read is left as it was. */
+  /** Reads everything below a directory again. A directory that cannot be read is left as it was. */
   *scanAll(top: Node): Steps {
-    const queue = [top];
-    for (const directory of queue) {
+    const queue: [Node, number][] = [[top, 0]];
+    for (const [directory, depth] of queue) {
       try {
         yield* this.scan(directory);
       } catch (error) {
-        if (!hasCode(error, "EACCES", "ESTALE")) throw error;
+        if (!(error instanceof SystemError) || !(this.#foreign || hasCode(error, "EACCES", "ESTALE"))) throw error;
       }
-      for (const node of directory.children!.values()) yield void (node.children && queue.push(node));
+      if (this.#foreign && depth === DEEPEST_SCAN) continue;
+      for (const node of directory.children!.values()) yield void (node.children && queue.push([node, depth + 1]));
     }
   }
 

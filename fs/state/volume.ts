@@ -1,10 +1,11 @@
-import { readMark, readQuota } from "../../shm/store/metadata.ts";
+import { readMark } from "../../shm/store/metadata.ts";
+import { StoredQuotas } from "../../shm/store/quotas.ts";
 import type { Session } from "../../shm/store/session.ts";
 import { RUN_DIRECTORY, type StoreKind } from "../../shm/store/store.ts";
 import { attempt, explained } from "../../sys/base/errno.ts";
 import { Lane } from "../../sys/base/lane.ts";
 import { chmod, chown } from "../../sys/files/attributes.ts";
-import { close, duplicate, withFd } from "../../sys/files/io.ts";
+import { close, duplicate, printError, withFd } from "../../sys/files/io.ts";
 import { ensureDirectoryAt, linkAt, removeTreeAt, renameAt, unlinkAt } from "../../sys/files/names.ts";
 import type { Stat } from "../../sys/files/stat.ts";
 import {
@@ -25,6 +26,7 @@ import type { ObjectKind } from "../../vm/rules/calls.ts";
 import { kindOfObject } from "../../vm/rules/decide.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 import type { Options } from "../options/options.ts";
+import { attributeBytesOf } from "./attribute_costs.ts";
 import { BackingFiles } from "./backing_files.ts";
 import { Board } from "./board.ts";
 import { Events } from "./events.ts";
@@ -36,9 +38,11 @@ import { Pulse } from "./pulse.ts";
 import type { Caller } from "./requests.ts";
 import { SERVER_FD, type ServerConfig } from "./server_config.ts";
 import { Tree } from "./tree.ts";
-import { Chores, finish, Postpone } from "./waiting.ts";
+import { Chores, waitOnce } from "./waiting.ts";
 
 const ROOT_MODE = 0o1777;
+/** What one file is counted for at most, so that sums stay exact whatever sparse files a backing directory has. */
+const MOST_PAGES = 2 ** 32;
 const MAX_UNTIDY = 32;
 /** Taking or freeing so many bytes would hold other requests up, so another thread does it. */
 export const LARGE_BYTES = 8 * 2 ** 20;
@@ -82,6 +86,9 @@ export class Volume {
   readonly #orphaned: Node[] = [];
   readonly #untidy: Node[] = [];
   readonly #started: number;
+  readonly #pulse: Pulse;
+  readonly storedQuotas: StoredQuotas | undefined;
+  #hasLoggedBadMark = false;
   #umask = 0;
 
   constructor(config: ServerConfig, session: Session, kernel: Kernel) {
@@ -98,7 +105,9 @@ export class Volume {
     keepCapabilitiesAsOwner();
     this.board = new Board(config.reports ? undefined : SERVER_FD.board);
     this.events = new Events(session);
+    this.#pulse = new Pulse(session);
     this.handles = new Handles(session);
+    this.storedQuotas = foreign ? new StoredQuotas(SERVER_FD.store, SERVER_FD.metadata) : undefined;
     this.tree = new Tree(session, SERVER_FD.store, foreign, {
       found: (node) => foreign && this.#restoreMetadata(node),
       seen: (node, stat) => {
@@ -107,14 +116,13 @@ export class Volume {
         if (node.isPlaced) stat.size = pagesIn(node.pool!.spans) * pageSize();
       },
       renamed: (node) => this.placement.update(node),
-      orphaned: (node) => this.#orphaned.push(node),
-    });
+      orphaned: (node) => {
+        this.placement.recount(node);
+        this.#orphaned.push(node);
+      },
+    }, this.#pulse);
     this.placement = new Placement(this.tree, this.options);
     this.backingFiles = new BackingFiles(this.tree, foreign);
-    // First, because damaged metadata must be refused before anything changes.
-    const pulse = new Pulse(session);
-    for (const _step of this.tree.scanAll(this.tree.root)) pulse.beat();
-    for (const node of this.tree.each()) this.attributeBytes += node.attributeBytes;
     if (this.isNew) removeTreeAt(SERVER_FD.metadata, RUN_DIRECTORY);
     const anchor = (name: string) =>
       withFd(
@@ -123,7 +131,11 @@ export class Volume {
       );
     this.limbo = anchor("unlinked");
     this.poolDirectory = anchor("pools");
-    finish(this.tree.scan(this.limbo));
+    for (const node of this.tree.each()) this.attributeBytes += node.attributeBytes;
+    for (const steps of [this.tree.scanAll(this.tree.root), this.tree.scan(this.limbo)]) {
+      for (const _step of steps) this.#pulse.beat();
+    }
+    if (!this.options.ro) attempt(() => this.saveQuotas());
     if (this.isNew && !foreign) this.#setUpRoot();
   }
 
@@ -139,6 +151,7 @@ export class Volume {
   finishLoading(): void {
     for (const node of this.limbo.children!.values()) if (node.links.length > 1) this.leaveLimbo(node);
     for (const node of this.tree.all()) {
+      this.#pulse.beat();
       this.board.noteRefusal(node, node.refusedSize);
       this.collect(node);
     }
@@ -148,20 +161,42 @@ export class Volume {
     this.settle();
   }
 
+  /** Any user can set the attributes of their own files in a backing directory, so none of them may stop the mount. */
   #restoreMetadata(node: Node): void {
-    const path = this.options.backing! + (this.tree.pathOf(node) ?? "");
-    const read = <T>(how: (fd: number, path: string) => T) =>
-      attempt(() => this.tree.holding(node, (fd) => how(fd, path)), "EACCES", "ESTALE");
-    if (node.type === S.IFREG) node.mark = read(readMark) ?? "unmapped";
-    const quota = node.children && node.links[0]?.parent === this.tree.root ? read(readQuota) : undefined;
+    const read = <T>(how: (fd: number) => T) => attempt(() => this.tree.holding(node, how));
+    const mark = node.type === S.IFREG ? read(readMark) ?? "unmapped" : "unmapped";
+    if (mark === "damaged" && !this.#hasLoggedBadMark) {
+      const path = JSON.stringify(this.options.backing! + this.nameOf(node));
+      printError(
+        `mmapfs: ${path} has an unreadable user.mmapfs.state; it counts as mapped, as does any other such file`,
+      );
+      this.#hasLoggedBadMark = true;
+    }
+    node.mark = mark === "damaged" ? "mapped" : mark;
+    const [link] = node.links;
+    const quota = node.children && link?.parent === this.tree.root &&
+      read((fd) => this.storedQuotas!.of(fd, link.name));
     if (quota) this.placement.setQuota(node, quota, []);
+    if (node.tenant !== 0) this.chargeAttributes(node, read(attributeBytesOf) ?? 0);
   }
 
-  /** With `reserve`, an object counts by its size. Without, by what it has touched. */
+  saveQuotas(): void {
+    this.storedQuotas?.save(
+      this.placement.tenants().map(({ links, ino, birth, quota }) => ({
+        name: links[0]!.name,
+        ino,
+        birth,
+        size: quota,
+      })),
+    );
+  }
+
+  /** With `reserve`, an object counts by its size. Without, by what it has touched. A long symbolic link takes a page. */
   #chargeBy(node: Node, stat: Stat): void {
+    if (node.type === S.IFLNK) this.charge(node, Math.ceil(stat.blocks * BLOCK_SIZE / pageSize()));
     if (node.type !== S.IFREG) return;
     const resident = Math.ceil(stat.blocks * BLOCK_SIZE / pageSize());
-    const claimed = Math.max(resident, Math.ceil(stat.size / pageSize()));
+    const claimed = Math.min(MOST_PAGES, Math.max(resident, Math.ceil(stat.size / pageSize())));
     const isPool = node.links[0]?.parent === this.poolDirectory;
     node.isLarge = claimed * pageSize() >= LARGE_BYTES;
     this.charge(node, this.options.reserve && !isPool ? claimed : resident, claimed);
@@ -170,7 +205,9 @@ export class Volume {
   charge(node: Node, pages: number, claimed = pages): void {
     this.usedPages += pages - node.pages;
     node.pages = pages;
-    this.placement.claim(node, claimed);
+    if (claimed === node.claimedPages) return;
+    node.claimedPages = claimed;
+    this.placement.recount(node);
   }
 
   /**
@@ -178,13 +215,13 @@ export class Volume {
    * request then makes the call again, which is quick, and which gives the errno.
    */
   resizeAside(node: Node, bytes: number, caller: Caller, call: "ftruncate" | "fallocate", ...args: number[]): void {
-    if (bytes < LARGE_BYTES || caller.resumed) return;
+    if (bytes < LARGE_BYTES) return;
     // The descriptor is opened only when its turn comes, so that a burst cannot use them up.
     const work = async () => {
       const fd = attempt(() => duplicate(this.backingFiles.of(node)));
       if (fd !== undefined) await callAsync(call, fd, ...args).finally(() => close(fd));
     };
-    throw new Postpone(node.resizing = this.#lanes.resizing.run(work).finally(() => node.resizing = undefined));
+    waitOnce(caller, () => node.resizing = this.#lanes.resizing.run(work).finally(() => node.resizing = undefined));
   }
 
   /** Runs `letGo`, which may give up the last reference to a file. Another thread frees the pages of a large one. */
@@ -204,6 +241,7 @@ export class Volume {
   chargeAttributes(node: Node, bytes: number): void {
     this.attributeBytes += bytes - node.attributeBytes;
     node.attributeBytes = bytes;
+    this.placement.recount(node);
   }
 
   /** Runs `create` so that the file it makes belongs to `owner`. The store applies the umask, or a default ACL. */

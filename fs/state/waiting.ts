@@ -1,5 +1,6 @@
 /** How a request waits, and how long work gives way to requests. */
 import { attempt } from "../../sys/base/errno.ts";
+import type { Caller } from "./requests.ts";
 
 /** Something to wait for that the server itself brings about, so that waiting needs no event loop. */
 export class Gate {
@@ -39,6 +40,40 @@ export class Postpone {
 
   constructor(until: Promise<unknown> | Gate) {
     this.until = until;
+  }
+}
+
+/**
+ * Postpones a request until what `begin` gives is over, if it gives anything. When the request is made again, this does
+ * nothing, so a request waits here at most once.
+ */
+export function waitOnce(caller: Caller, begin: () => Postpone["until"] | undefined | false): void {
+  const until = caller.resumed ? undefined : begin();
+  if (until) throw new Postpone(until);
+}
+
+/** Whether this request has been begun before, by this server or by one that died. Some of its work may be done. */
+export const isRetry = (caller: Caller): boolean => caller.resumed || caller.replayed;
+
+/** Answers that another thread has to find. A request that needs one is postponed, and finds it when it is made again. */
+export class Lookups<Key, Answer> {
+  readonly #running = new Map<Key, { until: Promise<unknown>; found?: { answer: Answer } }>();
+
+  get(key: Key, find: () => Promise<Answer>): Answer {
+    if (!this.#running.has(key)) {
+      const until = find().then((answer) => this.#running.get(key)!.found = { answer });
+      this.#running.set(key, { until });
+      // The answer goes stale, so it is dropped one step after the waiting requests have been made again.
+      void until.catch(() => {}).then(() => this.#running.delete(key));
+    }
+    this.await(key);
+    return this.#running.get(key)!.found!.answer;
+  }
+
+  /** Postpones the request if this answer is being looked for. */
+  await(key: Key): void {
+    const lookup = this.#running.size === 0 ? undefined : this.#running.get(key);
+    if (lookup && !lookup.found) throw new Postpone(lookup.until);
   }
 }
 

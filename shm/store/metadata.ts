@@ -11,6 +11,7 @@ import { CONTROL } from "../protocol/layout.ts";
 
 const FORMAT_VERSION = 1;
 const FORMAT_FILE = "format";
+export const QUOTA_FILE = "quotas";
 const UNFINISHED = "format.new";
 
 function storedVersion(directory: number): unknown {
@@ -38,8 +39,10 @@ function openOwnDirectory(root: number, path: string): number {
 /** Checks the metadata of the backing directory `root`, or starts it. A refusal changes nothing. */
 export function openMetadata(root: number, path: string): { metadata: number; isNew: boolean } {
   const metadata = openOwnDirectory(root, path);
-  const isNew = listAt(metadata, ".").every((name) => name === UNFINISHED);
+  const isNew = listAt(metadata, ".").every((name) => name === UNFINISHED || name === QUOTA_FILE);
   if (isNew) {
+    // First, because a mount that finds the format without it takes the directory for one of release 0.2.0.
+    withFd(openAt(metadata, QUOTA_FILE, O.WRONLY | O.CREAT, 0o600), () => {});
     withFd(openAt(metadata, UNFINISHED, O.WRONLY | O.CREAT | O.TRUNC, 0o600), (fd) => {
       writeAll(fd, `${JSON.stringify({ version: FORMAT_VERSION })}\n`);
       fsync(fd);
@@ -63,14 +66,10 @@ const PREFIXES = ["user.mmapfs.", "trusted.mmapfs."] as const;
 /** Whether an extended attribute is among those that mmapfs keeps for itself. */
 export const isOwnAttribute = (name: string): boolean => PREFIXES.some((prefix) => name.startsWith(prefix));
 
-/** Throws unless the attribute is absent or `isSound`. */
-function readOwn(fd: number, key: string, path: string, isSound: RegExp): string | undefined {
-  for (const name of PREFIXES.map((prefix) => prefix + key)) {
-    const text = decode(attempt(() => getAttribute(fd, name), "ENOTSUP") ?? new Uint8Array());
-    if (isSound.test(text)) return text;
-    if (text === "") continue;
-    throw new SystemError("EINVAL", `Cannot use ${path}: its metadata is damaged; remove it with setfattr -x ${name}`);
-  }
+/** "" if the file has none. */
+function readOwn(fd: number, key: string): string {
+  const read = (prefix: string) => decode(attempt(() => getAttribute(fd, prefix + key), "ENOTSUP") ?? new Uint8Array());
+  return read(PREFIXES[0]) || read(PREFIXES[1]);
 }
 
 function writeOwn(fd: number, key: string, text: string | undefined): void {
@@ -79,8 +78,9 @@ function writeOwn(fd: number, key: string, text: string | undefined): void {
   if (!attempt(write(PREFIXES[0]), "ENOTSUP")) write(PREFIXES[1])();
 }
 
-export function readMark(fd: number, path: string): Mark {
-  return readOwn(fd, "state", path, /^(watched|mapped)$/) as Mark | undefined ?? "unmapped";
+export function readMark(fd: number): Mark | "damaged" {
+  const text = readOwn(fd, "state");
+  return text === "" ? "unmapped" : text === "watched" || text === "mapped" ? text : "damaged";
 }
 
 export function writeMark(fd: number, mark: Mark): void {
@@ -88,8 +88,8 @@ export function writeMark(fd: number, mark: Mark): void {
 }
 
 /** A directory's quota in bytes, or 0. */
-export function readQuota(fd: number, path: string): number {
-  return Number(readOwn(fd, "quota", path, /^[1-9]\d{0,15}$/) ?? 0);
+export function readQuota(fd: number): number {
+  return Number(/^[1-9]\d{0,15}$/.exec(readOwn(fd, "quota"))?.[0] ?? 0);
 }
 
 export function writeQuota(fd: number, bytes: number): void {

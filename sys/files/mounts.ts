@@ -79,6 +79,8 @@ export interface MountEntry {
   readonly type: string;
   /** It shows its filesystem from the root, as a bind mount of a directory does not. */
   readonly isWhole: boolean;
+  /** Of a FUSE mount: the user who made it. */
+  readonly owner: number | undefined;
 }
 
 /** This thread's mounts, in the order they were made. */
@@ -90,6 +92,7 @@ export function mountTable(): MountEntry[] {
       device: deviceNumber(major!, minor!),
       path: fields[4]!.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8))),
       isWhole: fields[3] === "/",
+      owner: fields.at(-1)!.match(/(?<=\buser_id=)\d+/)?.map(Number)[0],
       type: fields[fields.indexOf("-", 6) + 1]!,
     };
   });

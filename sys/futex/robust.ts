@@ -11,7 +11,7 @@ export const WAITERS = 1 << 31;
 /** In 32-bit words. `links` are two pointers, by which a held mutex is on its thread's list for the kernel. */
 const FIELD = { word: 0, owner: 2, kind: 4, links: 6, end: 10 } as const;
 const KIND = { TYPE: 3, ROBUST: 16, SHARED: 128, ELISION: 256 | 512 } as const;
-const OWNER = { INCONSISTENT: 0x7fffffff, NOT_RECOVERABLE: 0x7ffffffe } as const;
+const OWNER = { NOT_RECOVERABLE: 0x7ffffffe } as const;
 const THREAD_BITS = 0x3fffffff;
 const LARGEST_THREAD_ID = 1 << 22;
 
@@ -78,12 +78,6 @@ export class RobustMutex {
 
   static holderIn(word: number): number {
     return word & THREAD_BITS;
-  }
-
-  /** A holder signs a few instructions after it takes the word. One that never does is made up. */
-  get isUnsigned(): boolean {
-    const [holder, owner] = [this.holder, this.#words[FIELD.owner]!];
-    return holder !== 0 && owner !== holder && owner !== OWNER.INCONSISTENT;
   }
 
   /** Whether this is `held`, which this thread holds, at any address. */

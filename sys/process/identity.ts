@@ -1,6 +1,7 @@
 /** Who this process is, and what it may do. */
 import { attempt } from "../base/errno.ts";
 import { readText } from "../files/io.ts";
+import { SIGNAL } from "../runtime/constants.ts";
 import { check, getInt64, libc, struct } from "../runtime/libc.ts";
 import { runtime } from "../runtime/runtime.ts";
 import { cString } from "../base/text.ts";
@@ -49,6 +50,16 @@ export function hasRealPrivilege(): boolean {
   return hasCapability(CAPABILITY.SYS_ADMIN) && inInitialUserNamespace();
 }
 
+let fatalParent: number | undefined;
+
+/** Has the kernel kill this process when its parent, `parent`, ends. */
+export function dieWithParent(parent: number): void {
+  const PR_SET_PDEATHSIG = 1;
+  fatalParent = parent;
+  check(libc.prctl(PR_SET_PDEATHSIG, SIGNAL.KILL, 0, 0, 0));
+  if (libc.getppid() !== parent) runtime.exit(1);
+}
+
 const PR_SET_SECUREBITS = 28;
 const SECBIT_NO_SETUID_FIXUP = 4;
 
@@ -66,6 +77,8 @@ export function asOwner<T>(owner: Owner, action: () => T): T {
   } finally {
     libc.setfsuid(uid);
     libc.setfsgid(gid);
+    // The kernel clears the parent-death signal when either id changes.
+    if (fatalParent !== undefined) dieWithParent(fatalParent);
   }
 }
 

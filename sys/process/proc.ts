@@ -14,12 +14,14 @@ export interface FileMapping {
   readonly length: number;
   /** As /proc shows them, such as `rw-s`. */
   readonly permissions: string;
+  readonly path: string;
 }
 
-const FILE_MAPPING = /^(\w+)-(\w+) (\S+) (\w+) (\w+):(\w+) ([1-9]\d*)/gm;
+const FILE_MAPPING = /^(\w+)-(\w+) (\S+) (\w+) (\w+):(\w+) ([1-9]\d*) *(.*)/gm;
 
 function parseMaps(text: string): FileMapping[] {
-  return Array.from(text.matchAll(FILE_MAPPING), ([, start, end, permissions, offset, major, minor, ino]) => ({
+  return Array.from(text.matchAll(FILE_MAPPING), ([, start, end, permissions, offset, major, minor, ino, path]) => ({
+    path: path!,
     device: deviceNumber(parseInt(major!, 16), parseInt(minor!, 16)),
     ino: Number(ino),
     offset: parseInt(offset!, 16),
@@ -42,17 +44,23 @@ export function fileMappings(pid: number | "self"): FileMapping[] {
   return parseMaps(attempt(() => readText(`/proc/${pid}/maps`)) ?? "");
 }
 
-/** The same, read on another thread: that waits for locks that the process may hold while it waits for us. */
-export async function fileMappingsAsync(pid: number): Promise<FileMapping[]> {
-  const fd = await openAsync(`/proc/${pid}/maps`);
-  if (fd === undefined) return [];
+/** Reads a file of /proc on another thread. It is empty if it cannot be read. */
+export async function readTextAsync(path: string): Promise<string> {
+  const fd = await openAsync(path);
+  if (fd === undefined) return "";
   const chunks: Uint8Array[] = [];
   const chunk = new Uint8Array(1 << 13);
   for (let count; (count = await callAsync("read", fd, chunk, chunk.length)) > 0;) chunks.push(chunk.slice(0, count));
   close(fd);
-  return parseMaps(decode(concat(chunks)));
+  return decode(concat(chunks));
 }
 
+/** `fileMappings` for a server: the read waits for locks that the process may hold while it waits for that server. */
+export async function fileMappingsAsync(pid: number): Promise<FileMapping[]> {
+  return parseMaps(await readTextAsync(`/proc/${pid}/maps`));
+}
+
+/** A server may ask this only about a thread that is waiting for it. Another could leave the reader to tear its memory down. */
 const statusField = (thread: number, name: string) =>
   new RegExp(`^${name}:\\t(.*)`, "m").exec(attempt(() => readText(`/proc/${thread}/status`)) ?? "")?.[1];
 

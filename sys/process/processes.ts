@@ -14,7 +14,7 @@ import {
 } from "../files/io.ts";
 import { canAccess, realPath } from "../files/names.ts";
 import { lstat } from "../files/stat.ts";
-import { ACCESS, O, S, SIGNAL } from "../runtime/constants.ts";
+import { ACCESS, O, S } from "../runtime/constants.ts";
 import { check, errorOf, libc, setInt64, struct, SYSCALL, syscall } from "../runtime/libc.ts";
 import { runtime } from "../runtime/runtime.ts";
 
@@ -197,13 +197,6 @@ export function setOomScore(score: number): boolean {
 export function ignoreSignal(signal: number): void {
   const SIG_IGN = 1;
   libc.signal(signal, SIG_IGN);
-}
-
-/** Has the kernel kill this process when its parent, `parent`, ends. */
-export function dieWithParent(parent: number): void {
-  const PR_SET_PDEATHSIG = 1;
-  check(libc.prctl(PR_SET_PDEATHSIG, SIGNAL.KILL, 0, 0, 0));
-  if (libc.getppid() !== parent) runtime.exit(1);
 }
 
 /** Where programs are looked for, also when PATH is not set. */

@@ -21,9 +21,10 @@ import {
   until,
 } from "../support/processes.js";
 
-test("a process is known by more than its number", (t) => {
-  const [own, parent] = lineageOf(process.pid);
-  t.same([own.pid, parent.pid, hasExited(own), hasExited({ ...own, start: own.start - 1 })], [
+test("a process is known by more than its number", async (t) => {
+  const lineage = lineageOf(process.pid);
+  const [own, parent] = [(await lineage.next()).value, (await lineage.next()).value];
+  t.same([own.pid, parent.pid, await hasExited(own), await hasExited({ ...own, start: own.start - 1 })], [
     process.pid,
     process.ppid,
     false,

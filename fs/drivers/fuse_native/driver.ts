@@ -45,6 +45,9 @@ export class FuseNativeDriver implements Kernel {
   readonly noPassthrough = "the fuse-native driver has none";
   /** Nothing waits here, since `hasRequests` is never true. */
   readonly caughtUp = new Gate();
+  readonly movedOn = this.caughtUp;
+  /** Only the user who mounted can enter, and ACLs cannot be set. */
+  readonly enforcesAcls = true;
   readonly #config: ServerConfig;
   readonly #operations: Operations;
   #device = 0;

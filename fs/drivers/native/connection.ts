@@ -28,6 +28,7 @@ const FEW_BACKGROUND = 12;
 export class Connection implements Kernel {
   readonly fd: number;
   readonly caughtUp = new Gate();
+  readonly movedOn = new Gate();
   noPassthrough: string | undefined = "the mount is starting";
   /** Told of work that goes on after its request, and that needs the event loop. */
   onBackgroundWork: (work: Promise<unknown>) => void = () => {};
@@ -56,6 +57,10 @@ export class Connection implements Kernel {
   /** The INIT flags in force. Version 1 of the session did not keep them, and had none that a request depends on. */
   get agreedFlags(): number {
     return this.#session.get(this.#agreed);
+  }
+
+  get enforcesAcls(): boolean {
+    return (this.agreedFlags & abi.INIT_FLAGS.POSIX_ACL) !== 0;
   }
 
   get isInitialized(): boolean {

@@ -23,6 +23,8 @@ const SPINS = { beforeTidying: 6, beforeSleep: 80 } as const;
 const BATCH = { alone: 1024, sharing: 16 } as const;
 /** Shrinking the heap also drops compiled code, which slows the next few thousand requests. */
 const SHRINK = { afterRequests: 400_000, afterMilliseconds: 500 } as const;
+/** The kernel mixes FORGETs in with other requests, many in each batch, so none is still waiting after this many. */
+const MOVED_ON_AFTER = 4096;
 /** A request that has been in hand at this many deaths is taken to be their cause. */
 const MAX_REPLAYS = 4;
 /** What read(2) on /dev/fuse says when it should merely be tried again. */
@@ -39,6 +41,7 @@ export class NativeDriver {
   readonly #pulse: Pulse;
   readonly #parked = new Parked();
   #releasesSincePause = 0;
+  #readWhileAwaited = 0;
   #unmounted = false;
   #backgroundWork = 0;
   #wake: () => void = () => {};
@@ -95,11 +98,15 @@ export class NativeDriver {
 
   #receive(): boolean {
     const { buffer } = this.#inFlight.request;
+    const { caughtUp, movedOn } = this.#connection;
+    this.#readWhileAwaited = movedOn.isAwaited ? this.#readWhileAwaited + 1 : 0;
+    if (this.#readWhileAwaited > MOVED_ON_AFTER) movedOn.open();
     if (libc.read(SERVER_FD.fuse, buffer, buffer.length) > 0) return true;
     const errno = runtime.errno();
     if (errno === ERRNO.EAGAIN) {
       this.#releasesSincePause = 0;
-      this.#connection.caughtUp.open();
+      caughtUp.open();
+      movedOn.open();
     } else if (errno === ERRNO.ENODEV || errno === ERRNO.ECONNABORTED) this.#unmounted = true;
     else if (!TRANSIENT.includes(errno)) throw errorOf(errno);
     return false;
@@ -230,7 +237,7 @@ export class NativeDriver {
       this.#tidy();
       this.#guard("Background work", () => this.fs.work());
       const isBusy = this.fs.hasChores || this.#parked.hasReady || this.#releasesSincePause > 0 ||
-        this.#connection.caughtUp.isAwaited;
+        this.#connection.caughtUp.isAwaited || this.#connection.movedOn.isAwaited;
       // The emptiest call on another thread is the shortest way to give the event loop a turn.
       if (this.#backgroundWork > 0) await (isBusy ? callAsync("getpid") : this.#yield(this.fs.untilDue()));
       else if (!isBusy) this.#sleep(this.fs.untilDue());

@@ -59,7 +59,7 @@ export class Histories {
       this.#hasWarned = true;
       printError("mmapfs: inotify cannot watch an object, so freeze may miss it; raise fs.inotify.max_user_watches");
     }
-    history.isMapped ||= this.#keepsMarks && attempt(() => readMark(fd, "")) === "mapped";
+    history.isMapped ||= this.#keepsMarks && ["mapped", "damaged"].includes(attempt(() => readMark(fd)) ?? "");
     return history;
   }
 
