@@ -6,7 +6,8 @@ import { objectTable, poolTable, quotaTable, summary } from "./support/views.ts"
 
 export const help = `Usage: mmapfs ls DIR [--json] [--pools | --quotas]
 
-Lists a mount's objects, the processes that map them, its quotas and its pools.
+Lists a mount's objects, the processes that map them, its quotas and its pools. An unlinked object that is still
+held is marked (deleted). Long names are shortened, except in JSON.
 
   --json               [{name, size, resident, uid, gid, mode, frozen, mappers: [{pid, command, permissions, ...}]}]
   --pools              the pools alone; with --json, each one's info

@@ -2,6 +2,7 @@ import { existingMount } from "../fs/mounting/mount_point.ts";
 import { findSupervisor } from "../fs/mounting/notice_board.ts";
 import { explained, SystemError } from "../sys/base/errno.ts";
 import { sleep } from "../sys/files/io.ts";
+import { self } from "../sys/process/identity.ts";
 import { kill } from "../sys/process/processes.ts";
 import { SIGNAL } from "../sys/runtime/constants.ts";
 import { Arguments } from "./support/arguments.ts";
@@ -16,13 +17,20 @@ const PATIENCE_MILLISECONDS = 120_000;
 
 export function run(given: string[]): number {
   const directory = new Arguments("reload", given).limit(1).directory();
-  const supervisor = findSupervisor(existingMount("reload", directory).device);
+  const { device, owner } = existingMount("reload", directory);
+  const supervisor = findSupervisor(device);
   return explained(`reload ${directory}`, () => {
+    if (!supervisor && ![0, owner].includes(self().uid)) {
+      throw new SystemError(
+        "EPERM",
+        `it was mounted by ${owner === 0 ? "root" : `user ${owner}`}; run this as its owner or root`,
+      );
+    }
     if (!supervisor) {
       throw new SystemError(
         "ESRCH",
-        "no supervisor that can reload is to be seen, so the mount is left as it is; run this as its owner or root. " +
-          "A mount made by mmapfs 0.1.0 or by `run` cannot be reloaded",
+        "no supervisor that can reload is to be seen, so the mount is left as it is. " +
+          "A mount made by mmapfs 0.1.0, by `run` or in another pid namespace cannot be reloaded",
       );
     }
     const asked = Date.now();

@@ -3,10 +3,11 @@ import type { ControlClient } from "../../fs/control/control_client.ts";
 import type { MountStats } from "../../fs/control/documents.ts";
 import { globMatcher } from "../../fs/options/glob.ts";
 import { attempt } from "../../sys/base/errno.ts";
-import { listAt } from "../../sys/files/names.ts";
-import { lstat } from "../../sys/files/stat.ts";
+import { open, withFd } from "../../sys/files/io.ts";
+import { listAt, readlinkAt, realPath } from "../../sys/files/names.ts";
+import { lstat, statAt } from "../../sys/files/stat.ts";
 import { describeThread, fileMappings, visibleProcessIds } from "../../sys/process/proc.ts";
-import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
+import { AT, BLOCK_SIZE, O, S } from "../../sys/runtime/constants.ts";
 
 /** One mapping. */
 export interface Mapper {
@@ -30,7 +31,54 @@ export interface ObjectEntry {
   readonly mode: string;
   readonly frozen: boolean;
   readonly mappers: Mapper[];
+  /** It has been unlinked. `name` is the last that it had, if a holder shows that. */
+  readonly unlinked?: true;
+  /** Of an unlinked object: the processes that have it open. */
+  readonly openers?: Opener[];
 }
+
+export interface Opener {
+  readonly pid: number;
+  readonly command: string;
+}
+
+interface Holders {
+  name?: string;
+  readonly openers: Opener[];
+}
+
+/** Who has the unlinked files of a mount open, and what they were called, by inode. */
+function holdersOn(device: number, root: string): Map<number, Holders> {
+  const holders = new Map<number, Holders>();
+  function note(ino: number, path: string): Holders {
+    const name = path.replace(/ \(deleted\)$/, "");
+    // In another mount namespace, the path starts elsewhere.
+    if (!holders.has(ino)) {
+      holders.set(ino, {
+        name: name.startsWith(`${root}/`) ? name.slice(root.length + 1) : name.split("/").at(-1),
+        openers: [],
+      });
+    }
+    return holders.get(ino)!;
+  }
+  for (const pid of visibleProcessIds()) {
+    for (const mapping of fileMappings(pid)) if (mapping.device === device) note(mapping.ino, mapping.path);
+    for (
+      const link of (attempt(() => listAt(AT.FDCWD, `/proc/${pid}/fd`)) ?? []).map((fd) => `/proc/${pid}/fd/${fd}`)
+    ) {
+      const path = attempt(() => readlinkAt(AT.FDCWD, link));
+      if (!path?.endsWith(" (deleted)")) continue;
+      const stat = attempt(() =>
+        withFd(open(link, O.PATH), (fd) => statAt(fd, "", AT.EMPTY_PATH | AT.STATX_DONT_SYNC))
+      );
+      const openers = stat?.dev === device ? note(stat.ino, path).openers : undefined;
+      if (openers && openers.at(-1)?.pid !== pid) openers.push(describeThread(pid));
+    }
+  }
+  return holders;
+}
+
+const octal = (mode: number) => (mode & S.PERMISSIONS).toString(8).padStart(4, "0");
 
 function mappersByInode(devices: readonly number[]): { mappers: Map<number, Mapper[]>; throughMount: Set<number> } {
   const [mappers, throughMount] = [new Map<number, Mapper[]>(), new Set<number>()];
@@ -54,7 +102,7 @@ function mappersByInode(devices: readonly number[]): { mappers: Map<number, Mapp
   return { mappers, throughMount };
 }
 
-/** The regular files, by name. */
+/** The regular files, by name, with those that are unlinked and still held. */
 export function listObjects(control: ControlClient, { devices }: MountStats): ObjectEntry[] {
   const { mappers, throughMount } = mappersByInode(devices);
   const [frozen, { freeze, exempt }] = [control.frozenInodes(), control.options()];
@@ -73,11 +121,25 @@ export function listObjects(control: ControlClient, { devices }: MountStats): Ob
         resident: stat.blocks * BLOCK_SIZE,
         uid: stat.uid,
         gid: stat.gid,
-        mode: (stat.mode & S.PERMISSIONS).toString(8).padStart(4, "0"),
+        mode: octal(stat.mode),
         frozen: frozen.has(stat.ino) || (freeze !== "off" && throughMount.has(stat.ino) && !isExempt(`/${name}`)),
         mappers: mappers.get(stat.ino) ?? [],
       });
     }
+  }
+  const unlinked = control.unlinked();
+  const holders = unlinked.length > 0 ? holdersOn(devices[0]!, realPath(control.directory)) : undefined;
+  for (const { ino, mode, ...status } of unlinked) {
+    const { name = `inode ${ino}`, openers = [] } = holders!.get(ino) ?? {};
+    objects.push({
+      name,
+      ...status,
+      mode: octal(mode),
+      frozen: frozen.has(ino),
+      mappers: mappers.get(ino) ?? [],
+      unlinked: true,
+      openers,
+    });
   }
   return objects.sort((a, b) => a.name < b.name ? -1 : 1);
 }

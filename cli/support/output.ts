@@ -64,6 +64,17 @@ export type Cell = string | readonly [style: Style | undefined, text: string];
 const WIDE = /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Hangul}\p{Emoji_Presentation}]/gu;
 const widthOf = (text: string) => [...text.replace(/\p{M}/gu, "")].length + (text.match(WIDE)?.length ?? 0);
 
+/** Escapes a name, and leaves out its middle if it is wider than `width`. */
+export function shortened(name: string, width: number): string {
+  const letters = [...escapeControls(name)];
+  if (widthOf(letters.join("")) <= width) return letters.join("");
+  const cut = (kept: number) =>
+    [...letters.slice(0, Math.ceil(kept / 2)), "…", ...letters.slice(letters.length - Math.floor(kept / 2))].join("");
+  let kept = Math.min(width, letters.length) - 1;
+  while (widthOf(cut(kept)) > width) kept--;
+  return cut(kept);
+}
+
 /** Lines up columns. A heading that starts with `>` aligns its column to the right. Every cell is escaped. */
 export function table(headings: readonly string[], rows: readonly (readonly Cell[])[]): string[] {
   const head = headings.map((heading): Cell => ["bold", heading.replace(">", "")]);

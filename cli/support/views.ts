@@ -3,11 +3,16 @@ import type { MountStats, PoolInfo, Quota } from "../../fs/control/documents.ts"
 import { formatSize } from "../../shm/protocol/units.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { readText } from "../../sys/files/io.ts";
+import { terminalSize } from "../../sys/files/terminal.ts";
 import type { Mapper, ObjectEntry } from "./inventory.ts";
-import { escapeControls, paint, table } from "./output.ts";
+import { escapeControls, paint, shortened, table } from "./output.ts";
 
 const BAR_CELLS = 32;
 const SHOWN_MAPPERS = 4;
+const DEFAULT_COLUMNS = 80;
+const LEAST_NAME_WIDTH = 22;
+/** What the other columns usually take, with the start of the last. */
+const WIDTH_BESIDE_NAME = 56;
 
 const percent = (part: number, whole: number) => `${whole === 0 ? 0 : Math.round(100 * part / whole)}%`;
 
@@ -16,10 +21,15 @@ function userNames(): Map<number, string> {
   return new Map(rows.reverse().map(([name, , uid]) => [Number(uid), name!]));
 }
 
-function describeMappers(mappers: readonly Mapper[]): string {
+function describeHolders({ mappers, openers = [] }: ObjectEntry): string {
   const access = ({ permissions, shared }: Mapper) =>
     `${permissions.slice(0, 3).replaceAll("-", "") || "none"} ${shared ? "shared" : "private"}`;
-  const all = [...new Set(mappers.map((mapper) => `${mapper.command}[${mapper.pid}] ${access(mapper)}`))];
+  const all = [
+    ...new Set(mappers.map((mapper) => `${mapper.command}[${mapper.pid}] ${access(mapper)}`)),
+    ...openers.filter(({ pid }) => !mappers.some((mapper) => mapper.pid === pid)).map(({ command, pid }) =>
+      `${command}[${pid}] open`
+    ),
+  ];
   const more = all.length > SHOWN_MAPPERS ? [`and ${all.length - SHOWN_MAPPERS} more`] : [];
   return [...all.slice(0, SHOWN_MAPPERS), ...more].join(", ") || "-";
 }
@@ -27,17 +37,24 @@ function describeMappers(mappers: readonly Mapper[]): string {
 export function objectTable(objects: readonly ObjectEntry[]): string[] {
   if (objects.length === 0) return [paint("dim", "no objects")];
   const users = userNames();
+  const headings = ["NAME", ">SIZE", ">RESIDENT", "OWNER", "MODE", "FROZEN", "MAPPED BY"];
+  const columns = terminalSize(1)?.columns ?? DEFAULT_COLUMNS;
+  const nameWidth = Math.max(LEAST_NAME_WIDTH, columns - WIDTH_BESIDE_NAME);
   return table(
-    ["NAME", ">SIZE", ">RESIDENT", "OWNER", "MODE", "FROZEN", "MAPPED BY"],
-    objects.map(({ name, size, resident, uid, mode, frozen, mappers }) => [
-      name,
-      formatSize(size),
-      formatSize(resident),
-      users.get(uid) ?? String(uid),
-      mode,
-      frozen ? ["cyan", "yes"] : "no",
-      describeMappers(mappers),
-    ]),
+    headings,
+    objects.map((object) => {
+      const { name, size, resident, uid, mode, frozen, unlinked } = object;
+      const mark = unlinked ? " (deleted)" : "";
+      return [
+        shortened(name, nameWidth - mark.length) + mark,
+        formatSize(size),
+        formatSize(resident),
+        users.get(uid) ?? String(uid),
+        mode,
+        frozen ? ["cyan", "yes"] : "no",
+        describeHolders(object),
+      ];
+    }),
   );
 }
 
@@ -74,7 +91,7 @@ export function poolTable(pools: readonly PoolInfo[]): string[] {
 export function quotaTable(quotas: readonly Quota[]): string[] {
   const rows = quotas.map((
     { name, size, used },
-  ) => [`${name}/`, formatSize(size), formatSize(used), percent(used, size)]);
+  ) => [`${shortened(name, DEFAULT_COLUMNS / 2)}/`, formatSize(size), formatSize(used), percent(used, size)]);
   return rows.length === 0 ? [] : ["", ...table(["DIRECTORY", ">QUOTA", ">USED", ">SHARE"], rows)];
 }
 
