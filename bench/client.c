@@ -11,6 +11,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -140,6 +141,22 @@ static void resize(void) {
   must(ftruncate(fd, SMALL + step++ % 2 * PAGE), "ftruncate");
 }
 
+static void ask_free_space(void) { must(statfs(directory, &(struct statfs){0}), "statfs"); }
+
+static void grow_too_far(void) {
+  if (ftruncate(fd, 1L << 40) == 0) exit(1);
+}
+
+static double time_among_unlinked(void (*work)(void), long count) {
+  for (long i = 0; i < count; i++) {
+    touch_new(PAGE, 1);
+    close(fd);
+    unlink(path);
+  }
+  create("grown", 0, 0);
+  return measure(work, 20);
+}
+
 static double time_rewrite(size_t size) {
   create("rewrite", 0, piece = size);
   map(size, 1);
@@ -236,6 +253,8 @@ static double run(const char *work, long count) {
   if (strcmp(work, "stat") == 0) return measure(stat_other, 1000);
   if (strcmp(work, "stat-relative") == 0) return measure(stat_relative, 1000);
   if (strcmp(work, "open") == 0) return measure(open_other, 1000);
+  if (strcmp(work, "statfs") == 0) return time_among_unlinked(ask_free_space, count);
+  if (strcmp(work, "refused") == 0) return time_among_unlinked(grow_too_far, count);
   if (strcmp(work, "futex") == 0) return time_futex();
   if (strcmp(work, "touch") == 0) return time_touch();
   if (strcmp(work, "read") == 0) return time_read(count);

@@ -5,6 +5,7 @@ import { clientOn, onTmpfs } from "./subjects.js";
 import { digits, interleave, printTable, target, time, withTeardown } from "./support.js";
 
 const OBJECTS = 100_000;
+const UNLINKED = 2000;
 const quietly = (...command) => output(["sh", "-c", '"$@" >/dev/null', "sh", ...command]);
 
 /** The seconds that the slowest of a stream of small creates takes while `work` runs. */
@@ -48,7 +49,21 @@ async function benchStore(t, name, args) {
   };
 }
 
+/** statfs and a refused resize, on a mount with no unlinked object and on one with many. */
+async function benchUnlinked(t) {
+  const mounted = async () => clientOn((await mountFor(t, ["-o", "size=64M"])).directory);
+  const [none, many] = [await mounted(), await mounted()];
+  const rows = [];
+  for (const [call, work] of Object.entries({ "statfs": "statfs", "a refused ftruncate": "refused" })) {
+    const medians = await interleave({ none: () => none(work, 0), many: () => many(work, UNLINKED) }, 5);
+    rows.push([call, time(medians.none), time(medians.many)]);
+    target(`${call} among ${UNLINKED} unlinked objects, to none`, medians.many / medians.none, 1.5);
+  }
+  printTable("With unlinked objects that are still mapped", ["call", "none", String(UNLINKED)], rows);
+}
+
 export async function benchNeighbours() {
+  await withTeardown(benchUnlinked);
   const own = await withTeardown((t) => benchStore(t, "private store", ["-o", "freeze=grow-only"]));
   const backing = await withTeardown((t) => benchStore(t, "backing", ["--backing", onTmpfs(t)]));
   const rows = Object.keys(own).map((work) => [work, own[work], backing[work]]);

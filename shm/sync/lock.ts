@@ -1,6 +1,5 @@
 import { SystemError } from "../../sys/base/errno.ts";
 import { MUTEX_BYTES, RobustMutex, type Taking, WAITERS } from "../../sys/futex/robust.ts";
-import { isStopped } from "../../sys/process/lineage.ts";
 import type { Area } from "../client/area.ts";
 import type { Mapping } from "../client/mapping.ts";
 import { Obstacle } from "./obstacle.ts";
@@ -30,7 +29,6 @@ export class Lock extends Obstacle {
   readonly #unsound: () => SystemError;
   readonly #watchers = new Set<() => void>();
   #keeper: Keeper | undefined;
-  #unsigned: { holder: number; since: number } | undefined;
 
   /** `unsound` makes the error for memory that holds no such mutex. */
   constructor(mapping: Mapping, byteOffset: number, unsound: () => SystemError) {
@@ -53,21 +51,12 @@ export class Lock extends Obstacle {
   /** `briefly` promises a `release` before the program runs again. */
   take(briefly = false): Taking {
     if (!this.#mutex.isSound) throw this.#unsound();
-    if (briefly && this.#mutex.tryLockBriefly()) return this.#unsigned = undefined, "taken";
+    if (briefly && this.#mutex.tryLockBriefly()) return "taken";
     for (;;) {
       const taking = this.#mutex.tryLock();
-      if (taking !== "busy") return this.#unsigned = undefined, taking;
+      if (taking !== "busy") return taking;
       this.seen = this.value;
-      if (RobustMutex.holderIn(this.seen) !== 0) return this.#checkHolder(), taking;
-    }
-  }
-
-  #checkHolder(): void {
-    const { holder, isUnsigned } = this.#mutex;
-    if (!isUnsigned) this.#unsigned = undefined;
-    else if (this.#unsigned?.holder !== holder) this.#unsigned = { holder, since: performance.now() };
-    else if (performance.now() - this.#unsigned.since > LONGEST_SLEEP_MILLISECONDS && !isStopped(holder)) {
-      throw this.#unsound();
+      if (RobustMutex.holderIn(this.seen) !== 0) return taking;
     }
   }
 

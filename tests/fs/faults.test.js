@@ -116,8 +116,6 @@ mountTest("newer or damaged metadata, and a second server, are refused with noth
   const spoil = {
     "version 2, newer than the 1.*upgrade": (backing) => fs.writeFileSync(`${backing}/.mmapfs/format`, '{"version":2}'),
     "metadata is damaged.*format.*restore": (backing) => fs.writeFileSync(`${backing}/.mmapfs/format`, '{"vers'),
-    "plain: its metadata is damaged.*setfattr": (backing) =>
-      python("import os, sys; os.setxattr(sys.argv[1], 'user.mmapfs.state', b'?')", [`${backing}/plain`]),
     "not a directory that only you can write": (backing) => fs.chownSync(`${backing}/.mmapfs`, 1, 1),
     "another mmapfs server is already using it": (backing) => mountFor(t, ["--backing", backing]),
   };

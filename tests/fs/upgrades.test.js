@@ -192,7 +192,8 @@ db.execute("insert into t values(1)")
 print(db.execute("select count(*) from t").fetchone()[0], flush=True)
 os.kill(os.getpid(), 9)`;
 
-mountTest("the units make mmapfs the /dev/shm of one service, where SQLite survives a killed client", async (t) => {
+// These try the units' commands and options. Only `scripts/soak systemd` shows that systemd runs them as intended.
+mountTest("with the units' options, SQLite survives a killed client", async (t) => {
   const [mount, service] = [unit("mmapfs.service"), unit("use-mmapfs.conf")];
   const script = `${mount("ExecStartPre")}; ${mount("ExecStart")} >&2; trap "${mount("ExecStop")}" EXIT
     ${service("ExecStartPre")}
