@@ -4,7 +4,7 @@
  * mmapfs: shared memory with rules.
  *
  * - {@linkcode SharedMemory} shares memory with other processes, with no copy, no mount and no root.
- * - {@linkcode Queue} passes messages between processes, and {@linkcode Mutex} is a lock between them.
+ * - {@linkcode Queue} passes messages between processes, {@linkcode Channel} values, and {@linkcode Mutex} is a lock.
  * - {@linkcode mount} starts the filesystem, and {@linkcode TypedMemory} allocates from its pools.
  * - {@linkcode Vm} is a pure model of mmap on ten systems.
  *
@@ -18,12 +18,16 @@ export { type Advice, Mapping, type ViewConstructor, type WaitOptions } from "./
 export {
   type CreateOptions,
   type MapOptions,
+  type ObtainOptions,
   type OpenOptions,
   type RootOptions,
   SharedMemory,
   type SharedMemoryStat,
 } from "./shm/client/shared_memory.ts";
 export { type PoolExtent, type PoolSpace, TypedBlock, TypedMemory } from "./shm/client/typed_memory.ts";
+export type { Bytes, Message } from "./shm/sync/bytes.ts";
+export { Channel, type ChannelOptions, type Codec } from "./shm/sync/channel.ts";
+export type { IterationOptions } from "./shm/sync/iteration.ts";
 export { type HeldLock, Mutex } from "./shm/sync/mutex.ts";
 export { Queue, type QueueOptions } from "./shm/sync/queue.ts";
 export type { BorrowedMessage, Reservation } from "./shm/sync/in_place.ts";

@@ -24,6 +24,7 @@ export class Area {
   /** Set when something that cannot be taken back points into it. */
   isPointedAt = false;
   #isBorrowed = false;
+  #isReleased = false;
 
   constructor(length: number, sharing: Sharing) {
     this.length = length;
@@ -65,20 +66,26 @@ export class Area {
     this.futexStart = hasTwin ? put(this.futexStart, Area.request(this.sharing).prot, MAP.SHARED) : this.start;
   }
 
-  /** Lets go of the memory. Where something may still point, the addresses stay, with harmless zeroes in them. */
-  release(mayBeViewed: boolean): void {
+  /**
+   * Lets go of the memory. With `keepsAddresses`, or where something else may still point into them, the addresses
+   * stay, with harmless zeroes in them.
+   */
+  release(keepsAddresses: boolean): void {
     const letGo = (start: number, stays: boolean) => {
       if (start !== 0 && stays) mapAnonymous(start, this.length, PROT.READ | PROT.WRITE);
       else if (start !== 0) munmap(start, this.length);
     };
-    letGo(this.start, mayBeViewed || this.#isBorrowed || this.isPointedAt);
+    letGo(this.start, keepsAddresses || this.#isBorrowed || this.isPointedAt);
     if (this.futexStart !== this.start) letGo(this.futexStart, this.isPointedAt);
     if (this.hold !== 0) munmap(this.hold, 1);
+    this.#isReleased = true;
   }
 
-  /** For when its buffer was collected. That may have been transferred, or be shared with a thread that lives on. */
+  /** For when its buffer was collected. One that was never closed may have been transferred, or be shared with a thread that lives on. */
   abandon(): void {
-    if (!this.#isBorrowed) this.release(true);
+    if (this.#isReleased) {
+      if (!this.#isBorrowed && !this.isPointedAt) munmap(this.start, this.length);
+    } else if (!this.#isBorrowed) this.release(true);
     else if (this.futexStart !== this.start) munmap(this.futexStart, this.length);
   }
 

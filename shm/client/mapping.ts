@@ -1,5 +1,5 @@
 import { explained, SystemError } from "../../sys/base/errno.ts";
-import { futexWait, futexWake, type WaitResult } from "../../sys/futex/futex.ts";
+import { beEndable, futexWait, futexWake, type WaitResult } from "../../sys/futex/futex.ts";
 import { madvise, msync } from "../../sys/process/memory.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Area } from "./area.ts";
@@ -30,6 +30,9 @@ const ADVICE: readonly Advice[] = ["normal", "random", "sequential", "willneed",
 
 /** Keyed on the buffer, not on the Mapping, so that any view keeps the memory. */
 const abandoned = new FinalizationRegistry<Area>((area) => area.abandon());
+
+/** A further buffer over a mapping keeps its first one, and so its addresses. */
+const firstBuffers = new WeakMap<ArrayBuffer, ArrayBuffer>();
 
 function waitOptions(timeout: number | WaitOptions | undefined): WaitOptions {
   return typeof timeout === "object" ? { ...timeout } : timeout === undefined ? {} : { timeout };
@@ -66,6 +69,7 @@ export class Mapping {
   /** Where the bytes begin in the buffer. */
   readonly #first: number;
   #area: Area | undefined;
+  #furtherBuffers: Set<ArrayBuffer> | undefined;
   #waits: Waits | undefined;
   #beforeClose: Set<() => void> | undefined;
 
@@ -79,7 +83,9 @@ export class Mapping {
     this.#buffer = shared as ArrayBuffer | undefined ?? runtime.view(area.start + lead, this.length);
     this.#first = shared ? lead : 0;
     this.bytes = new Uint8Array(this.#buffer, this.#first, this.length);
-    abandoned.register(this.#buffer, area, area);
+    abandoned.register(this.#buffer, area);
+    // A worker can be terminated between here and its first blocking call.
+    beEndable();
   }
 
   /** Whether `close` has been called. */
@@ -127,6 +133,21 @@ export class Mapping {
     return { area, address: this.#word(area, byteOffset) };
   }
 
+  /**
+   * @internal Another buffer over the same bytes, which a stream can take away without emptying this one's views. `close`
+   * leaves zeroes in it and does not detach it, because Node's zlib aborts the process if its input is detached.
+   */
+  furtherBuffer(): ArrayBuffer {
+    const area = this.#area!;
+    for (const earlier of this.#furtherBuffers ??= new Set()) {
+      if (earlier.byteLength === 0 && this.#furtherBuffers.delete(earlier)) area.isPointedAt = true;
+    }
+    const buffer = runtime.view(area.start + this.#lead, this.length);
+    firstBuffers.set(buffer, this.#buffer);
+    this.#furtherBuffers.add(buffer);
+    return buffer;
+  }
+
   /** @internal What `close` does first. */
   get beforeClose(): Set<() => void> {
     return this.#beforeClose ??= new Set();
@@ -136,8 +157,7 @@ export class Mapping {
   wait(byteOffset: number, expected: number, timeout?: number | WaitOptions): WaitResult {
     return this.#using("wait on", (area) => {
       const given = waitOptions(timeout);
-      given.signal?.throwIfAborted();
-      return futexWait(this.#word(area, byteOffset), expected, checkedTimeout(given.timeout));
+      return futexWait(this.#word(area, byteOffset), expected, checkedTimeout(given.timeout), given.signal);
     });
   }
 
@@ -195,10 +215,13 @@ export class Mapping {
     this.#waits?.abandonAll(() =>
       new SystemError("EBADF", `Cannot wait on the mapping of ${this.#name}: it was closed`)
     );
-    abandoned.unregister(area);
-    const wasTransferred = this.#buffer.byteLength === 0;
-    if (!wasTransferred && this.#buffer instanceof ArrayBuffer) runtime.detach(this.#buffer);
-    area.release(wasTransferred || this.#buffer.byteLength !== 0);
+    // What has taken a buffer over cannot be watched.
+    if ([this.#buffer, ...this.#furtherBuffers ?? []].some(({ byteLength }) => byteLength === 0)) {
+      area.isPointedAt = true;
+    }
+    if (this.#buffer.byteLength > 0 && this.#buffer instanceof ArrayBuffer) runtime.detach(this.#buffer);
+    // Another thread may be at work on a view, as zlib's is. It keeps that view, so the addresses go with the last one.
+    area.release(true);
   }
 
   /** What `using` calls. */

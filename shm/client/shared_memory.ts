@@ -22,6 +22,12 @@ export interface CreateOptions extends RootOptions {
   mode?: number;
 }
 
+/** How to open a queue, a channel or a mutex. */
+export interface ObtainOptions extends CreateOptions {
+  /** Whether to make it if it is missing. Default true; with false, that is ENOENT. */
+  create?: boolean;
+}
+
 /** How to open an object. */
 export interface OpenOptions extends RootOptions {
   /** Its mappings are then read-only, unless they are private. */
@@ -172,11 +178,12 @@ export class SharedMemory {
   }
 
   /** @internal Opens an object of any size, or creates one that begins with `head`. */
-  static obtain(name: string, size: number | bigint, options: CreateOptions, head?: Uint8Array): SharedMemory {
+  static obtain(name: string, size: number | bigint, options: ObtainOptions, head?: Uint8Array): SharedMemory {
+    const { root, create = true } = options;
     for (;;) {
-      const made = attempt(() => SharedMemory.#create(name, size, options, head), "EEXIST");
+      const made = create && attempt(() => SharedMemory.#create(name, size, options, head), "EEXIST");
       if (made) return made;
-      const found = SharedMemory.#openIfThere(name, { root: options.root });
+      const found = create ? SharedMemory.#openIfThere(name, { root }) : SharedMemory.open(name, { root });
       if (!found) continue;
       const isUnlinked = () => found.#status().nlink === 0;
       awaitPeer(() => found.size > 0 || isUnlinked());

@@ -1,6 +1,6 @@
-import { alarm } from "../../sys/base/timers.ts";
 import { futexWaitAsync } from "../../sys/futex/async.ts";
 import type { WaitResult } from "../../sys/futex/futex.ts";
+import { alarm, keepAlive } from "../../sys/futex/timers.ts";
 
 /** One mapping's asynchronous waits, with their time limits and signals. */
 export class Waits {
@@ -10,7 +10,7 @@ export class Waits {
     const promise = new Promise<WaitResult>((resolve, reject) => {
       signal?.throwIfAborted();
       const wait = futexWaitAsync(address, expected);
-      const callOff = alarm(timeout, wait.cancel);
+      const [callOff, letEnd] = [alarm(timeout, wait.cancel), keepAlive()];
       // A wake that came first is delivered, since its sender has counted it.
       const abort = () => wait.cancel();
       const abandon = (reason: unknown) => {
@@ -23,6 +23,7 @@ export class Waits {
       signal?.addEventListener("abort", abort);
       wait.result.finally(() => {
         callOff();
+        letEnd();
         signal?.removeEventListener("abort", abort);
         this.#pending.delete(abandon);
       }).then((result) => result === "timed-out" && signal?.aborted ? reject(signal.reason) : resolve(result), reject);

@@ -1,5 +1,5 @@
 import { explanation, SystemError } from "../../sys/base/errno.ts";
-import { afterTurn, alarm } from "../../sys/base/timers.ts";
+import { afterTurn, alarm, keepAlive } from "../../sys/futex/timers.ts";
 import type { Mapping, WaitOptions } from "../client/mapping.ts";
 import { type Attempt, Obstacle, timedOut, timeoutOf } from "./obstacle.ts";
 
@@ -13,43 +13,61 @@ interface Call {
 
 /** Calls that need no wait run on from one to the next, and would otherwise keep timers and I/O out for ever. */
 const LONGEST_STREAK_MILLISECONDS = 1;
-let streakStart: number | undefined;
+let streak: { start: number; turn: Promise<void> } | undefined;
 
-function owesTurn(): boolean {
-  if (streakStart !== undefined) return performance.now() - streakStart > LONGEST_STREAK_MILLISECONDS;
-  streakStart = performance.now();
-  afterTurn(() => streakStart = undefined);
-  return false;
+/** If the event loop is owed a turn, what resolves once it has had one. */
+export function turnOwed(): Promise<void> | undefined {
+  if (streak) return performance.now() - streak.start > LONGEST_STREAK_MILLISECONDS ? streak.turn : undefined;
+  const turn = new Promise<void>(afterTurn).then(() => streak = undefined);
+  streak = { start: performance.now(), turn };
 }
 
 /**
  * The awaited calls on one lock, or on one end of a queue, served in the order in which they were made. Only the first
- * waits in the kernel. A call is settled in the same step as its attempt, so a time-out or an abort loses nothing.
+ * waits in the kernel. A call's outcome is fixed in the same step as its attempt, so a time-out or an abort loses nothing.
  */
 export class Line {
   readonly #mapping: Mapping;
   readonly #action: string;
+  readonly #carriesData: boolean;
   readonly #calls = new Set<Call>();
   #stopWaiting: (() => void) | undefined;
+  #keepsAlive = true;
+  #letEnd: (() => void) | undefined;
 
-  /** `action` completes "Cannot". */
-  constructor(mapping: Mapping, action: string) {
+  /** `action` completes "Cannot". `carriesData` says that something is lost if one of the calls fails. */
+  constructor(mapping: Mapping, action: string, carriesData = false) {
     this.#mapping = mapping;
     this.#action = action;
+    this.#carriesData = carriesData;
+  }
+
+  get isEmpty(): boolean {
+    return this.#calls.size === 0;
+  }
+
+  /** Whether waiting calls keep the process alive. */
+  set keepsAlive(keepsAlive: boolean) {
+    this.#keepsAlive = keepsAlive;
+    this.#holdProcess();
+  }
+
+  #holdProcess(): void {
+    if (this.#keepsAlive && !this.isEmpty) return void (this.#letEnd ??= keepAlive());
+    this.#letEnd?.();
+    this.#letEnd = undefined;
   }
 
   join<T>(attempt: Attempt<T>, options: WaitOptions | undefined): Promise<T> {
     try {
       const timeout = timeoutOf(options);
-      const isFirst = this.#calls.size === 0;
-      let obstacle: Obstacle | undefined;
-      if (isFirst && !owesTurn()) {
-        const result = attempt();
-        if (!(result instanceof Obstacle)) return Promise.resolve(result);
-        obstacle = result;
+      const result = this.isEmpty ? attempt() : undefined;
+      if (this.isEmpty && !(result instanceof Obstacle)) {
+        return turnOwed()?.then(() => result as T) ?? Promise.resolve(result as T);
       }
       const promise = this.#add(attempt, timeout, options?.signal);
-      if (isFirst && !this.#wait(obstacle)) this.#serve();
+      if (result instanceof Obstacle && !this.#wait(turnOwed() ? undefined : result)) this.#serve();
+      this.#holdProcess();
       return promise as Promise<T>;
     } catch (error) {
       return Promise.reject(explanation(this.#action, error));
@@ -67,7 +85,10 @@ export class Line {
         this.#serve();
         if (this.#calls.has(call)) leave(timedOut(timeout));
       });
-      const tidy = () => (callOff(), signal?.removeEventListener("abort", abort));
+      const tidy = () => {
+        callOff();
+        signal?.removeEventListener("abort", abort);
+      };
       const call: Call = { attempt, promise: () => promise, resolve, reject, tidy };
       signal?.addEventListener("abort", abort);
       this.#calls.add(call);
@@ -79,7 +100,10 @@ export class Line {
   #remove(call: Call): void {
     call.tidy();
     this.#calls.delete(call);
-    if (this.#calls.size === 0) this.#mapping.beforeClose.delete(this.abandon);
+    if (!this.isEmpty) return;
+    this.#endWait();
+    this.#mapping.beforeClose.delete(this.abandon);
+    this.#holdProcess();
   }
 
   #fail(call: Call, reason: unknown): void {
@@ -96,27 +120,29 @@ export class Line {
   #wait(obstacle: Obstacle | undefined): boolean {
     let isOver = false;
     const resume = () => isOver || this.#serve();
-    const failAll = (error: unknown) =>
-      isOver || (this.#endWait(), this.#calls.forEach((call) => this.#fail(call, error)));
+    const failAll = (error: unknown) => isOver || this.#calls.forEach((call) => this.#fail(call, error));
     try {
-      const unwatch = obstacle ? obstacle.watch(resume, failAll) : (afterTurn(resume), () => {});
+      if (!obstacle) afterTurn(resume);
+      const unwatch = obstacle ? obstacle.watch(resume, failAll) : () => {};
       if (!unwatch) return false;
       const callOff = alarm(obstacle?.longestSleep ?? Infinity, resume);
-      this.#stopWaiting = () => (isOver = true, callOff(), unwatch());
+      this.#stopWaiting = () => {
+        isOver = true;
+        callOff();
+        unwatch();
+      };
     } catch (error) {
       failAll(error);
     }
     return true;
   }
 
-  #serve(): void {
-    this.#endWait();
+  /** Carries out the calls that can go now. Gives what the first of the others waits for. */
+  advance(): Obstacle | undefined {
     for (const call of this.#calls) {
       try {
-        let result = call.attempt();
-        for (; result instanceof Obstacle; result = call.attempt()) {
-          if (this.#wait(owesTurn() ? undefined : result)) return;
-        }
+        const result = call.attempt();
+        if (result instanceof Obstacle) return result;
         this.#remove(call);
         call.resolve(result);
       } catch (error) {
@@ -125,11 +151,15 @@ export class Line {
     }
   }
 
-  /** Rejects every call. Closing during a wait must not end the process with an unhandled rejection. */
-  readonly abandon = (): void => {
+  #serve(): void {
     this.#endWait();
+    for (let obstacle; (obstacle = this.advance());) if (this.#wait(turnOwed() ? undefined : obstacle)) return;
+  }
+
+  /** Rejects every call. A wait that is cut short must not end the process with an unhandled rejection, unless data is lost. */
+  readonly abandon = (): void => {
     for (const call of this.#calls) {
-      call.promise().catch(() => {});
+      if (!this.#carriesData) call.promise().catch(() => {});
       this.#fail(call, new SystemError("EBADF", "it was closed"));
     }
   };

@@ -38,6 +38,7 @@ export class Lock extends Obstacle {
     this.#mutex = new RobustMutex(this.words, this.address);
     this.#unsound = unsound;
     if (!this.#mutex.isSound) throw unsound();
+    this.#mutex.announceNamespace();
     if (!guarded.has(mapping)) Lock.#guard(mapping);
   }
 
@@ -95,13 +96,21 @@ export class Lock extends Obstacle {
     return LONGEST_SLEEP_MILLISECONDS;
   }
 
+  protected override readonly isWokenAlone = true;
+
   protected override afterSleep(): void {
     this.#mutex.passOnWakeUp();
   }
 
-  override sleep(milliseconds: number): void {
-    if (this.#ownHolder()) throw new SystemError("EDEADLK", "this thread holds it already, and would wait for ever");
-    super.sleep(milliseconds);
+  get isHeldByThisThread(): boolean {
+    return this.#ownHolder() !== undefined;
+  }
+
+  override sleep(milliseconds: number, signal?: AbortSignal): void {
+    if (this.isHeldByThisThread) {
+      throw new SystemError("EDEADLK", "this thread holds it already, and would wait for ever");
+    }
+    super.sleep(milliseconds, signal);
   }
 
   override watch(onChange: () => void, onError: (error: unknown) => void): (() => void) | undefined {

@@ -2,7 +2,7 @@ import { explained, SystemError } from "../../sys/base/errno.ts";
 import { initializeMutex, MUTEX_BYTES } from "../../sys/futex/robust.ts";
 import { closedError } from "../client/checks.ts";
 import { Mapping, type WaitOptions } from "../client/mapping.ts";
-import { awaitPeer, type CreateOptions, type RootOptions, SharedMemory } from "../client/shared_memory.ts";
+import { awaitPeer, type ObtainOptions, type RootOptions, SharedMemory } from "../client/shared_memory.ts";
 import { Line } from "./line.ts";
 import { Lock } from "./lock.ts";
 import { block, Obstacle } from "./obstacle.ts";
@@ -55,8 +55,8 @@ export class Mutex {
     this.#line = new Line(mapping, this.#action);
   }
 
-  /** Opens the mutex at the start of an object, which is made if it is missing. */
-  static open(name: string, options: CreateOptions = {}): Mutex {
+  /** Opens the mutex at the start of an object, which is made if it is missing, unless `create` is false. */
+  static open(name: string, options: ObtainOptions = {}): Mutex {
     const head = new Int32Array(MUTEX_BYTES / 4);
     initializeMutex(head);
     const object = SharedMemory.obtain(name, MUTEX_BYTES, options, new Uint8Array(head.buffer));
@@ -120,6 +120,18 @@ export class Mutex {
   /** `lock` as a promise. It waits for other tasks of this thread too, which get their turns in order. */
   lockAsync(options?: WaitOptions): Promise<HeldLock> {
     return this.#line.join(this.#attempt, options);
+  }
+
+  /** Lets the process end although calls on this handle are being awaited. */
+  unref(): this {
+    this.#line.keepsAlive = false;
+    return this;
+  }
+
+  /** Undoes `unref`. */
+  ref(): this {
+    this.#line.keepsAlive = true;
+    return this;
   }
 
   /** Removes the name that it was opened by. */

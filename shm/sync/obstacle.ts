@@ -1,7 +1,7 @@
 /** What a lock or a queue waits for: a change in one shared word. */
 import { SystemError } from "../../sys/base/errno.ts";
 import { futexWaitAsync } from "../../sys/futex/async.ts";
-import { futexWait } from "../../sys/futex/futex.ts";
+import { beEndable, futexWait } from "../../sys/futex/futex.ts";
 import { checkedTimeout } from "../client/checks.ts";
 import type { Mapping, WaitOptions } from "../client/mapping.ts";
 
@@ -21,6 +21,8 @@ export class Obstacle {
   protected readonly address: number;
   protected readonly words: Int32Array;
   readonly #waitingBit: number;
+  /** A peer in C wakes only one of the word's waiters. */
+  protected readonly isWokenAlone: boolean = false;
   #skips = 0;
   #penalty = 0;
 
@@ -43,10 +45,17 @@ export class Obstacle {
 
   /** Whether the word changes within a moment. That spares both sides a system call. */
   #spin(): boolean {
-    if (this.#skips > 0) return this.#skips--, false;
+    if (this.#skips > 0) {
+      this.#skips--;
+      return false;
+    }
     const deadline = performance.now() + SPIN_MILLISECONDS;
     do {
-      for (let look = 0; look < LOOKS_PER_CLOCK; look++) if (this.value !== this.seen) return this.#penalty = 0, true;
+      for (let look = 0; look < LOOKS_PER_CLOCK; look++) {
+        if (this.value === this.seen) continue;
+        this.#penalty = 0;
+        return true;
+      }
     } while (performance.now() < deadline);
     this.#skips = this.#penalty;
     this.#penalty = Math.min(2 * this.#penalty + 1, MOST_SKIPPED_SPINS);
@@ -55,26 +64,34 @@ export class Obstacle {
 
   /** False if the word has changed, so that there is no need to sleep. */
   #announce(): boolean {
-    if (this.#spin()) return false;
+    if (this.#spin() || this.isMoot()) return false;
     const found = Atomics.compareExchange(this.words, 0, this.seen, this.seen | this.#waitingBit);
-    return (found & ~this.#waitingBit) === this.seen;
+    return (found & ~this.#waitingBit) === this.seen && !this.isMoot();
+  }
+
+  /** Whether there is no point in waiting, although the word has not changed. */
+  protected isMoot(): boolean {
+    return false;
   }
 
   protected afterSleep(): void {}
 
   /** Blocks until it may have gone, or the time is up. */
-  sleep(milliseconds: number): void {
+  sleep(milliseconds: number, signal?: AbortSignal): void {
     if (!this.#announce()) return;
-    futexWait(this.address, this.seen | this.#waitingBit, Math.min(milliseconds, this.longestSleep));
+    futexWait(this.address, this.seen | this.#waitingBit, Math.min(milliseconds, this.longestSleep), signal);
     this.afterSleep();
   }
 
   /** Calls back once it may have gone, and gives the function that ends the wait. Undefined if it has gone already. */
   watch(onChange: () => void, onError: (error: unknown) => void): (() => void) | undefined {
     if (!this.#announce()) return undefined;
-    const wait = futexWaitAsync(this.address, this.seen | this.#waitingBit);
+    const wait = futexWaitAsync(this.address, this.seen | this.#waitingBit, this.isWokenAlone);
     wait.result.then(onChange, onError);
-    return () => (wait.cancel(), this.afterSleep());
+    return () => {
+      wait.cancel();
+      this.afterSleep();
+    };
   }
 }
 
@@ -85,12 +102,13 @@ export function timedOut(timeout: number): SystemError {
 /** Blocks the thread until an attempt succeeds. */
 export function block<T>(attempt: Attempt<T>, options: WaitOptions | undefined): T {
   const timeout = timeoutOf(options);
+  beEndable();
   for (let deadline: number | undefined;;) {
     const result = attempt();
     if (!(result instanceof Obstacle)) return result;
     const left = timeout === Infinity ? timeout : (deadline ??= performance.now() + timeout) - performance.now();
     if (left <= 0) throw timedOut(timeout);
-    result.sleep(left);
+    result.sleep(left, options?.signal);
   }
 }
 

@@ -1,59 +1,25 @@
-import { explained, explanation, hasCode, SystemError } from "../../sys/base/errno.ts";
+import { explained, hasCode, SystemError } from "../../sys/base/errno.ts";
 import { byteCount } from "../client/checks.ts";
 import type { Mapping, WaitOptions } from "../client/mapping.ts";
-import { awaitPeer, type CreateOptions, type RootOptions, SharedMemory } from "../client/shared_memory.ts";
+import { awaitPeer, type ObtainOptions, type RootOptions, SharedMemory } from "../client/shared_memory.ts";
+import type { Bytes, Message } from "./bytes.ts";
+import { Calls } from "./calls.ts";
 import type { BorrowedMessage, Reservation } from "./in_place.ts";
-import { Line } from "./line.ts";
-import { type Attempt, block, Obstacle } from "./obstacle.ts";
-import type { QueueEnd } from "./queue_end.ts";
+import { iterate, type IterationOptions } from "./iteration.ts";
 import { type Geometry, geometryOf, LARGEST_CAPACITY, newHeader, notAQueue, readHeader } from "./queue_layout.ts";
 import { QueueRing } from "./queue_ring.ts";
 
 /** How to make a queue that is missing. One that exists keeps its capacity and its mode. */
-export interface QueueOptions extends CreateOptions {
+export interface QueueOptions extends ObtainOptions {
   /** The longest message, and about the bytes that can wait. Default 1 MiB; at most 1 GiB. */
   capacity?: number;
 }
 
-/** A `try` form waits this long for a peer that is in the middle of a copy. */
-const TRY_PATIENCE_MILLISECONDS = 100;
-
-/** The calls on one end of a queue, in their three forms. */
-class Calls {
-  readonly #end: QueueEnd;
-  readonly #action: string;
-  readonly #line: Line;
-
-  constructor(mapping: Mapping, end: QueueEnd, action: string) {
-    this.#end = end;
-    this.#action = action;
-    this.#line = new Line(mapping, action);
-  }
-
-  blocking<T>(attempt: Attempt<T>, options: WaitOptions | undefined): T {
-    try {
-      return block(attempt, options);
-    } catch (error) {
-      throw explanation(this.#action, error);
-    }
-  }
-
-  trying<T>(attempt: Attempt<T>): T | undefined {
-    try {
-      for (let deadline: number | undefined;;) {
-        const result = attempt();
-        if (!(result instanceof Obstacle)) return result;
-        if (result !== this.#end.lock || this.#end.hasInHand) return undefined;
-        if (performance.now() > (deadline ??= performance.now() + TRY_PATIENCE_MILLISECONDS)) return undefined;
-        result.sleep(1);
-      }
-    } catch (error) {
-      throw explanation(this.#action, error);
-    }
-  }
-
-  awaited<T>(attempt: Attempt<T>, options: WaitOptions | undefined): Promise<T> {
-    return this.#line.join(attempt, options);
+function unlessEnded<T>(receive: () => T | undefined): T | undefined {
+  try {
+    return receive();
+  } catch (error) {
+    if (!hasCode(error, "EPIPE")) throw error;
   }
 }
 
@@ -110,11 +76,11 @@ export class Queue {
       this.#mapping.close();
       throw error;
     }
-    this.#sending = new Calls(this.#mapping, this.#ring.senders, `send to ${this.name}`);
-    this.#receiving = new Calls(this.#mapping, this.#ring.receivers, `receive from ${this.name}`);
+    this.#sending = new Calls(this.#mapping, this.#ring.senders, `send to ${this.name}`, true);
+    this.#receiving = new Calls(this.#mapping, this.#ring.receivers, `receive from ${this.name}`, false);
   }
 
-  /** Opens a queue, which is made if it is missing. EINVAL if the name is that of something else. */
+  /** Opens a queue, which is made if it is missing, unless `create` is false. EINVAL if the name is that of something else. */
   static open(name: string, { capacity = 1 << 20, ...options }: QueueOptions = {}): Queue {
     return explained(`open ${name} as a queue`, () => {
       const geometry = geometryOf(byteCount("capacity", capacity, 1));
@@ -138,36 +104,56 @@ export class Queue {
     return this.#mapping.closed;
   }
 
+  /** The bytes that are waiting, from 0 to `capacity`. A message counts with its length rounded up to 8, and 8 more. */
+  get used(): number {
+    return explained(`look at ${this.name}`, () => this.#ring.used);
+  }
+
+  /** Whether any process has called `end`. Messages may still be waiting. */
+  get ended(): boolean {
+    return this.#ring.senders.hasStreamEnded;
+  }
+
   /** Copies a message in, and blocks while there is no room. EMSGSIZE if it is longer than the capacity. */
-  send(message: Uint8Array, options?: WaitOptions): void {
+  send(message: Message, options?: WaitOptions): void {
     this.#sending.blocking(() => this.#ring.send(message), options);
   }
 
   /** False if there is no room. */
-  trySend(message: Uint8Array): boolean {
+  trySend(message: Message): boolean {
     return this.#sending.trying(() => this.#ring.send(message) ?? true) ?? false;
   }
 
-  /** `send` as a promise. Messages go in the order of the calls. Leave the bytes as they are until it settles. */
-  sendAsync(message: Uint8Array, options?: WaitOptions): Promise<void> {
+  /**
+   * `send` as a promise. If there is room, the message goes before this returns. Otherwise leave its bytes as they are
+   * until it settles. Messages go in the order of the calls, in whichever form.
+   */
+  sendAsync(message: Message, options?: WaitOptions): Promise<void> {
     return this.#sending.awaited<void>(() => this.#ring.send(message), options);
   }
 
   /**
-   * A copy of the oldest message. It blocks while there is none. Like Node's Buffers, copies of up to 256 bytes share an
-   * ArrayBuffer, so use `byteOffset` with `buffer`.
+   * Ends the stream for every process. Sends then fail with EPIPE. Receivers get what is left, and then EPIPE too, which
+   * ends `for await`. If sends on this handle are still being awaited, it takes effect after them.
    */
-  receive(options?: WaitOptions): Uint8Array {
+  end(): void {
+    const [sending, end] = [this.#sending, () => this.#ring.end()];
+    if (sending.line.isEmpty && !this.#ring.senders.lock.isHeldByThisThread) sending.blocking(end, undefined);
+    else void sending.awaited(end, undefined);
+  }
+
+  /** A copy of the oldest message. It blocks while there is none. */
+  receive(options?: WaitOptions): Bytes {
     return this.#receiving.blocking(this.#receive, options);
   }
 
-  /** Undefined if there is no message. */
-  tryReceive(): Uint8Array | undefined {
-    return this.#receiving.trying(this.#receive);
+  /** Undefined if there is no message, also after the end. */
+  tryReceive(): Bytes | undefined {
+    return unlessEnded(() => this.#receiving.trying(this.#receive));
   }
 
   /** `receive` as a promise. One that times out or is aborted has taken no message. */
-  receiveAsync(options?: WaitOptions): Promise<Uint8Array> {
+  receiveAsync(options?: WaitOptions): Promise<Bytes> {
     return this.#receiving.awaited(this.#receive, options);
   }
 
@@ -193,7 +179,7 @@ export class Queue {
 
   /** Undefined if there is no message, or another is borrowed. */
   tryBorrow(): BorrowedMessage | undefined {
-    return this.#receiving.trying(this.#borrow);
+    return unlessEnded(() => this.#receiving.trying(this.#borrow));
   }
 
   /** `borrow` as a promise. */
@@ -201,15 +187,26 @@ export class Queue {
     return this.#receiving.awaited(this.#borrow, options);
   }
 
-  /** Receives until this handle is closed. */
-  async *[Symbol.asyncIterator](): AsyncGenerator<Uint8Array, void> {
-    while (!this.closed) {
-      try {
-        yield await this.receiveAsync();
-      } catch (error) {
-        if (!this.closed || !hasCode(error, "EBADF")) throw error;
-      }
-    }
+  /** Receives until the stream ends, this handle is closed, or the signal is aborted. Stopping it loses no message. */
+  messages({ signal }: IterationOptions = {}): AsyncGenerator<Bytes, void> {
+    return iterate((options) => this.receiveAsync(options), signal);
+  }
+
+  /** The same as `messages()`. */
+  [Symbol.asyncIterator](): AsyncGenerator<Bytes, void> {
+    return this.messages();
+  }
+
+  /** Lets the process end although calls on this handle are being awaited. */
+  unref(): this {
+    this.#sending.line.keepsAlive = this.#receiving.line.keepsAlive = false;
+    return this;
+  }
+
+  /** Undoes `unref`. */
+  ref(): this {
+    this.#sending.line.keepsAlive = this.#receiving.line.keepsAlive = true;
+    return this;
   }
 
   /** Removes its name. */
@@ -217,7 +214,7 @@ export class Queue {
     this.#object.unlink();
   }
 
-  /** Cancels a reservation, releases a borrowed message, and rejects awaited calls. A second call does nothing. */
+  /** Cancels a reservation, releases a borrowed message, and rejects awaited calls with EBADF. A second call does nothing. */
   close(): void {
     this.#mapping.close();
   }

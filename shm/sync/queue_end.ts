@@ -1,11 +1,11 @@
-import { futexChangeAndWake } from "../../sys/futex/futex.ts";
+import { futexChangeAndWake, futexWake } from "../../sys/futex/futex.ts";
 import type { Mapping } from "../client/mapping.ts";
 import { Lock } from "./lock.ts";
 import { Obstacle } from "./obstacle.ts";
-import { damaged, END, recordSize } from "./queue_layout.ts";
+import { damaged, END, HEADER, recordSize } from "./queue_layout.ts";
 
 const WAITING = 1;
-/** The progress word, a spare one, and the two positions. */
+/** The progress word, the mark of the end of the stream, and the two positions. */
 const PROGRESS_BYTES = 16;
 const FIRST_POSITION = 2;
 
@@ -22,6 +22,8 @@ export class QueueEnd extends Obstacle {
   /** Its holder alone may move this end. */
   readonly lock: Lock;
   readonly #inHand: Int32Array;
+  /** The senders' mark, for either end. */
+  readonly #hasEnded: Int32Array;
   readonly #ringSize: number;
   #leftAt = -1;
 
@@ -29,7 +31,28 @@ export class QueueEnd extends Obstacle {
     super(mapping, byteOffset + END.progress, PROGRESS_BYTES, WAITING);
     this.lock = new Lock(mapping, byteOffset + END.lock, () => damaged("a lock"));
     this.#inHand = mapping.view(Int32Array, byteOffset + END.inHand, 1);
+    this.#hasEnded = mapping.view(Int32Array, HEADER.senders + END.hasEnded, 1);
     this.#ringSize = ringSize;
+  }
+
+  /** Whether no more messages will be sent. The senders' lock holder alone can change that. */
+  get hasStreamEnded(): boolean {
+    return this.#hasEnded[0] === 1;
+  }
+
+  /** For the senders' lock holder. Clearing the waiters' bit stops a peer that is just going to sleep. */
+  endStream(receivers: QueueEnd): void {
+    futexChangeAndWake(this.address, "set-to-one", this.address + END.hasEnded - END.progress);
+    futexChangeAndWake(this.address, "clear-low-bit");
+    // Only a lock's holder may clear the bit. If a receiver has it, that one is about to move on, and so wakes everyone.
+    if (receivers.lock.take() === "busy") return void futexWake(receivers.address, Infinity);
+    futexChangeAndWake(receivers.address, "clear-low-bit");
+    receivers.lock.release();
+  }
+
+  /** It comes after everything that the sender did before it ended the stream. */
+  override isMoot(): boolean {
+    return Atomics.load(this.#hasEnded, 0) === 1;
   }
 
   /** For the lock's holder. Nobody else moves this end, so that needs no atomic load. */
@@ -48,6 +71,14 @@ export class QueueEnd extends Obstacle {
       const position = Atomics.load(this.words, slotOf(this.seen = this.value));
       if (this.value === this.seen) return this.#checked(position);
     }
+  }
+
+  /** `look`, leaving `seen` alone. */
+  peek(): number {
+    const { seen } = this;
+    const position = this.look();
+    this.seen = seen;
+    return position;
   }
 
   #checked(position: number): number {

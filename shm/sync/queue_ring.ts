@@ -1,7 +1,7 @@
 import { SystemError } from "../../sys/base/errno.ts";
 import { byteCount, closedError } from "../client/checks.ts";
 import type { Mapping } from "../client/mapping.ts";
-import { copyOf } from "./copies.ts";
+import { type Bytes, bytesOf, copyOf, type Message } from "./bytes.ts";
 import { Borrowed, type BorrowedMessage, type Reservation, Reserved } from "./in_place.ts";
 import type { Obstacle } from "./obstacle.ts";
 import { QueueEnd, STEP } from "./queue_end.ts";
@@ -13,7 +13,8 @@ export class QueueRing {
   readonly receivers: QueueEnd;
   readonly #mapping: Mapping;
   readonly #geometry: Geometry;
-  readonly #buffer: ArrayBufferLike;
+  /** For each end, the buffer of the messages that the program has in place. */
+  readonly #buffers = new Map<QueueEnd, ArrayBuffer>();
   /** The ring, twice over. */
   readonly #bytes: Uint8Array;
   readonly #words: Int32Array;
@@ -28,7 +29,6 @@ export class QueueRing {
     this.#geometry = geometry;
     this.senders = new QueueEnd(mapping, HEADER.senders, geometry.ringSize);
     this.receivers = new QueueEnd(mapping, HEADER.receivers, geometry.ringSize);
-    this.#buffer = mapping.bytes.buffer;
     this.#bytes = mapping.view(Uint8Array, geometry.ringOffset);
     this.#words = mapping.view(Int32Array, geometry.ringOffset);
   }
@@ -36,6 +36,7 @@ export class QueueRing {
   /** With the senders' lock: whether there is room. If not, the receivers are the obstacle. */
   #findRoom(length: number): boolean {
     const { senders, receivers } = this;
+    if (senders.hasStreamEnded) throw ended();
     if (senders.hasInHand) senders.clearInHand();
     const spare = recordSize(this.#geometry.capacity) - recordSize(length);
     if (senders.isAsLeft && this.#used() <= spare) return true;
@@ -102,7 +103,11 @@ export class QueueRing {
   #lockMessage(briefly = false): Obstacle | undefined {
     const { senders, receivers: { lock } } = this;
     if (this.#mapping.closed) throw closedError();
-    if (this.#looksEmpty()) return senders;
+    if (this.#looksEmpty()) {
+      if (!senders.isMoot()) return senders;
+      // The last message may have come just before the end.
+      if (this.#looksEmpty()) throw ended();
+    }
     if (lock.take(briefly) === "busy") return lock;
     let isFound = false;
     try {
@@ -118,8 +123,31 @@ export class QueueRing {
     throw new SystemError("EMSGSIZE", `${length} bytes are more than its capacity of ${this.#geometry.capacity}`);
   }
 
-  send(message: Uint8Array): Obstacle | undefined {
-    if (!(message instanceof Uint8Array)) message = bytesOf(message);
+  /** The room that the waiting messages take. It needs no lock, and may be out of date at once. */
+  get used(): number {
+    if (this.#mapping.closed) throw closedError();
+    const { senders, receivers } = this;
+    for (;;) {
+      const [count, oldest] = [receivers.value, receivers.peek()];
+      const used = (senders.peek() - oldest + this.#geometry.ringSize) % this.#geometry.ringSize;
+      if (receivers.value === count) return Math.min(used, this.#geometry.capacity);
+    }
+  }
+
+  end(): Obstacle | undefined {
+    const { senders } = this;
+    if (this.#mapping.closed) throw closedError();
+    if (senders.hasStreamEnded) return undefined;
+    if (senders.lock.take() === "busy") return senders.lock;
+    try {
+      senders.endStream(this.receivers);
+    } finally {
+      senders.lock.release();
+    }
+  }
+
+  send(given: Message): Obstacle | undefined {
+    const message = bytesOf(given);
     const length = this.#checkLength(message.length);
     const obstacle = this.#lockRoom(length, true);
     if (obstacle) return obstacle;
@@ -131,12 +159,12 @@ export class QueueRing {
     }
   }
 
-  receive(): Uint8Array | Obstacle {
+  receive(): Bytes | Obstacle {
     const obstacle = this.#lockMessage(true);
     if (obstacle) return obstacle;
     try {
       const start = this.receivers.position + RECORD.bytes;
-      const message = copyOf(this.#bytes, this.#words, start, this.#length);
+      const message = copyOf(this.#bytes, start, this.#length);
       this.#consume();
       return message;
     } finally {
@@ -144,8 +172,10 @@ export class QueueRing {
     }
   }
 
-  #inPlace(end: QueueEnd, length: number): Uint8Array {
-    return new Uint8Array(this.#buffer, this.#geometry.ringOffset + end.position + RECORD.bytes, length);
+  #inPlace(end: QueueEnd, length: number): Bytes {
+    // A byte stream that is given a view takes its whole buffer away.
+    if (!this.#buffers.get(end)?.byteLength) this.#buffers.set(end, this.#mapping.furtherBuffer());
+    return new Uint8Array(this.#buffers.get(end)!, this.#geometry.ringOffset + end.position + RECORD.bytes, length);
   }
 
   reserve(wanted: number): Reservation | Obstacle {
@@ -159,8 +189,4 @@ export class QueueRing {
   }
 }
 
-function bytesOf(message: unknown): Uint8Array {
-  if (ArrayBuffer.isView(message)) return new Uint8Array(message.buffer, message.byteOffset, message.byteLength);
-  if (message instanceof ArrayBuffer) return new Uint8Array(message);
-  throw new SystemError("EINVAL", "a message is bytes, such as a Uint8Array; encode text with a TextEncoder");
-}
+const ended = () => new SystemError("EPIPE", "it has ended");

@@ -6,6 +6,7 @@ import { futexWake, type PendingWait, type WaitResult } from "./futex.ts";
 export interface WaitOrder {
   readonly address: number;
   readonly expected: number;
+  readonly passesOn: boolean;
   /** Set to 1, and woken, to end the wait. */
   readonly cancelled: Int32Array;
 }
@@ -18,20 +19,20 @@ function startThread() {
   return new Worker(packageUrl("sys/futex/worker.ts"), { execArgv: [] });
 }
 
-export function waitOnThread(address: number, expected: number): PendingWait {
+export function waitOnThread(address: number, expected: number, passesOn: boolean): PendingWait {
   const cancelled = new Int32Array(new SharedArrayBuffer(4));
   const result = new Promise<WaitResult>((resolve, reject) => {
     const thread = idle.pop() ?? startThread();
-    thread.ref();
     thread.once("error", reject);
     thread.once("message", (answer: WaitResult) => {
       thread.removeAllListeners("error");
-      thread.unref();
       if (idle.length < MOST_IDLE) idle.push(thread);
       else thread.terminate();
       resolve(answer);
     });
-    thread.postMessage({ address, expected, cancelled } satisfies WaitOrder);
+    // After the listener, which would undo it.
+    thread.unref();
+    thread.postMessage({ address, expected, passesOn, cancelled } satisfies WaitOrder);
   });
   const cancel = () => {
     Atomics.store(cancelled, 0, 1);

@@ -19,7 +19,7 @@ const BUN_TYPES = { i32: "i32", i64: "i64_fast", buffer: "ptr" } as const;
 
 /** Bun is Node, but for its own FFI, which is faster than koffi there, and for libuv's poll, which it lacks. */
 export function bunRuntime(): Runtime {
-  const node = nodeRuntime();
+  const node = nodeRuntime((action) => action());
   const ffi = () => process.getBuiltinModule("bun:ffi") as BunFfi;
   /** A function is good only while its library has not been collected. */
   const libraries: object[] = [];
@@ -47,6 +47,9 @@ export function bunRuntime(): Runtime {
     addressOf: (bytes) => ffi().ptr(bytes),
     view,
     readable: pollingOn(node.callAsync, POLL_SLICE_MILLISECONDS),
+    adoptSocket(fd, onInput) {
+      process.getBuiltinModule("node:net").connect({ fd } as never).on("data", onInput).unref();
+    },
     command() {
       throw new SystemError(
         "ENOTSUP",

@@ -14,8 +14,28 @@ export interface DenoApi {
   UnsafePointer: { create(address: bigint): Pointer; of(bytes: Uint8Array): Pointer; value(pointer: Pointer): bigint };
   UnsafePointerView: { getArrayBuffer(pointer: Pointer, length: number): ArrayBuffer };
   addSignalListener(signal: string, listener: () => void): void;
+  unrefTimer(timer: unknown): void;
+  internal: symbol;
   execPath(): string;
   exit(status: number): never;
+}
+
+interface Internals {
+  core?: { unrefOpPromise?(promise: Promise<unknown>): void };
+}
+
+let holdsWebLock = false;
+
+/**
+ * Deno lets a terminated worker run until it returns to its event loop, unless it holds a Web Lock. This one is granted
+ * at once, and held until just then.
+ */
+function holdWebLock(): void {
+  if (holdsWebLock) return;
+  holdsWebLock = true;
+  const { locks } =
+    (globalThis as { navigator?: { locks?: { request(name: string, hold: () => unknown): unknown } } }).navigator ?? {};
+  locks?.request(`mmapfs-${crypto.randomUUID()}`, () => holdsWebLock = false);
 }
 
 function permitted<T>(what: string, flag: string, action: () => T): T {
@@ -66,9 +86,19 @@ export function denoRuntime(deno: DenoApi): Runtime {
     return deno.UnsafePointerView.getArrayBuffer(deno.UnsafePointer.create(BigInt(address)), length);
   }
 
-  async function callAsync(name: string, signature: Signature, args: CArgument[]): Promise<number> {
+  function start(name: string, signature: Signature, args: CArgument[]): Promise<unknown> {
     if (!asyncFunctions.has(name)) asyncFunctions.set(name, load("libc.so.6", name, signature, true));
-    return Number(await asyncFunctions.get(name)!(...args));
+    return asyncFunctions.get(name)!(...args) as Promise<unknown>;
+  }
+
+  const callAsync = async (name: string, signature: Signature, args: CArgument[]) =>
+    Number(await start(name, signature, args));
+
+  async function callInBackground(name: string, signature: Signature, args: CArgument[]): Promise<number> {
+    const call = start(name, signature, args);
+    // Deno has no public way. If this one goes, the call merely keeps the process alive until it returns.
+    (deno as unknown as Record<symbol, Internals | undefined>)[deno.internal]?.core?.unrefOpPromise?.(call);
+    return Number(await call);
   }
 
   return {
@@ -89,6 +119,9 @@ export function denoRuntime(deno: DenoApi): Runtime {
     view,
     detach: (buffer) => void (buffer as unknown as { transfer(length: number): void }).transfer(0),
     readable: pollingOn(callAsync),
+    callInBackground,
+    beEndable: holdWebLock,
+    unrefTimer: (timer) => typeof timer === "number" ? deno.unrefTimer(timer) : (timer as { unref(): void }).unref(),
     args: () => deno.args,
     environment: () => permitted("start a process", "--allow-env", () => environmentOf(deno)),
     exit: (status) => deno.exit(status),

@@ -30,6 +30,18 @@ export interface Runtime {
   /** Resolves when one of `fds` can be read or has hung up. It keeps the process alive, and takes no file I/O thread. */
   readable(...fds: number[]): Promise<void>;
 
+  /**
+   * Node and Bun: gives a socket to the event loop, which calls back when it has input, and closes it when this thread
+   * ends. It does not keep the process alive.
+   */
+  adoptSocket?(fd: number, onInput: () => void): void;
+  /** Deno: `callAsync` that does not keep the process alive. */
+  callInBackground?(name: string, signature: Signature, args: CArgument[]): Promise<number>;
+  /** For a worker that is about to block: sees to it that `terminate` will stop its JavaScript. */
+  beEndable?(): void;
+  /** Makes a timer not keep the process alive. */
+  unrefTimer(timer: unknown): void;
+
   args(): string[];
   environment(): Record<string, string>;
   exit(status: number): never;

@@ -145,6 +145,11 @@ export function callAsync(name: Name, ...args: CArgument[]): Promise<number> {
   return runtime.callAsync(name, signatureOf(name), args);
 }
 
+/** The same, on a runtime that can do so without keeping the process alive. */
+export function callInBackground(name: Name, ...args: CArgument[]): Promise<number> {
+  return runtime.callInBackground!(name, signatureOf(name), args);
+}
+
 function stringAt(address: number): string {
   const text = new Uint8Array(4096);
   libc.strncpy(text, address, text.length - 1);
@@ -187,6 +192,7 @@ export const SYSCALL = {
   mknodat: runtime.arch === "arm64" ? 33 : 259,
   io_uring_setup: 425,
   io_uring_enter: 426,
+  io_uring_register: 427,
   open_tree: 428,
   fsopen: 430,
   fsconfig: 431,

@@ -1,5 +1,6 @@
 import type { CArgument, CFunction, CType, Runtime, Signature } from "./interface.ts";
 import { bundledError, packageRequire } from "./location.ts";
+import { guardTermination } from "./safe_termination.ts";
 
 type KoffiFunction = CFunction & { async(...args: unknown[]): void };
 
@@ -59,16 +60,20 @@ function bufferDetacher(): (buffer: ArrayBuffer) => void {
   return (buffer) => void reader.read(new Uint8Array(buffer));
 }
 
-export function nodeRuntime(): Runtime {
+/** `guarded` runs the calls into koffi that make JavaScript objects. */
+export function nodeRuntime(guarded = guardTermination()): Runtime {
   let loaded: Koffi | undefined;
   let detach: ((buffer: ArrayBuffer) => void) | undefined;
-  const koffi = () => loaded ??= loadKoffi();
+  const koffi = () => loaded ??= guarded(loadKoffi);
   const libraries = new Map<string, ReturnType<Koffi["load"]>>();
   const asyncFunctions = new Map<string, KoffiFunction>();
 
   function bind(library: string, name: string, { parameters, result }: Signature): KoffiFunction {
-    if (!libraries.has(library)) libraries.set(library, koffi().load(library));
-    return libraries.get(library)!.func(name, KOFFI_TYPES[result], parameters.map((type) => KOFFI_TYPES[type]));
+    const { load } = koffi();
+    return guarded(() => {
+      if (!libraries.has(library)) libraries.set(library, load(library));
+      return libraries.get(library)!.func(name, KOFFI_TYPES[result], parameters.map((type) => KOFFI_TYPES[type]));
+    });
   }
 
   function callAsync(name: string, signature: Signature, args: CArgument[]): Promise<number> {
@@ -90,7 +95,10 @@ export function nodeRuntime(): Runtime {
     callAsync,
     errno: () => koffi().errno(),
     addressOf: (bytes) => Number(koffi().address(bytes)),
-    view: (address, length) => koffi().view(BigInt(address), length),
+    view(address, length) {
+      const { view } = koffi();
+      return guarded(() => view(BigInt(address), length));
+    },
     detach: (buffer) => (detach ??= bufferDetacher())(buffer),
     readable: (...fds) =>
       new Promise((resolve) => {
@@ -102,6 +110,11 @@ export function nodeRuntime(): Runtime {
           })
         );
       }),
+    adoptSocket(fd, onInput) {
+      const { Socket } = process.getBuiltinModule("node:net");
+      new Socket({ fd, readable: true, writable: false }).on("data", onInput).unref();
+    },
+    unrefTimer: (timer) => void (timer as { unref(): void }).unref(),
     args: () => process.argv.slice(2),
     environment: () => ({ ...process.env } as Record<string, string>),
     exit: (status) => process.exit(status),
