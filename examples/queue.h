@@ -1,6 +1,10 @@
 /* mmapfs's Queue in C, for a queue that exists already. docs/queue-format.md describes what this does. */
 #pragma once
 #include <errno.h>
+#ifndef __GLIBC__
+#error "A queue's locks have the layout of glibc's pthread_mutex_t. With another libc, two processes could hold one."
+#endif
+
 #include <fcntl.h>
 #include <limits.h>
 #include <linux/futex.h>
@@ -19,7 +23,8 @@ struct queue_end {
   char unused[56 - sizeof(pthread_mutex_t)];
   _Atomic uint32_t in_hand;
   _Alignas(64) _Atomic uint32_t progress;
-  uint32_t spare;
+  /* At the senders' end, 1 once the stream has ended. */
+  _Atomic uint32_t has_ended;
   _Atomic uint32_t positions[2];
 };
 
@@ -51,7 +56,9 @@ static inline struct queue *queue_open(const char *name) {
   if (pread(fd, &head, sizeof head, 0) != sizeof head || fstat(fd, &status) < 0 || memcmp(head.magic, "mmapfs-Q", 8) != 0 ||
       head.version != 1 || head.capacity > 1u << 30 || queue_room_for(head.capacity) >= head.ring_size ||
       status.st_size < (off_t)head.ring_offset + head.ring_size) {
-    return close(fd), errno = EINVAL, NULL;
+    close(fd);
+    errno = EINVAL;
+    return NULL;
   }
   size_t size = (size_t)head.ring_offset + head.ring_size;
   char *start = mmap(NULL, size + head.ring_size, both, MAP_SHARED, fd, 0);
@@ -76,11 +83,11 @@ static inline int queue_lock(struct queue_end *end) {
 }
 
 /* Lets go of one's own end, and sleeps until the other has moved on from `count`. */
-static inline void queue_await(struct queue_end *own, struct queue_end *other, uint32_t count) {
+static inline void queue_await(struct queue *queue, struct queue_end *own, struct queue_end *other, uint32_t count) {
   pthread_mutex_unlock(&own->lock);
   uint32_t expected = count;
   atomic_compare_exchange_strong(&other->progress, &expected, count | 1);
-  syscall(SYS_futex, &other->progress, FUTEX_WAIT, count | 1, NULL);
+  if (queue->senders.has_ended != 1) syscall(SYS_futex, &other->progress, FUTEX_WAIT, count | 1, NULL);
 }
 
 static inline void queue_advance(struct queue *queue, struct queue_end *end, uint32_t count, uint32_t length) {
@@ -90,14 +97,29 @@ static inline void queue_advance(struct queue *queue, struct queue_end *end, uin
   syscall(SYS_futex, &end->progress, FUTEX_WAKE_OP, INT_MAX, 0L, &end->progress, FUTEX_OP(FUTEX_OP_ADD, 1, FUTEX_OP_CMP_EQ, 0));
 }
 
-static inline int queue_fail(struct queue_end *own, int error) { return pthread_mutex_unlock(&own->lock), errno = error, -1; }
+static inline int queue_fail(struct queue_end *own, int error) {
+  pthread_mutex_unlock(&own->lock);
+  errno = error;
+  return -1;
+}
+
+/* Ends the stream. Sends then fail with EPIPE, and so do receives once nothing is left. */
+static inline int queue_end_stream(struct queue *queue) {
+  struct queue_end *own = &queue->senders;
+  if ((errno = queue_lock(own)) != 0) return -1;
+  syscall(SYS_futex, &own->progress, FUTEX_WAKE_OP, INT_MAX, 0L, &own->has_ended, FUTEX_OP(FUTEX_OP_SET, 1, FUTEX_OP_CMP_EQ, 0));
+  syscall(SYS_futex, &own->progress, FUTEX_WAKE_OP, INT_MAX, 0L, &own->progress, FUTEX_OP(FUTEX_OP_ANDN, 1, FUTEX_OP_CMP_EQ, 0));
+  syscall(SYS_futex, &queue->receivers.progress, FUTEX_WAKE, INT_MAX);
+  return pthread_mutex_unlock(&own->lock);
+}
 
 /* Blocks while there is no room. Gives 0, or -1 with errno. */
 static inline int queue_send(struct queue *queue, const void *bytes, size_t length) {
   struct queue_end *own = &queue->senders, *other = &queue->receivers;
-  if (length > queue->capacity) return errno = EMSGSIZE, -1;
   for (;;) {
     if ((errno = queue_lock(own)) != 0) return -1;
+    if (length > queue->capacity) return queue_fail(own, EMSGSIZE);
+    if (own->has_ended == 1) return queue_fail(own, EPIPE);
     own->in_hand = 0;
     uint32_t count = queue_count(own), position = queue_position(own, count), received, oldest;
     do oldest = queue_position(other, received = queue_count(other));
@@ -105,14 +127,15 @@ static inline int queue_send(struct queue *queue, const void *bytes, size_t leng
     if (position >= queue->ring_size || oldest >= queue->ring_size) return queue_fail(own, EINVAL);
     uint32_t used = (position + queue->ring_size - oldest) % queue->ring_size;
     if (used + queue_room_for(length) > queue_room_for(queue->capacity)) {
-      queue_await(own, other, received);
+      queue_await(queue, own, other, received);
       continue;
     }
     struct queue_record *record = queue_record_at(queue, position);
     *record = (struct queue_record){length, ~(length ^ count)};
     memcpy(record->bytes, bytes, length);
     queue_advance(queue, own, count, length);
-    return pthread_mutex_unlock(&own->lock), 0;
+    pthread_mutex_unlock(&own->lock);
+    return 0;
   }
 }
 
@@ -122,8 +145,10 @@ static inline ssize_t queue_receive(struct queue *queue, void *into, size_t room
   for (;;) {
     if ((errno = queue_lock(own)) != 0) return -1;
     uint32_t count = queue_count(own), position = queue_position(own, count);
+    int has_ended = other->has_ended == 1;
     if (queue_count(other) == count) {
-      queue_await(own, other, count);
+      if (has_ended) return queue_fail(own, EPIPE);
+      queue_await(queue, own, other, count);
       continue;
     }
     if (position >= queue->ring_size) return queue_fail(own, EINVAL);
