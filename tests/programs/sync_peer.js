@@ -1,11 +1,13 @@
 /**
- * One process of the verifying load. Usage: sync_peer.js MODULE NAME ROLE FORM ID. It works until it is killed, and
- * keeps its accounts in the object NAME-tally. A fault ends it with an error.
+ * One process of the verifying load. Usage: sync_peer.js MODULE NAME ROLE FORM ID [worker]. It works until it is killed,
+ * and keeps its accounts in the object NAME-tally. A fault ends it with an error. With `worker`, a worker does the work,
+ * and is terminated when the input ends.
  */
 import assert from "node:assert/strict";
+import { isMainThread, Worker, workerData } from "node:worker_threads";
 import { fillMessage, lengthOf, MOST_MESSAGES, tallyOf } from "../support/tally.js";
 
-const [modulePath, name, role, form, given] = process.argv.slice(2);
+const [modulePath, name, role, form, given, inWorker] = isMainThread ? process.argv.slice(2) : workerData;
 const { Mutex, Queue, SharedMemory } = await import(modulePath);
 const id = Number(given);
 const tally = tallyOf(SharedMemory.open(`${name}-tally`).map());
@@ -47,4 +49,8 @@ async function lock() {
   }
 }
 
-await { send, receive, lock }[role]();
+if (inWorker) {
+  const worker = new Worker(new URL(import.meta.url), { workerData: [modulePath, name, role, form, given] });
+  process.stdin.resume().on("end", () => worker.terminate().then(() => console.log("terminated")));
+  setInterval(() => {}, 1e6);
+} else await { send, receive, lock }[role]();

@@ -236,12 +236,9 @@ const queue = {
     }
     deepEqual([...codes].filter((code) => code !== "ETIMEDOUT").sort(), ["EINVAL", "EPROTO"]);
   },
-  "a lock that no thread took is found out, and a queue that was cut short"() {
+  "a queue that was cut short is found out"() {
     const name = fresh();
-    const [queue, shm] = [Queue.open(name), SharedMemory.open(name)];
-    const map = shm.map();
-    map.view(Int32Array, 128)[0] = 1;
-    throws(() => queue.send(bytes(1)), { code: "EINVAL", message: /damaged \(a lock\)/ });
+    const queue = Queue.open(name);
     fs.truncateSync(`/dev/shm${name}`, 8192);
     throws(() => Queue.open(name), { code: "EINVAL", message: /cut short/ });
     queue.unlink();

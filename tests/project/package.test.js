@@ -6,13 +6,21 @@ import { mountFor } from "../support/mounts.js";
 import { blocks, PAGES, read, runCommands, workplace } from "../support/pages.js";
 import { compile, output, ROOT, run, scratch } from "../support/processes.js";
 
-const CONSUMER = `import { deriveProfile, mount, type Mapping, PROFILES, SharedMemory, TypedMemory, Vm } from "mmapfs";
+const CONSUMER =
+  `import { Channel, deriveProfile, mount, type Mapping, PROFILES, Queue, SharedMemory, TypedMemory, Vm } from "mmapfs";
 await using mounted = await mount("/mnt", { freeze: "first-map", pools: { ram: "1M" } });
 using shm = SharedMemory.create("/a", 1, { root: mounted.directory });
 using map: Mapping = shm.map({ offset: 0n });
 const result: "ok" | "not-equal" | "timed-out" = await map.waitAsync(0, map.view(Int32Array)[0]!, 5);
 const offset: number = TypedMemory.open("ram").allocate(1).offset;
 const address: bigint = new Vm({ profile: deriveProfile(PROFILES.qnx, { name: result }) }).spawn().mmap({ length: offset, prot: 1, flags: 1 });
+const queue = Queue.open("/q", { create: false });
+queue.send(new ArrayBuffer(1));
+queue.send(new Float32Array(1));
+await crypto.subtle.digest("SHA-256", await new Blob([queue.receive(), queue.borrow().bytes]).arrayBuffer());
+await crypto.subtle.digest("SHA-256", queue.receive());
+for await (const message of queue.messages()) new Response(message);
+for await (const job of Channel.open<{ id: number }>("/c")) job.id.toFixed();
 // @ts-expect-error: a size is not text
 shm.resize("1");
 export { address };

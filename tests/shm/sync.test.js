@@ -3,21 +3,14 @@ import * as fs from "node:fs";
 import { Mutex, Queue } from "../../dist/mod.js";
 import { mountTest, test } from "../support/harness.js";
 import { killPeers } from "../support/peer_kills.js";
-import { compile, output, ROOT, scratch, sleep, start, until } from "../support/processes.js";
-import { reportSpec, RUNTIMES } from "../support/runtimes.js";
+import { compile, output, ROOT, sleep, start, until } from "../support/processes.js";
+import { reportSpec, RUNTIMES, scriptOf } from "../support/runtimes.js";
 
 async function passes(t, command, ...args) {
   const holder = await compile("tests/programs/mutex_holder.c");
   for (const group of ["mutex", "queue"]) {
     reportSpec(t, await output([...command, holder, group, ...args], { timeout: 60_000 }));
   }
-}
-
-/** A script that has the library's exports in scope. */
-function scriptOf(code) {
-  const path = `${scratch()}/script.mjs`;
-  fs.writeFileSync(path, `const { Mutex, Queue } = await import(process.argv[2]); ${code}`);
-  return path;
 }
 
 function queueFor(t, options) {

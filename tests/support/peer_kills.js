@@ -6,8 +6,8 @@ import { RUNTIMES } from "./runtimes.js";
 import { MOST_MESSAGES, MOST_PROCESSES, TALLY_BYTES, tallyOf } from "./tally.js";
 
 /**
- * Keeps one process busy in each of `roles`, on any runtime and in any form, and kills one after another at a random
- * point. Gives how many operations were verified, and how many messages were lost.
+ * Keeps one process busy in each of `roles`, on any runtime and in any form, and kills one after another, or
+ * terminates its worker, at a random point. Gives how many operations were verified, and how many messages were lost.
  */
 export async function killPeers(t, { seed, roles, kills }) {
   assert.ok(roles.length + kills <= MOST_PROCESSES);
@@ -19,8 +19,9 @@ export async function killPeers(t, { seed, roles, kills }) {
   const all = [];
   const launch = (role) => {
     const command = pick(Object.values(RUNTIMES))(`${ROOT}/tests/programs/sync_peer.js`);
-    const child = start([...command, name, role, pick(["blocking", "awaited", "in-place"]), all.length]);
-    return all[all.length] = { id: all.length, role, child };
+    const [form, inWorker] = [pick(["blocking", "awaited", "in-place"]), pick([[], ["worker"]])];
+    const child = start([...command, name, role, form, all.length, ...inWorker]);
+    return all[all.length] = { id: all.length, role, child, isWorker: inWorker.length > 0 };
   };
   const kill = async ({ child }) => {
     child.kill("SIGKILL");
@@ -43,8 +44,12 @@ export async function killPeers(t, { seed, roles, kills }) {
   for (let round = 0; round < kills; round++) {
     await sleep(below(30));
     const [victim] = running.splice(below(running.length), 1);
-    await kill(victim);
+    if (victim.isWorker) {
+      victim.child.stdin.end();
+      await until(() => victim.child.output.stdout || victim.child.output.stderr, "a worker to be terminated");
+    } else await kill(victim);
     await Promise.all(running.map(moves));
+    if (victim.isWorker) await kill(victim);
     running.push(launch(victim.role));
     await moves(running.at(-1));
   }

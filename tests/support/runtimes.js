@@ -1,4 +1,5 @@
-import { DENO, ROOT } from "./processes.js";
+import * as fs from "node:fs";
+import { DENO, ROOT, scratch } from "./processes.js";
 
 const built = (...command) => (script) => [...command, script, `${ROOT}/dist/mod.js`];
 
@@ -9,6 +10,13 @@ export const RUNTIMES = {
   "the newest Node": built(`${ROOT}/.tools/node-newest`, "--expose-gc"),
   "Bun": built(`${ROOT}/.tools/bun`, "--expose-gc", "--no-install"),
 };
+
+/** A script that has the library's exports in scope. */
+export function scriptOf(code) {
+  const path = `${scratch()}/script.mjs`;
+  fs.writeFileSync(path, `const { Mutex, Queue } = await import(process.argv[2]); ${code}`);
+  return path;
+}
 
 /** Reports each check of a spec (see programs/spec.js) as an assertion. */
 export function reportSpec(t, printed) {

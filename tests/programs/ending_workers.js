@@ -1,0 +1,86 @@
+/** Ends workers at chosen and at random moments, and prints "ok". Usage: ending_workers.js MODULE CHECK */
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import * as fs from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { isMainThread, parentPort, Worker, workerData } from "node:worker_threads";
+
+const [modulePath, check] = isMainThread ? process.argv.slice(2) : workerData;
+const { Queue, SharedMemory } = await import(modulePath);
+const [name, byte] = [`/ending-${process.pid}`, Uint8Array.of(1)];
+
+const WORK = {
+  receive: (queue) => queue.receive(),
+  borrow: (queue) => queue.borrow().release(),
+  send: (queue) => queue.send(byte),
+  reserve: (queue) => queue.reserve(1).commit(),
+  wait: () => SharedMemory.open(name).map().wait(400, 0),
+  awaiting: (queue) => queue.receiveAsync(),
+};
+
+async function started(work) {
+  const worker = new Worker(new URL(import.meta.url), { workerData: [modulePath, work] });
+  await once(worker, "message");
+  return worker;
+}
+
+const CHECKS = {
+  async waiting(queue) {
+    for (const work of Object.keys(WORK)) {
+      const worker = await started(work);
+      await sleep(300);
+      if (work === "awaiting") queue.send(byte);
+      await worker.terminate();
+      queue.tryReceive();
+      await sleep(200);
+      assert.equal(queue.tryReceive(), undefined, `${work}: it sent after its end`);
+      queue.send(byte);
+      await sleep(200);
+      assert.ok(queue.tryReceive(), `${work}: it took a message after its end`);
+    }
+  },
+  async loading() {
+    for (let round = 0; round < 40; round++) {
+      const worker = await started("awaiting");
+      for (const due = performance.now() + round * 0.4; performance.now() < due;);
+      await worker.terminate();
+    }
+  },
+  async exiting() {
+    await started("receive");
+    await sleep(200);
+  },
+  async leaking() {
+    // The runtime's own caches come and go.
+    const isFile = (fd) =>
+      fs.existsSync(`/proc/self/fd/${fd}`) && fs.readlinkSync(`/proc/self/fd/${fd}`).startsWith("/");
+    const count = () =>
+      fs.readdirSync("/proc/self/fd").filter((fd) => !isFile(fd)).length +
+      fs.readFileSync("/proc/self/maps", "utf8").split("io_uring").length;
+    async function round() {
+      const workers = await Promise.all(Array.from({ length: 8 }, () => started("awaiting")));
+      await sleep(500);
+      // Bun's file I/O has fewer threads than that.
+      await fs.promises.readFile("/proc/self/comm");
+      await Promise.all(workers.map((worker) => worker.terminate()));
+    }
+    await round();
+    const before = count();
+    for (let time = 0; time < 3; time++) await round();
+    for (let tries = 0; tries < 50 && count() > before + 2; tries++) await sleep(100);
+    assert.ok(count() <= before + 2, `${before} and then ${count()}`);
+  },
+};
+
+if (isMainThread) {
+  const queue = Queue.open(name, { capacity: 1 });
+  await CHECKS[check](queue).finally(() => queue.unlink());
+  console.log("ok");
+  process.exit(0);
+}
+parentPort.postMessage(0);
+const queue = Queue.open(name, { create: false });
+for (;;) {
+  const result = WORK[check](queue);
+  if (check === "awaiting") await result;
+}
