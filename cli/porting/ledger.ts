@@ -1,4 +1,4 @@
-/** The file in which the C library records calls. preload/library/state/ledger.c has the same layout. */
+/** The file in which the C library records calls. preload/library/base/ledger.h has the same layout. */
 import { LEDGER_VARIABLE } from "../../shm/protocol/layout.ts";
 import { type Question, QUESTION_BYTES, readQuestion, TEXT_BYTES } from "../../shm/protocol/messages.ts";
 import { attempt, explained } from "../../sys/base/errno.ts";
@@ -11,23 +11,25 @@ import { AT, O } from "../../sys/runtime/constants.ts";
 import { getInt64, setInt64, struct } from "../../sys/runtime/libc.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 
-const HEADER = { pageSize: 0, used: 8, processes: 16, lost: 24, bytes: 1024 } as const;
-const RECORD = {
+export const HEADER = { pageSize: 0, used: 8, processes: 16, lost: 24, bytes: 1024 } as const;
+export const RECORD = {
   count: 0,
   error: 16,
   program: 24,
   script: 32,
   call: 40,
+  pathRole: 80,
   path: 40 + QUESTION_BYTES - TEXT_BYTES,
   function: 40 + QUESTION_BYTES,
   frames: 104 + QUESTION_BYTES,
   bytes: 1024,
 };
-const FRAME = { module: 0, offset: 8, bytes: 16, most: 16 } as const;
-const PATH_ROLE = { NAMED: 0, STARTED: 1, STARTED_WITHOUT_LIBRARY: 2, LOADED_LIBRARY: 3 } as const;
-const MAX_RECORDS = 2 ** 15;
+export const FRAME = { module: 0, offset: 8, bytes: 16 } as const;
+export const MAX_FRAMES = 16;
+export const PATH_ROLE = { NAMED: 0, STARTED: 1, STARTED_WITHOUT_LIBRARY: 2, LOADED_LIBRARY: 3 } as const;
+export const MAX_RECORDS = 2 ** 15;
 /** The index and the table of objects follow the records. */
-const FILE_BYTES = HEADER.bytes + MAX_RECORDS * RECORD.bytes + 2 ** 20;
+export const FILE_BYTES = HEADER.bytes + MAX_RECORDS * RECORD.bytes + 2 ** 20;
 
 /** A program or library, and the place in it that a call returns to. */
 export interface Frame {
@@ -105,7 +107,7 @@ export class Ledger {
       .map((at) => ({ at, question: readQuestion(all.subarray(at + RECORD.call)) }));
     const entries = records.filter(({ question }) => question.op !== 0n).map(({ at, question }): Entry => {
       const [own, ...callers] = Array.from(
-        { length: FRAME.most },
+        { length: MAX_FRAMES },
         (_, index) => at + RECORD.frames + index * FRAME.bytes,
       )
         .map((frame) => ({
@@ -123,7 +125,7 @@ export class Ledger {
       };
     });
     const pathsThat = (role: number) =>
-      records.filter(({ question }) => question.op === 0n && Number(question.flags) === role)
+      records.filter(({ at, question }) => question.op === 0n && getInt64(view, at + RECORD.pathRole) === role)
         .map(({ at }) => decodeC(all.subarray(at + RECORD.path)));
     return {
       entries,

@@ -45,7 +45,7 @@ export function describeEntry(entry: Entry, pageSize: number): string {
 
 export function reasonOf(profile: Profile, entry: Entry, pageSize: number): Reason | undefined {
   const { question } = entry;
-  const other = { amount: question.offset + question.length, size: question.size, count: Number(question.regions) };
+  const other = { amount: question.offset + question.length, size: question.size, count: Number(question.segments) };
   if (hasOp(entry, OP.OTHER)) return refuseOther(profile, { name: isOnPath(entry) ? "path" : nameOf(entry), ...other });
   const file = describedFile(profile, question);
   const objectCall = objectCallOf(question);

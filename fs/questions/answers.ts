@@ -85,7 +85,7 @@ const ANSWERS: Readonly<Record<number, (inquiry: Inquiry) => Reply>> = {
   [OP.TYPED_INFO]: typedInfo,
   [OP.HOLD]: beginHold,
   [OP.DROP]: drop,
-  [OP.EXTENTS]: (inquiry) => extents(inquiry, namedHold(inquiry), Math.max(0, Number(inquiry.question.offset))),
+  [OP.EXTENTS]: (inquiry) => extents(inquiry, namedHold(inquiry), Math.max(0, Number(inquiry.question.firstExtent))),
   [OP.RESIZE]: resize,
   [OP.HELLO]: hello,
   [OP.SHM_OPEN]: onlyJudge,

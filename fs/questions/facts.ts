@@ -98,9 +98,9 @@ export function traitsWord({ rules, traits }: Profile, scope: Scope): number {
 /** What the answer to HELLO says of the rules. */
 export function greetingOf(profile: Profile, scope: Scope): Reply {
   return {
-    rights: traitsWord(profile, scope),
-    length: pageSizeUnder(profile),
-    lead: profile.traits.leavesRoom ? ROOM_ABOVE : 0,
+    traits: traitsWord(profile, scope),
+    pageSize: pageSizeUnder(profile),
+    gapAbove: profile.traits.leavesRoom ? ROOM_ABOVE : 0,
   };
 }
 

@@ -32,8 +32,8 @@ function objectOf({ subsystems, question, caller }: Inquiry): string {
   if (Number(question.op) === OP.MAP) {
     return `(${describedFile(subsystems.volume.profile, question)?.kind ?? "memory"})`;
   }
-  // A question about a mapping has its inode number in place of an offset. Anyone can name any inode.
-  const node = subsystems.volume.tree.withIno(Number(question.offset));
+  // Anyone can name any inode.
+  const node = subsystems.volume.tree.withIno(Number(question.ino));
   return node && (node.pool || subsystems.isListable(node, caller)) ? subsystems.volume.nameOf(node) : "(a mapping)";
 }
 

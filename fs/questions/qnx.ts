@@ -73,11 +73,11 @@ export function grant(inquiry: Inquiry): Reply {
   const { node, handle, question, caller, subsystems: { grants } } = inquiry;
   if (!node || (node.pool && !node.isPlaced)) throw new SystemError("EINVAL", "it is not an object");
   const allowed = !handle.writable ? OPEN.RDONLY : handle.readable ? OPEN.RDWR : OPEN.WRONLY;
-  const options = int32(question.prot);
+  const options = int32(question.options);
   checkHandle(inquiry, "shm_create_handle", { options, allowed, wantsBarredDescriptor: false });
   const creator = processOfThread(caller.pid);
-  if (creator !== Number(question.addr)) throw new SystemError("ENOTSUP", "the caller is in another pid namespace");
-  const recipient = grants.identify(int32(question.position));
+  if (creator !== Number(question.creator)) throw new SystemError("ENOTSUP", "the caller is in another pid namespace");
+  const recipient = grants.identify(int32(question.recipient));
   if (!recipient) throw new SystemError("ESRCH", "there is no such process");
   return { secret: grants.add({ node, recipient, creator, access: int32(question.flags), options, isTaken: false }) };
 }

@@ -89,7 +89,7 @@ export function refusalOf(profile: Profile, question: Question, known: Circumsta
     isAnonymous: hasFact(question, FACT.NAMELESS),
     flags,
     isSized,
-    value: Number(question.size),
+    value: Number(question.value),
   });
 }
 
@@ -119,7 +119,7 @@ export function describeCall(question: Question, pageSize: number): string {
     case OP.SHM_UNLINK:
       return `shm_unlink(${name})`;
   }
-  const value = op === OP.SEM_OPEN && question.size > 1n ? `, value=${question.size}` : "";
+  const value = op === OP.SEM_OPEN && question.value > 1n ? `, value=${question.value}` : "";
   return isOnName(question)
     ? `${NAME_CALLS[op]}(${name}, ${formatBits("O_", flags)}${value})`
     : `${objectCallOf(question)}(length=${length})`;

@@ -23,7 +23,7 @@ export function placePoolPages(root: string, fd: number, offset: number, area: A
   });
   const { extents, total } = ask(fd, { op: OP.MAP, prot, flags, offset, length: area.length, hold, secret });
   while (extents.length < total) {
-    extents.push(...ask(fd, { op: OP.EXTENTS, offset: extents.length, hold, secret }).extents);
+    extents.push(...ask(fd, { op: OP.EXTENTS, firstExtent: extents.length, hold, secret }).extents);
   }
   let at = 0;
   for (const extent of extents) {

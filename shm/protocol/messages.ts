@@ -44,7 +44,7 @@ export const OP = {
   ALLOCATE: 20,
   /** shm_ctl on this file, with the pages of the hold that the question names, if any. */
   CONTROL: 21,
-  /** shm_create_handle on this file, for the process in `position`. `addr` is the caller's pid, as it knows it. */
+  /** shm_create_handle on this file, for the process `recipient`. `creator` is the caller's pid, as it knows it. */
   GRANT: 22,
   /** Spends the handle in `secret`. The answer's secret is a name of its object in the typed directory. */
   TAKE: 23,
@@ -94,7 +94,7 @@ export const FACT = {
 /** The values of `kind`. The first says that there is no such file, or that the server knows it. */
 export const KINDS = [undefined, "shm", "file", "device", "other", "anonymous", "typed"] as const;
 
-/** In the `rights` of the answer to HELLO. Its `length` is the page size, and its `lead` the room above a mapping. */
+/** The `traits` of the answer to HELLO. */
 export const TRAIT = {
   SCOPE_ALL: 1,
   /** These calls have rules. */
@@ -151,48 +151,50 @@ export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SURVEY: 2, NEEDS_HOLD: 3, 
 /** Which descriptor to map. `RECEIVE` answers HELLO: the board has been sent. */
 export const VIA = { SELF: 0, REOPEN_READ: 1, REOPEN_WRITE: 2, RECEIVE: 3 } as const;
 
-const QUESTION_WORDS = [
-  "version",
-  "op",
-  "addr",
-  "length",
-  "prot",
-  "flags",
-  "fd",
-  "offset",
-  "position",
-  "facts",
-  "regions",
-  "rights",
-  "hold",
-  "secret",
-  "socket",
-  "kind",
-  "size",
-] as const;
-const ANSWER_WORDS = [
-  "status",
-  "errno",
-  "addr",
-  "length",
-  "prot",
-  "flags",
-  "offset",
-  "lead",
-  "rights",
-  "via",
-  "device",
-  "ino",
-  "hold",
-  "secret",
-  "free",
-  "largestRun",
-  "total",
-  "count",
-] as const;
-const EXTENT_WORDS = ["file", "offset", "length", "physical", "poolOffset"] as const;
+/** The index of each word. A word that has another meaning in some messages has a name for each meaning. */
+export const QUESTION_WORDS = {
+  version: 0,
+  op: 1,
+  ...{ addr: 2, creator: 2 },
+  length: 3,
+  ...{ prot: 4, options: 4 },
+  flags: 5,
+  fd: 6,
+  ...{ offset: 7, ino: 7, firstExtent: 7 },
+  ...{ position: 8, recipient: 8 },
+  facts: 9,
+  ...{ regions: 10, segments: 10 },
+  rights: 11,
+  hold: 12,
+  secret: 13,
+  socket: 14,
+  kind: 15,
+  ...{ size: 16, value: 16 },
+};
+export const ANSWER_WORDS = {
+  status: 0,
+  errno: 1,
+  addr: 2,
+  ...{ length: 3, pageSize: 3 },
+  prot: 4,
+  flags: 5,
+  offset: 6,
+  ...{ lead: 7, gapAbove: 7 },
+  ...{ rights: 8, traits: 8 },
+  via: 9,
+  device: 10,
+  ino: 11,
+  hold: 12,
+  secret: 13,
+  free: 14,
+  largestRun: 15,
+  total: 16,
+  count: 17,
+};
+export const EXTENT_WORDS = { file: 0, offset: 1, length: 2, physical: 3, poolOffset: 4 };
 
-type Words<Names extends readonly string[], Value> = Record<Names[number], Value>;
+type Layout = Readonly<Record<string, number>>;
+type Words<Names extends Layout, Value> = Record<keyof Names, Value>;
 
 export type Question = Words<typeof QUESTION_WORDS, bigint> & { readonly text: string };
 
@@ -212,33 +214,31 @@ export type Reply = Partial<
 
 export const EXTENTS_PER_ANSWER = 16;
 const WORD = 8;
+const bytesOf = (layout: Layout) => (Math.max(...Object.values(layout)) + 1) * WORD;
 export const TEXT_BYTES = 256;
 /** The words, and then a text that ends in a zero byte. */
-export const QUESTION_BYTES = QUESTION_WORDS.length * WORD + TEXT_BYTES;
-const COUNT_AT = ANSWER_WORDS.indexOf("count") * WORD;
-const EXTENTS_AT = ANSWER_WORDS.length * WORD;
-const EXTENT_SIZE = EXTENT_WORDS.length * WORD;
+export const QUESTION_BYTES = bytesOf(QUESTION_WORDS) + TEXT_BYTES;
+const COUNT_AT = ANSWER_WORDS.count * WORD;
+export const EXTENTS_AT = bytesOf(ANSWER_WORDS);
+export const EXTENT_SIZE = bytesOf(EXTENT_WORDS);
 const TEXT_AT = EXTENTS_AT + EXTENTS_PER_ANSWER * EXTENT_SIZE;
 
 const viewOf = (bytes: Uint8Array) => new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 
 /** Into bytes that are zero. */
-function putWords(view: DataView, at: number, names: readonly string[], values: Record<string, unknown>): void {
-  for (let index = 0; index < names.length; index++) {
-    const value = values[names[index]!] as number | bigint | undefined;
+function putWords(view: DataView, at: number, layout: Layout, values: Record<string, unknown>): void {
+  for (const name in values) {
+    const [index, value] = [layout[name], values[name] as number | bigint | undefined];
+    if (index === undefined) continue;
     if (typeof value === "bigint") view.setBigInt64(at + index * WORD, value, true);
     else if (value) setInt64(view, at + index * WORD, value);
   }
 }
 
-function getWords<Names extends readonly string[], T>(
-  view: DataView,
-  at: number,
-  names: Names,
-  as: (word: bigint) => T,
-) {
-  const words: Record<string, T> = {};
-  names.forEach((name, index) => words[name] = as(view.getBigInt64(at + index * WORD, true)));
+function getWords<Names extends Layout, T>(view: DataView, at: number, layout: Names, as: (word: bigint) => T) {
+  // Starting from a copy keeps the object in V8's fast form, which it leaves when many keys are added.
+  const words: Record<string, unknown> = { ...layout };
+  for (const name in layout) words[name] = as(view.getBigInt64(at + layout[name]! * WORD, true));
   return words as Words<Names, T>;
 }
 
@@ -249,7 +249,7 @@ export function encodeQuestion(question: Partial<Words<typeof QUESTION_WORDS, nu
 }
 
 export function readQuestion(bytes: Uint8Array): Question {
-  const at = QUESTION_WORDS.length * WORD;
+  const at = QUESTION_BYTES - TEXT_BYTES;
   const text = bytes[at] === 0 ? "" : decodeC(bytes.subarray(at, QUESTION_BYTES));
   return Object.assign(getWords(viewOf(bytes), 0, QUESTION_WORDS, (word) => word), { text });
 }

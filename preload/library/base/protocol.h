@@ -1,4 +1,7 @@
-/* The messages between the library and the server. shm/protocol/messages.ts and shm/protocol/layout.ts say what each part means. */
+/*
+ * The messages between the library and the server. shm/protocol/ says what each part means, and
+ * tests/preload/layouts.test.js checks that both sides agree.
+ */
 #ifndef MMAPFS_PROTOCOL_H
 #define MMAPFS_PROTOCOL_H
 #include <stdint.h>
@@ -71,7 +74,7 @@ enum {
   FACT_NAMELESS = 1 << 15,
   FACT_TO_MAP = 1 << 16,
   FACT_BY_PATH = 1 << 17,
-  FACT_POSITIONED = 1 << 18
+  FACT_POSITIONED = 1 << 18,
 };
 enum { KIND_NONE, KIND_SHM, KIND_FILE, KIND_DEVICE, KIND_OTHER, KIND_ANONYMOUS, KIND_TYPED };
 enum { TRAIT_SCOPE_ALL = 1, TRAIT_NAMES = 2, TRAIT_OBJECT_CALLS = 4, TRAIT_NESTED_NAMES = 8, TRAIT_CLEARS_TAIL = 16 };
@@ -89,12 +92,24 @@ enum {
 enum { STATUS_GRANTED, STATUS_REFUSED, STATUS_NEEDS_SURVEY, STATUS_NEEDS_HOLD, STATUS_NEEDS_POOL };
 enum { VIA_SELF, VIA_REOPEN_READ, VIA_REOPEN_WRITE, VIA_RECEIVE };
 
+/* One word, which has another meaning in some messages. */
+#define EITHER(...) union { int64_t __VA_ARGS__; }
+
 struct question {
-  int64_t version, op, addr, length, prot, flags, fd, offset, position, facts, regions, rights, hold, secret, socket;
-  int64_t kind, size;
+  int64_t version, op;
+  EITHER(addr, creator);
+  int64_t length;
+  EITHER(prot, options);
+  int64_t flags, fd;
+  EITHER(offset, ino, first_extent);
+  EITHER(position, recipient);
+  int64_t facts;
+  EITHER(regions, segments);
+  int64_t rights, hold, secret, socket, kind;
+  EITHER(size, value);
 };
 
-enum { BOARD_SLOTS = 1021, BOARD_OPEN = 1, BOARD_QUIET = 4, BOARD_UNWATCHED = 8, BOARD_NO_SLOTS = 16 };
+enum { BOARD_SLOTS = 1021, BOARD_OPEN = 1, BOARD_QSHRMEMCTL = 2, BOARD_QUIET = 4, BOARD_UNWATCHED = 8, BOARD_NO_SLOTS = 16 };
 enum { BOARD_RESERVES = 32, BOARD_JUDGES_RESIZES = 64, BOARD_JUDGES_WRITES = 128, BOARD_SHARES_DEVICE = 256 };
 
 struct board {
@@ -106,7 +121,12 @@ struct extent {
 };
 
 struct answer {
-  int64_t status, error, addr, length, prot, flags, offset, lead, rights, via, device, ino, hold, secret;
+  int64_t status, error, addr;
+  EITHER(length, page_size);
+  int64_t prot, flags, offset;
+  EITHER(lead, gap_above);
+  EITHER(rights, traits);
+  int64_t via, device, ino, hold, secret;
   int64_t free, largest_run, total, count;
   struct extent extents[EXTENTS_PER_ANSWER];
 };

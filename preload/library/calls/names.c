@@ -38,7 +38,7 @@ static long on_name(int op, const char *name, int flags, unsigned value, long (*
   be_ready();
   struct question call = describe(op, name, flags);
   /* A build for another system would pass that system's SEM_VALUE_MAX. */
-  call.size = value == SEM_VALUE_MAX ? 0 : value;
+  call.value = value == SEM_VALUE_MAX ? 0 : value;
   struct answer answer;
   const char *text = name == SHM_ANON ? NULL : name;
   bool asks = setup.traits & TRAIT_NAMES && (setup.traits & TRAIT_SCOPE_ALL || serves_dev_shm());

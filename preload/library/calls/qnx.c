@@ -49,7 +49,7 @@ EXPORT int shm_ctl(int fd, int flags, uint64_t paddr, uint64_t size) {
 }
 
 EXPORT int shm_create_handle(int fd, pid_t pid, int flags, shm_handle_t *handle, unsigned options) {
-  struct question question = {.op = OP_GRANT, .addr = getpid(), .position = pid, .flags = flags, .prot = options};
+  struct question question = {.op = OP_GRANT, .creator = getpid(), .recipient = pid, .flags = flags, .options = options};
   struct answer answer;
   lock();
   long result = ask_on(fd, &question, &answer);

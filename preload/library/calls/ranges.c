@@ -16,7 +16,7 @@ static struct region *first_region(const struct question *call) { return region_
 static long ask_about(const struct region *region, const struct question *call, struct answer *answer) {
   struct question question = *call;
   question.rights = region != NULL ? region->rights : USUAL_RIGHTS;
-  question.offset = region != NULL ? region->ino : 0;
+  question.ino = region != NULL ? region->ino : 0;
   bool asks = setup.traits & TRAIT_SCOPE_ALL || (region != NULL && (call->op == OP_PROTECT || region->rights & RIGHT_ASKS));
   long result = asks ? consult_once(&question, NULL, answer) : -ENOTTY;
   if (result != -ENOTTY) return result;
@@ -118,7 +118,7 @@ EXPORT int msync(void *addr, size_t length, int flags) { return on_range(OP_SYNC
 static long check_remap(uintptr_t from, size_t before, size_t after, bool duplicates) {
   const struct region *region = region_from(from, from + (before ? before : 1));
   if (region == NULL || region->ino == 0) return 0;
-  struct question question = {.op = OP_REMAP, .facts = duplicates || after > before ? FACT_GROWS : 0, .rights = region->rights, .offset = region->ino};
+  struct question question = {.op = OP_REMAP, .facts = duplicates || after > before ? FACT_GROWS : 0, .rights = region->rights, .ino = region->ino};
   struct answer answer;
   long result = consult(-1, &question, NULL, &answer);
   return result == -ENOTTY ? 0 : result;

@@ -47,7 +47,7 @@ uint64_t shape_of(const struct question *call) {
   uint64_t page = host_page(), addr = call->addr, length = call->length, offset = call->offset, size = call->size;
   uint64_t classes = class_of(addr, page) | class_of(length, page) << 3 | (uint64_t)(call->fd == -1) << 6 | call->kind << 7 | call->op << 10;
   uint64_t magnitudes = magnitude_of(addr) | magnitude_of(length) << 8 | magnitude_of(size) << 16;
-  /* A question about a mapping has its inode number in place of an offset. */
+  /* These questions have an inode number in the offset's place. */
   if (call->op >= OP_PROTECT && call->op <= OP_REMAP) offset = 0;
   else {
     uint64_t end = offset + length;

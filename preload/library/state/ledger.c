@@ -1,54 +1,18 @@
 /*
- * The record of calls that `mmapfs check` reads: a file that every process maps. cli/porting/ledger.ts has the same layout.
+ * The record of calls that `mmapfs check` reads: a file that every process maps.
  *
  * Calls of one shape from one place are one record, with a count. A record is filled before it can be found or counted,
  * and no lock is taken, so a process that is killed at any point harms no other.
  */
 #include "state.h"
 
+#include "../base/ledger.h"
+
 #include <sys/auxv.h>
 #include <sys/shm.h>
 #include <sys/stat.h>
 
-enum { MAX_RECORDS = 1 << 15, INDEX_SIZE = 2 * MAX_RECORDS, MAX_OBJECTS = 1 << 16, RECENT_SIZE = 1024 };
-enum { MAX_FRAMES = 16, RECORDED_PATH_SIZE = 848, MAX_VARIANTS = 255, VARIANT_COUNTERS = 1 << 16, MAX_SEGMENTS = 64 };
-/* What the record of a path says of that file. */
-enum { PATH_NAMED, PATH_STARTED, PATH_STARTED_WITHOUT_LIBRARY, PATH_LOADED_LIBRARY };
-
-/* A file is given as the number of its path's record, counted from 1. */
-struct record {
-  _Atomic int64_t count;
-  uint64_t key;
-  int64_t error, program, script;
-  /* With no op, this is the record of a path, and `flags` is one of PATH_*. */
-  struct question call;
-  union {
-    struct {
-      char text[TEXT_SIZE], function[64];
-      /* Where the call returns to, and then where each of its callers does. */
-      struct {
-        int64_t module, offset;
-      } frames[MAX_FRAMES];
-    };
-    char path[RECORDED_PATH_SIZE];
-  };
-};
-_Static_assert(sizeof(struct record) == 1024, "a record's size");
-
-struct ledger {
-  int64_t page_size;
-  _Atomic int64_t used, processes, lost;
-  char rest_of_header[992];
-  struct record records[MAX_RECORDS];
-  /* The number of a record, or 0. */
-  _Atomic uint32_t index[INDEX_SIZE];
-  /* The files that are shm objects. The low bits are facts. */
-  _Atomic uint64_t objects[MAX_OBJECTS];
-  /* How many records one place has made that differ only in a name or a caller. */
-  _Atomic uint8_t variants[VARIANT_COUNTERS];
-  /* One more than the ids of the System V segments that have been made. */
-  _Atomic int64_t segments[MAX_SEGMENTS];
-} *ledger;
+struct ledger *ledger;
 
 static int64_t program, script;
 
@@ -82,7 +46,7 @@ static void count(struct record *record) { atomic_fetch_add_explicit(record ? &r
 
 /* Gives the record's number, or 0. */
 static int64_t enter_path(const char *path, int role) {
-  struct record draft = {.call.flags = role};
+  struct record draft = {.path_role = role};
   char *end = draft.path;
   if (*path != '/' && SYS(getcwd, draft.path, sizeof draft.path / 2) > 0) end = stpcpy(strchr(draft.path, '\0'), "/");
   memcpy(end, path, strnlen(path, draft.path + sizeof draft.path - 1 - end));

@@ -103,7 +103,7 @@ static long map_extent(struct mapping *mapping, const struct extent *extent, uin
 static const struct extent *next_extent(const struct mapping *mapping, struct answer *batch, int64_t index) {
   struct question question = mapping->question;
   question.op = OP_EXTENTS;
-  question.offset = index;
+  question.first_extent = index;
   if (index == 0) *batch = mapping->answer;
   else if (index % EXTENTS_PER_ANSWER == 0 && ask(mapping->fd, &question, batch) < 0) return NULL;
   return &batch->extents[index % EXTENTS_PER_ANSWER];
