@@ -74,6 +74,9 @@ export function isMountFiltered(): boolean {
 }
 
 export interface MountEntry {
+  readonly id: number;
+  /** The id of the mount that it is on. */
+  readonly parent: number;
   readonly device: number;
   readonly path: string;
   readonly type: string;
@@ -89,6 +92,8 @@ export function mountTable(): MountEntry[] {
     const fields = line.split(" ");
     const [major, minor] = fields[2]!.split(":").map(Number);
     return {
+      id: Number(fields[0]),
+      parent: Number(fields[1]),
       device: deviceNumber(major!, minor!),
       path: fields[4]!.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8))),
       isWhole: fields[3] === "/",
