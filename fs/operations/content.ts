@@ -2,7 +2,7 @@ import { formatSize } from "../../shm/protocol/units.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { fallocate, ftruncate, pause, pread, pwrite, seek } from "../../sys/files/io.ts";
 import type { Stat } from "../../sys/files/stat.ts";
-import { pageSize, roundUpToPage } from "../../sys/process/memory.ts";
+import { isZeroPastEnd, pageSize, roundUpToPage } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import { clearsTail, effectiveSize, type ObjectCallName, refuseOnObject, refuseResize } from "../../vm/rules/decide.ts";
 import type { MapWatch } from "../guards/map_watch.ts";
@@ -59,13 +59,24 @@ export class Content {
     this.#space.reserve(node, stat, to, caller, call);
   }
 
+  /** A new mapping shows zeroes past the end, whatever an earlier one wrote there. */
+  prepareMapping(node: Node, caller: Caller): void {
+    if (!clearsTail(this.#volume.kindOf(node))) return;
+    const stat = this.#volume.tree.stat(node);
+    if (stat.size % pageSize() === 0) return;
+    this.#dropCachedTail(node, stat, caller);
+    // Clearing sets the file's times, so it is done only if there is something to clear.
+    const isClear = stat.blocks === 0 || attempt(() => isZeroPastEnd(this.#volume.backingFiles.of(node), stat.size));
+    if (!isClear) this.#clearTail(node, stat.size);
+  }
+
   #clearTail(node: Node, size: number): void {
     const fd = this.#volume.backingFiles.of(node);
     attempt(() => fallocate(fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, size, roundUpToPage(size) - size), "ENOTSUP");
   }
 
   /**
-   * Before a file grows: the kernel's copy of its last page has what was written past the end too. A write may hold that
+   * Before a file grows or is mapped: the kernel's copy of its last page has what was written past the end too. A write may hold that
    * page's lock, but only if the page was not in the cache, so giving up the wait loses nothing.
    */
   #dropCachedTail(node: Node, { size }: Stat, caller: Caller): void {

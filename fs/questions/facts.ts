@@ -4,8 +4,17 @@ import { ERRNO, SystemError } from "../../sys/base/errno.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
-import type { FileFacts, Limits, MapCall, RangeCall, Rights, Scope, Target } from "../../vm/rules/calls.ts";
-import { MAP } from "../../vm/rules/constants.ts";
+import type {
+  FileFacts,
+  Limits,
+  MapCall,
+  ObjectAttributes,
+  RangeCall,
+  Rights,
+  Scope,
+  Target,
+} from "../../vm/rules/calls.ts";
+import { MAP, PROT } from "../../vm/rules/constants.ts";
 import { clearsTail, effectiveProtection, effectiveRange, type MapPlan } from "../../vm/rules/decide.ts";
 import { ROOM_ABOVE } from "../../vm/rules/posix.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
@@ -62,6 +71,13 @@ export function targetOf(question: Question): Target {
   };
 }
 
+export const attributesOf = (question: Question): ObjectAttributes => ({
+  appendOnly: hasFact(question, FACT.APPEND_ONLY),
+  unmappable: hasFact(question, FACT.UNMAPPABLE),
+  locked: hasFact(question, FACT.LOCKED),
+  unreachable: hasFact(question, FACT.UNREACHABLE),
+});
+
 /** A file that the client has described. */
 export function describedFile(profile: Profile, question: Question): FileFacts | undefined {
   const kind = KINDS[Number(question.kind)];
@@ -70,7 +86,7 @@ export function describedFile(profile: Profile, question: Question): FileFacts |
     kind: kind === "shm" ? profile.traits.objectKind : kind === "typed" ? profile.traits.poolKind : kind,
     // Only its driver knows where a device ends.
     size: kind === "device" ? profile.limits.maxOffset : question.size,
-    attributes: { appendOnly: hasFact(question, FACT.APPEND_ONLY), unmappable: hasFact(question, FACT.UNMAPPABLE) },
+    attributes: attributesOf(question),
     readable: hasFact(question, FACT.READABLE),
     writable: hasFact(question, FACT.WRITABLE),
     scan: false,
@@ -92,6 +108,7 @@ export function traitsWord({ rules, traits }: Profile, scope: Scope): number {
   return (scope === "all" ? TRAIT.SCOPE_ALL : 0) | (rules.shm_open ? TRAIT.NAMES : 0) |
     (rules.read ?? rules.write ?? rules.posix_fallocate ? TRAIT.OBJECT_CALLS : 0) |
     (traits.nestedNames ? TRAIT.NESTED_NAMES : 0) |
+    (rules.mmap.some(({ name }) => name === "not-locked") ? TRAIT.MANDATORY_LOCKS : 0) |
     (clearsTail(traits.objectKind) ? TRAIT.CLEARS_TAIL : 0);
 }
 
@@ -104,14 +121,18 @@ export function greetingOf(profile: Profile, scope: Scope): Reply {
   };
 }
 
+const ignoresExec = ({ traits }: Profile) => (traits.protection(PROT.READ) & PROT.EXEC) !== 0;
+
 /** The answer to a munmap, mprotect or msync that no rule refuses. */
 export function rangeReply(profile: Profile, question: Question): Reply {
   const { addr, length } = effectiveRange(profile, rangeOf(profile, question));
   const prot = hostProtection(profile, question, effectiveProtection(profile, protectionOf(question)));
-  return { addr, length, prot, rights: profile.traits.overlaysData ? RIGHT.OVERLAYS : 0 };
+  const rights = (profile.traits.overlaysData ? RIGHT.OVERLAYS : 0) | (ignoresExec(profile) ? RIGHT.OPTIONAL_EXEC : 0);
+  return { addr, length, prot, rights };
 }
 
-function rightsWord({ traits }: Profile, { rights, copies }: MapPlan, isPool: boolean): number {
+function rightsWord(profile: Profile, { rights, copies, fixed, flags }: MapPlan, isPool: boolean): number {
+  const { traits } = profile;
   const bits: [boolean, number][] = [
     [rights.sharesFile, RIGHT.SHARES_FILE],
     [rights.writable, RIGHT.WRITABLE],
@@ -121,6 +142,9 @@ function rightsWord({ traits }: Profile, { rights, copies }: MapPlan, isPool: bo
     [traits.overlaysData, RIGHT.OVERLAYS],
     [copies, RIGHT.COPIES],
     [traits.protectsUpToError, RIGHT.PARTIAL],
+    [!fixed && traits.staysNearHint === true, RIGHT.SEARCHES_UP],
+    [!fixed && (flags & MAP.BELOW) !== 0, RIGHT.SEARCHES_DOWN],
+    [ignoresExec(profile), RIGHT.OPTIONAL_EXEC],
   ];
   return bits.reduce((word, [isSet, bit]) => isSet ? word | bit : word, 0);
 }

@@ -22,7 +22,7 @@ import { barsWriting } from "../../vm/rules/policy.ts";
 import type { Handle } from "../state/handles.ts";
 import { IO_MODE } from "../state/requests.ts";
 import { isRetry } from "../state/waiting.ts";
-import { describedFile, hasFact, int32, pageSizeUnder, rangeReply, replyOf } from "./facts.ts";
+import { attributesOf, describedFile, hasFact, int32, pageSizeUnder, rangeReply, replyOf } from "./facts.ts";
 import { findHold, type Inquiry, poolOf, refusal } from "./inquiry.ts";
 import { type Circumstances, describeCall, isOnName, mapCallOf, refusalOf } from "./verdicts.ts";
 
@@ -61,7 +61,7 @@ function fileOf({ subsystems: { volume }, node, handle, question }: Inquiry): Fi
   return {
     kind: volume.kindOf(node),
     size: BigInt(node.pool ? pagesIn(node.pool.spans) * pageSize() : volume.tree.stat(node).size),
-    attributes: {},
+    attributes: attributesOf(question),
     readable: handle.readable,
     writable: handle.writable,
     scan: false,
@@ -116,7 +116,7 @@ export function findRoute({ subsystems, node, handle }: Inquiry, shared: boolean
 }
 
 export function map(inquiry: Inquiry): Reply {
-  const { node, handle, caller, question, subsystems: { volume, holds, pools, watch } } = inquiry;
+  const { node, handle, caller, question, subsystems: { volume, content, holds, pools, watch } } = inquiry;
   const { profile, options } = volume;
   const flags = int32(question.flags) & profile.knownFlags;
   const isPhysical = (flags & MAP.PHYS) !== 0;
@@ -144,6 +144,7 @@ export function map(inquiry: Inquiry): Reply {
   if (!node || !(plan.mapsFile || hold) || hasFact(question, FACT.ONLY_ASKS)) return reply;
   if (!hold) {
     watch.markMapped(node);
+    content.prepareMapping(node, caller);
     if (handle.mode !== IO_MODE.UNCACHED) reply.rights = Number(reply.rights) | RIGHT.QUIET;
     return Object.assign(reply, { via: findRoute(inquiry, plan.shared) });
   }

@@ -3,7 +3,7 @@ import { FACT, OP, type Question, RIGHT } from "../../shm/protocol/messages.ts";
 import { encode } from "../../sys/base/text.ts";
 import { formatBits } from "../../vm/rules/bits.ts";
 import type { FileFacts, MapCall } from "../../vm/rules/calls.ts";
-import { MAP, NOFD } from "../../vm/rules/constants.ts";
+import { MAP, NOFD, PROT } from "../../vm/rules/constants.ts";
 import * as decide from "../../vm/rules/decide.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
@@ -36,22 +36,26 @@ export const isOnName = (question: Question): boolean => Number(question.op) in 
 export function mapCallOf(profile: Profile, question: Question, known: Circumstances): MapCall {
   // Each field is named, because adding to a spread costs V8 more than the rest of the call.
   const { addr, length, pageSize, limits } = rangeOf(profile, question, known.pageSize);
+  const prot = protectionOf(question);
+  // This kernel has no pages that can be written and not read.
+  const alsoReads = profile.traits.overlaysData && prot & PROT.WRITE;
   return {
     addr,
     length,
     pageSize,
     limits,
-    prot: protectionOf(question),
+    prot: alsoReads ? prot | PROT.READ : prot,
     flags: int32(question.flags),
     fd: int32(question.fd),
     offset: question.offset,
     file: known.file,
     qshrmemctl: known.qshrmemctl,
-    regions: Number(question.regions),
+    regions: hasFact(question, FACT.AT_REGION_LIMIT) ? limits.maxRegions : Number(question.regions),
     otherDevice: hasFact(question, FACT.OTHER_DEVICE),
     target: () => targetOf(question),
     // The kernel answers for addresses and memory.
-    lacks: (resource) => resource === "pool" && known.lacksPool(),
+    lacks: (resource) =>
+      resource === "rlimit" ? hasFact(question, FACT.OVER_RLIMIT) : resource === "pool" && known.lacksPool(),
   };
 }
 

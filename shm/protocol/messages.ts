@@ -89,6 +89,12 @@ export const FACT = {
   BY_PATH: 1 << 17,
   /** A read or write is pread or pwrite. */
   POSITIONED: 1 << 18,
+  /** Another process has a mandatory lock on the file. */
+  LOCKED: 1 << 19,
+  /** The rest say why the kernel refused the call, which is then asked about again to get the system's own errno. */
+  UNREACHABLE: 1 << 20,
+  AT_REGION_LIMIT: 1 << 21,
+  OVER_RLIMIT: 1 << 22,
 } as const;
 
 /** The values of `kind`. The first says that there is no such file, or that the server knows it. */
@@ -103,6 +109,8 @@ export const TRAIT = {
   NESTED_NAMES: 8,
   /** What was stored past the end of an object must go when it grows. */
   CLEARS_TAIL: 16,
+  /** A rule needs FACT.LOCKED. */
+  MANDATORY_LOCKS: 32,
 } as const;
 
 /**
@@ -144,6 +152,11 @@ export const RIGHT = {
   PARTIAL: 128,
   /** While the board is quiet, further mappings through this descriptor need no question. */
   QUIET: 256,
+  /** If `addr` is taken, the nearest free range above it, or below it, is to be used. */
+  SEARCHES_UP: 512,
+  SEARCHES_DOWN: 1024,
+  /** The system ignores PROT_EXEC, so it is left out where this kernel forbids it. */
+  OPTIONAL_EXEC: 2048,
 } as const;
 
 export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SURVEY: 2, NEEDS_HOLD: 3, NEEDS_POOL: 4 } as const;

@@ -1,6 +1,7 @@
 import { attempt, SystemError } from "../base/errno.ts";
 import { cString } from "../base/text.ts";
-import { readText } from "../files/io.ts";
+import { open, pread, readText, withFd } from "../files/io.ts";
+import { O } from "../runtime/constants.ts";
 import { check, libc } from "../runtime/libc.ts";
 
 export const PROT = { NONE: 0, READ: 1, WRITE: 2 } as const;
@@ -61,6 +62,18 @@ export function pageAlignedSharedBuffer(length: number): SharedArrayBuffer {
     return new wasm.Memory({ initial: pages, maximum: pages, shared: true }).buffer;
   } catch (error) {
     throw error instanceof RangeError ? new SystemError("ENOMEM", "there is no room for another sharedBuffer") : error;
+  }
+}
+
+/** Whether the rest of a file's last page is zero. Only a mapping shows that. Reading it through /proc cannot fault. */
+export function isZeroPastEnd(fd: number, size: number): boolean {
+  const used = size % pageSize();
+  const [page, rest] = [mmap(0, pageSize(), PROT.READ, MAP.SHARED, fd, size - used), new Uint8Array(pageSize() - used)];
+  try {
+    withFd(open("/proc/self/mem", O.RDONLY), (memory) => pread(memory, rest, page + used));
+    return rest.every((byte) => byte === 0);
+  } finally {
+    munmap(page, pageSize());
   }
 }
 

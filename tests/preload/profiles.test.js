@@ -75,11 +75,15 @@ async function inProgram(p, call, isDevice) {
 /** The kernel knows of holes and locks, and gives the same errno, so these leave no event. */
 const BY_KERNEL = /\/(mapped-range|not-locked)$|^mprotect\/open-for-writing/;
 
+/** These need more than the scene can set up, and manuals.test.js has them. */
+const TESTED_ELSEWHERE = /^mmap\/(region-limit|resource-limit|reachable|not-locked)$/;
+
 for (const profile of Object.values(PROFILES)) {
   mountTest(`a real process is refused by each rule that is not the model's alone: ${profile.name}`, async (t) => {
     const { scene, lastEvent } = await realScenes(t, profile);
     t.ok(await (await scene()).map(), "the call that the cases start from is accepted");
     for (const { key, rule, code, provoke } of casesOf(profile).filter(({ key }) => !profile.modelOnly?.[key])) {
+      if (TESTED_ELSEWHERE.test(key)) continue;
       await t.rejects(provoke(scene), { code: code.replace("EBADFUNC", "EBADF") }, key);
       if (!BY_KERNEL.test(key)) t.equal(lastEvent().rule, rule, `${key} is the reason`);
     }

@@ -59,12 +59,17 @@ mountTest("the manuals' example programs run", async (t) => {
   }
 });
 
-mountTest("under cxux, what is mapped with PROT_EXEC can be called", async (t) => {
-  const p = await under(t, "cxux");
-  const addr = await p.map(await p.make("/dev/shm/code", PAGE), PAGE, RW | EXEC);
-  const ret = process.arch === "x64" ? [0xc3] : [0xc0, 0x03, 0x5f, 0xd6];
-  for (const [at, byte] of ret.entries()) await p.store(addr + at, byte);
-  t.same([await p.call(addr), await p.mprotect(addr, PAGE, READ), await p.call(addr)], [0, 0, "SIGSEGV"]);
+mountTest("under cxux PROT_EXEC is ignored, also on a noexec mount", async (t) => {
+  for (const [option, called] of [["exec", 0], ["noexec", "SIGSEGV"]]) {
+    const p = await under(t, "cxux", "-o", option);
+    const fd = await p.make("/dev/shm/code", PAGE);
+    const ret = process.arch === "x64" ? [0xc3] : [0xc0, 0x03, 0x5f, 0xd6];
+    for (const bit of [0, EXEC]) {
+      const addr = await p.map(fd, PAGE, RW | bit);
+      for (const [at, byte] of ret.entries()) await p.store(addr + at, byte);
+      t.same([await p.call(addr), await p.mprotect(addr, PAGE, READ | bit), await p.call(addr)], [called, 0, called]);
+    }
+  }
 });
 
 mountTest("a store past the end reads as zero once the object has grown, except on Linux", async (t) => {

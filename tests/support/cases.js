@@ -35,6 +35,7 @@ const casesFor = (PAGE) => ({
   "mmap/open-for-writing": mapping({}, readOnly),
   "mmap/offset-maximum": mapping({ offset: (1n << 63n) - BigInt(PAGE) }),
   "mmap/region-limit": using(({ map }) => [map(), map(), map()], { limits: { maxRegions: 1 } }),
+  "mmap/resource-limit": mapping({}, { limits: { maxMapped: BigInt(PAGE) } }),
   "mmap/address-room": using(({ map }) => [map(), map()], {
     limits: { lowestAddress: 0x10000n, addressLimit: 0x10000n + BigInt(3 * PAGE) },
   }),
@@ -160,7 +161,7 @@ const COMMON = {
   ENOMEM:
     "mmap/address-range mmap/address-room mmap/memory mmap/lock-memory mmap/pool-room mprotect/mapped-range msync/mapped-range",
   EAGAIN: "mmap/lock-limit",
-  EMFILE: "mmap/region-limit",
+  EMFILE: "mmap/region-limit mmap/resource-limit",
   EOVERFLOW: "mmap/offset-maximum",
   ENODEV: "mmap/mappable",
   ENXIO: "mmap/within-device",

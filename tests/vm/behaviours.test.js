@@ -63,7 +63,7 @@ const BEHAVIOURS = {
     "only-write-matters"({ process, map, byte }) {
       equal(byte(map({ prot: "exec" })) + byte(map({ prot: "write" })), 0);
       ends("SIGSEGV", () => process.store(map({ prot: "read|exec" }), "A"));
-      ends("ok", () => process.load(map({ prot: "exec" }), 1, { execute: true }));
+      for (const prot of ["exec", "read"]) ends("ok", () => process.load(map({ prot }), 1, { execute: true }));
     },
     "hint-ignored": ({ map }, other) => equal(map({ addr: SPOT }), other().map()),
     "whole-pages"(_, other) {
@@ -218,6 +218,8 @@ const BEHAVIOURS = {
       const { process, map, byte } = other({ pools: [{ name: "ram", size: 4 * PAGE, ports: ["bus"] }] });
       const [any, contiguous] = ["allocate", "allocate_contig"].map((tflag) => process.openTyped("/ram", { tflag }));
       const whole = map({ fd: contiguous, length: 4 * PAGE });
+      const again = map({ fd: contiguous, length: 4 * PAGE, addr: whole, flags: "shared|fixed" });
+      equal(again, whole, "a full pool allocates in place of its own block");
       [0n, 2n].forEach((page) => process.munmap(whole + page * P, PAGE));
       deepEqual([any, contiguous].map((fd) => process.typedLength(fd)), [2n * P, P]);
       ends("ENOMEM", () => map({ fd: contiguous }));
@@ -254,6 +256,7 @@ const BEHAVIOURS = {
       process.store(SPOT, "B");
       equal(process.read(fd, 1)[0], 65);
     },
+    "write-only": (_, other) => ends("ok", () => other({ open: { access: "w" } }).map({ prot: "write" })),
   },
   "darwin": {
     "hint": hints,
@@ -374,8 +377,10 @@ BEHAVIOURS.qnx8 = {
 
 for (const system of SYSTEMS) {
   test(`${system} behaves as its profile says`, (t) => {
-    t.same(Object.keys(BEHAVIOURS[system]), Object.keys(PROFILES[system].behaviours), "every behaviour has a test");
-    for (const [name, check] of Object.entries(BEHAVIOURS[system])) {
+    const checks = BEHAVIOURS[system] ?? {};
+    const advice = `Each behaviour of ${system} needs a check of its name in tests/vm/behaviours.test.js.`;
+    t.same(Object.keys(checks), Object.keys(PROFILES[system].behaviours), advice);
+    for (const [name, check] of Object.entries(checks)) {
       t.doesNotThrow(() => check(scene(system), (options) => scene(system, options)), name);
     }
   });

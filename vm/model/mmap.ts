@@ -2,7 +2,7 @@ import { holdsPages } from "../pools/allocator.ts";
 import type { Span } from "../ranges/range_tree.ts";
 import type { Bits } from "../rules/bits.ts";
 import type { Limits, MapCall, Resource, Target } from "../rules/calls.ts";
-import { allocates } from "../rules/conditions.ts";
+import { allocates, poolExhausted } from "../rules/conditions.ts";
 import { MAP, NOFD, PROT } from "../rules/constants.ts";
 import { type MapPlan, planMap, refuseMap } from "../rules/decide.ts";
 import { Refusal } from "../rules/errors.ts";
@@ -99,7 +99,22 @@ export class Mmap implements MapCall {
         return this.#locks && this.#space.lockedPages + this.#pages > lockablePages;
       case "lock-memory":
         return this.#locks && this.#pages > freePages;
+      case "rlimit": {
+        const pages = () => this.#space.all().reduce((sum, { start, end }) => sum + end - start, this.#pages);
+        return this.limits.maxMapped !== undefined && this.#machine.addressOf(pages()) > this.limits.maxMapped;
+      }
     }
+  }
+
+  /** MAP_FIXED unmaps its range first, so a full pool can allocate in place of its own block. Says whether it did. */
+  #freeReplacedBlock(): boolean {
+    const [start, pool] = [this.#machine.pageOf(this.#plan.addr), this.#mappedFile?.pool];
+    if (!(this.#plan.flags & MAP.FIXED) || !pool) return false;
+    const end = start + this.#pages;
+    const own = this.#space.regions.within(start, end).filter(({ source }) => source.descriptor?.file.pool === pool);
+    const covered = own.reduce((sum, region) => sum + Math.min(end, region.end) - Math.max(start, region.start), 0);
+    if (covered === this.#pages) this.#space.unmap(start, end);
+    return covered === this.#pages;
   }
 
   #place(): number | undefined {
@@ -141,7 +156,8 @@ export class Mmap implements MapCall {
 
   run(): bigint {
     const [machine, plan, pages, file] = [this.#machine, this.#plan, this.#pages, this.#mappedFile];
-    const reason = refuseMap(machine.profile, this);
+    let reason = refuseMap(machine.profile, this);
+    if (reason?.name === poolExhausted.name && this.#freeReplacedBlock()) reason = refuseMap(machine.profile, this);
     if (reason) throw new Refusal(`map ${file?.name ?? "memory"}`, reason);
     const first = machine.pageOf(plan.offset);
     const windows = this.#isPhysical ? this.#choosePages() : [{ start: first, end: first + pages }];

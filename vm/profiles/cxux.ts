@@ -20,7 +20,7 @@ export const cxux: Profile = defineProfile({
   title: "CX/UX",
   manual: CXUX_MANUAL,
   freeze: "first-map",
-  traits: { address: "ignored", protection: (prot) => prot | PROT.READ },
+  traits: { address: "ignored", protection: (prot) => prot | PROT.READ | PROT.EXEC },
   rules: {
     mmap: [
       rule("EINVAL", is.emptyLength),
@@ -63,12 +63,13 @@ export const cxux: Profile = defineProfile({
   },
   behaviours: {
     "size-freezes": "An object's size is fixed once any process has mapped it (`freeze=first-map`).",
-    "only-write-matters": "Every mapping can be read. It can be written with PROT_WRITE, and executed with PROT_EXEC.",
+    "only-write-matters":
+      "Only PROT_WRITE matters. Every mapping can be read, and executed unless it is on a `noexec` mount.",
     "hint-ignored": "Without MAP_FIXED the address is ignored.",
     "whole-pages": "A length need not be aligned: the last page is mapped whole.",
   },
   modelOnly: {
-    ...kernelLimits("region-limit", "address-room", "lock-memory", "lock-limit"),
+    ...kernelLimits("address-room", "lock-memory", "lock-limit"),
   },
   omitted: {
     "ENXIO for an address, length and offset that do not suit the object":

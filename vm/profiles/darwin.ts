@@ -62,7 +62,7 @@ export const darwin: Profile = defineProfile({
     "outlives-close": "close does not unmap.",
   },
   modelOnly: {
-    ...kernelLimits("region-limit", "address-room", "memory", "lock-limit"),
+    ...kernelLimits("address-room", "memory", "lock-limit"),
     "mmap/within-device": "Linux does not tell a device's size, so its driver decides.",
     "anonymous-name": "The call is accepted, but Linux has nowhere to show the name.",
   },

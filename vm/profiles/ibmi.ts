@@ -19,6 +19,7 @@ export const ibmi: Profile = defineProfile({
     protection: (prot) => prot === PROT.NONE ? prot : PROT.READ | (prot & PROT.WRITE),
     seesGrowth: false,
     leavesRoom: true,
+    staysNearHint: true,
     mapFailed: 0n,
     faults: { "unmapped": "MCH0601", "protection": "SIGSEGV", "beyond-end": "MCH0601", "no-memory": "SIGBUS" },
   },
@@ -80,7 +81,7 @@ export const ibmi: Profile = defineProfile({
       "Journaling cannot start while the file is mapped. The manual names no errno: it is EBUSY here.",
   },
   modelOnly: {
-    ...kernelLimits("region-limit", "address-room", "memory", "lock-limit"),
+    ...kernelLimits("address-room", "memory", "lock-limit"),
     "mmap/scan-descriptor": "Linux has no scan exit programs.",
     "mmap/type2": "Linux has one type of file.",
     "mmap/not-journaled": "Linux has no journaling of single files.",

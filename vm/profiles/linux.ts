@@ -143,7 +143,7 @@ export const linux: Profile = defineProfile({
     "map-locked": "MAP_LOCKED locks the mapping.",
   },
   modelOnly: {
-    ...kernelLimits("region-limit", "address-room", "memory", "lock-limit"),
+    ...kernelLimits("address-room", "memory", "lock-limit"),
     "munmap/region-limit": KERNEL_LIMIT,
   },
   omitted: {

@@ -55,7 +55,14 @@ export const linux23: Profile = defineProfile({
           (file, call) => is.wantsWrite(call) && file.attributes.appendOnly === true,
         ),
       ),
-      rule("EAGAIN", is.onFile("not-locked", "the file is locked", (file) => file.attributes.locked === true)),
+      rule(
+        "EAGAIN",
+        is.onFile(
+          "not-locked",
+          "another process has a mandatory lock on the file",
+          (file) => file.attributes.locked === true,
+        ),
+      ),
       rule("ENOMEM", is.tooManyRegions),
       rule("ENOMEM", is.noAddresses),
       rule("ENOMEM", is.noMemory),
@@ -81,8 +88,10 @@ export const linux23: Profile = defineProfile({
     "time-stamps": "Mapping a file sets its access time. A store through a shared mapping sets the other two times.",
   },
   modelOnly: {
-    ...kernelLimits("region-limit", "address-room", "memory", "lock-limit"),
-    "mmap/not-locked": "Linux has had no mandatory locks since 5.15.",
+    ...kernelLimits("address-room", "memory", "lock-limit"),
+    "time-stamps":
+      "This kernel sets the times itself. It misses a second write to a page, and may skip the access time after a read.",
+    "tail-page": "It holds on the mount. Elsewhere a new mapping may show what an earlier one wrote past the end.",
     "noreserve": "The flag is passed on, but this kernel calls its OOM killer when memory runs out.",
   },
   omitted: {

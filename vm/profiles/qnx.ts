@@ -19,7 +19,7 @@ export const qnx: Profile = defineProfile({
   title: "QNX Neutrino",
   manual: MANUAL,
   constants: constantsWith("PROT_NOCACHE", ...EXTENSIONS.split(" ").map((name) => `MAP_${name}`)),
-  traits: { privateCopy: "at-map", lazyFlag: MAP.LAZY },
+  traits: { privateCopy: "at-map", lazyFlag: MAP.LAZY, inertFlags: MAP.NORESERVE },
   rules: {
     mmap: [
       rule("EINVAL", is.emptyLength),
@@ -71,6 +71,11 @@ export const qnx: Profile = defineProfile({
           (call.flags & (MAP.PHYS | MAP.ANON)) === MAP.PHYS && (call.offset < 0n || call.lacks("pool")),
       }),
       rule("EMFILE", is.tooManyRegions),
+      rule("EMFILE", {
+        name: "resource-limit",
+        when: "the mapping would exceed RLIMIT_AS or RLIMIT_DATA",
+        applies: (call) => call.lacks("rlimit"),
+      }),
       posix("ENOMEM", is.noAddresses),
       rule("ENOMEM", is.poolExhausted),
       rule("ENOMEM", is.noMemory),
@@ -98,9 +103,8 @@ export const qnx: Profile = defineProfile({
       "A typed-memory descriptor allocates, in fragments or in one run, or maps by offset. Ports share storage.",
   },
   modelOnly: {
-    ...kernelLimits("region-limit", "address-room", "memory", "lock-memory", "lock-limit"),
+    ...kernelLimits("address-room", "memory", "lock-memory", "lock-limit"),
     "mmap/not-busy": "Only a QNX resource manager can say so.",
-    "mmap/reachable": "Every processor here reaches every pool.",
     "lazy": "The copy is put off, but this kernel calls its OOM killer when memory runs out.",
     "noinit": "Pages are always zeroed, as the manual allows.",
     "nosyncfile": "Stores stay out of the file, but do not reach other mappings either.",

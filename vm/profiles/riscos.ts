@@ -88,6 +88,10 @@ export const riscos: Profile = defineProfile({
     "offset-from-position": "The offset counts from the descriptor's position.",
     "close-unmaps": "Closing the descriptor unmaps its pages, and lets another device be mapped.",
     "unmapped-is-zero": "Unmapped pages become private zeroes.",
+    "write-only": "A device that is open only for writing can be mapped with PROT_WRITE alone.",
+  },
+  modelOnly: {
+    "write-only": "Linux can read every page that it can write, so `open-mode` refuses the call with EINVAL.",
   },
   omitted: {
     "Registers that need supervisor mode": "The model's devices are memory.",

@@ -61,6 +61,8 @@ export interface Limits {
   readonly segmentSize: bigint;
   /** The most regions in one process. */
   readonly maxRegions: number;
+  /** RLIMIT_AS: the most bytes that one process may have mapped. Default: no limit. */
+  readonly maxMapped?: bigint;
 }
 
 /** The arguments that name a range of addresses. A length of 2^63 or more is negative. */
@@ -86,7 +88,7 @@ export interface Target {
 }
 
 /** A resource that a mapping needs. */
-export type Resource = "addresses" | "memory" | "pool" | "lock-limit" | "lock-memory";
+export type Resource = "addresses" | "memory" | "pool" | "lock-limit" | "lock-memory" | "rlimit";
 
 /** A call of mmap. */
 export interface MapCall extends RangeCall {

@@ -1,4 +1,4 @@
-/** Puts calls to a profile and the policies. The model and the mount get every answer here. */
+/** Checks calls against a profile and the policies. The model and the mount get every answer here. */
 import type {
   ControlCall,
   MapCall,
@@ -126,7 +126,7 @@ export interface MapPlan {
 
 export function planMap(profile: Profile, call: MapCall): MapPlan {
   const { traits } = profile;
-  const flags = call.flags & profile.knownFlags;
+  const flags = call.flags & profile.knownFlags & ~(traits.inertFlags ?? 0);
   const file = mapsFile(call, profile.knownFlags) ? call.file : undefined;
   const fixed = (flags & (MAP.FIXED | MAP.FIXED_NOREPLACE)) !== 0 || traits.address === "exact";
   const position = file && traits.offsetFromPosition ? call.offset + file.position : call.offset;

@@ -62,6 +62,10 @@ export interface Traits {
   readonly roundsSize?: boolean;
   /** Whether the addresses above a new mapping are free, so that MAP_FIXED can extend it. */
   readonly leavesRoom?: boolean;
+  /** Whether an address that is taken gives the nearest free range above it. Linux goes far away instead. */
+  readonly staysNearHint?: boolean;
+  /** The `MAP_*` bits that it accepts only for compatibility, and that would have an effect on Linux. */
+  readonly inertFlags?: number;
   /** Whether the name of an shm object may have further slashes. */
   readonly nestedNames?: boolean;
   /** Whether malloc aligns a buffer of a page or more. */

@@ -18,6 +18,7 @@ import type { Profile } from "../../../vm/rules/profile.ts";
 import { globMatcher } from "../../options/glob.ts";
 import type { Options } from "../../options/options.ts";
 import {
+  attributesOf,
   describedFile,
   greetingOf,
   hasFact,
@@ -98,7 +99,7 @@ export class Answers {
     const facts = {
       kind: kindOfObject(this.#profile, name.split("/").at(-1)),
       size: BigInt(stat.size),
-      attributes: {},
+      attributes: attributesOf(question),
       readable: access === O.RDONLY || access === O.RDWR,
       writable: access === O.WRONLY || access === O.RDWR,
       scan: false,

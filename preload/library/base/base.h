@@ -213,7 +213,7 @@ bool path_of_descriptor(int fd, char *path, size_t size);
 /* maps.c: /proc/self/maps. */
 struct maps_line {
   uintptr_t start, end, offset, major, minor, ino;
-  bool is_writable, is_shared;
+  bool is_writable, is_shared, is_stack;
   const char *path;
 };
 /* Calls `consider` for each line. It needs the lock. */

@@ -20,6 +20,7 @@ static struct maps_line parse(const char *text) {
   line.is_shared = text[3] == 's';
   text = read_number(read_number(read_number(text + 5, 16, &line.offset), 16, &line.major), 16, &line.minor);
   line.path = strchrnul(read_number(text, 10, &line.ino) - 1, '/');
+  line.is_stack = *line.path == '\0' && strstr(text, "[stack]") != NULL;
   return line;
 }
 

@@ -26,7 +26,7 @@ static long map_unasked(const struct question *call) {
   return result;
 }
 
-static long map(struct question *call) {
+static long map_once(struct question *call) {
   int fd = call->flags & MAP_ANONYMOUS ? -1 : call->fd;
   /* With MAP_HUGETLB, that bit is part of a page size. */
   bool is_physical = (call->flags & (MAP_PHYS | MAP_HUGETLB)) == MAP_PHYS;
@@ -36,12 +36,15 @@ static long map(struct question *call) {
   bool reserves = call->flags & MAP_SHARED && board_has(BOARD_RESERVES);
   if (fd >= 0 && is_plain && !reserves && !(setup.traits & TRAIT_SCOPE_ALL) && no_file_needs_question()) return map_unasked(call);
   struct located file;
-  if (fd >= 0 && locate_on_mount(fd, &file)) {
-    greet();
+  bool is_on_the_mount = fd >= 0 && locate_on_mount(fd, &file);
+  if (is_on_the_mount) greet();
+  if (fd >= 0 && setup.traits & TRAIT_MANDATORY_LOCKS) describe_lock(call);
+  /* A directory takes no question, so it is described as any file elsewhere is. */
+  if (is_on_the_mount && file.is_regular) {
     if (reserves && reserve_pages(fd, &file, file.size) < 0) return -ENOMEM;
     return is_plain && needs_no_question(fd, file.ino) ? map_unasked(call) : map_locked(call, true, false);
   }
-  if (setup.traits & TRAIT_SCOPE_ALL && !is_physical) {
+  if ((is_on_the_mount || setup.traits & TRAIT_SCOPE_ALL) && !is_physical) {
     struct question described = *call;
     describe_file(&described);
     describe_access(&described);
@@ -50,6 +53,15 @@ static long map(struct question *call) {
   }
   if (is_physical || replaces) return map_locked(call, false, is_physical);
   return layout.is_lenient ? map_by_kernel(call) : PASS(mmap, call->addr, call->length, call->prot, call->flags, call->fd, call->offset);
+}
+
+/* Linux says ENOMEM at each of its limits. A system that has another errno for one gives that when it is asked again. */
+static long map(struct question *call) {
+  long result = map_once(call);
+  int64_t limit = result == -ENOMEM && !board_has(BOARD_QUIET) ? limit_reached(call) : 0;
+  if (limit == 0) return result;
+  call->facts |= limit;
+  return map_once(call);
 }
 
 static long map_and_record(struct question *call, const void *site) {

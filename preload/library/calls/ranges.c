@@ -44,6 +44,11 @@ static long unmap(const struct question *call, bool has_regions) {
   return result;
 }
 
+static long change_protection(uintptr_t addr, size_t length, int prot, unsigned rights) {
+  long result = PASS(mprotect, addr, length, prot);
+  return result == -EACCES && rights & RIGHT_OPTIONAL_EXEC ? PASS(mprotect, addr, length, prot & ~PROT_EXEC) : result;
+}
+
 static long protect(const struct question *call, bool has_regions) {
   struct answer answer;
   long result = ask_about(NULL, call, &answer);
@@ -60,12 +65,12 @@ static long protect(const struct question *call, bool has_regions) {
   /* The mount's regions get the protection that their system means. The rest of the range may get what was asked. */
   uintptr_t at = answer.addr;
   size_t length = whole_length(at, answer.length);
-  if (answer.prot == prot || length == 0) return PASS(mprotect, at, length, answer.prot);
+  if (answer.prot == prot || length == 0) return change_protection(at, length, answer.prot, answer.rights);
   for (end = end_of(at, length); at < end && result >= 0;) {
     region = region_from(at, end);
     bool is_ours = region != NULL && region->start <= at;
     uintptr_t next = region == NULL ? end : !is_ours ? region->start : region->end < end ? region->end : end;
-    result = PASS(mprotect, at, next - at, is_ours ? answer.prot : prot);
+    result = is_ours ? change_protection(at, next - at, answer.prot, answer.rights) : PASS(mprotect, at, next - at, prot);
     at = next;
   }
   return result;

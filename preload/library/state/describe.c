@@ -1,6 +1,7 @@
 /* What a rule may know of a call. */
 #include "state.h"
 
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <termios.h>
@@ -29,6 +30,32 @@ void describe_access(struct question *call) {
   long flags = call->kind == KIND_NONE ? O_PATH : SYS(fcntl, (int)call->fd, F_GETFL), mode = flags & O_ACCMODE;
   if (flags < 0 || flags & O_PATH) call->kind = KIND_NONE;
   else call->facts |= (mode == O_RDONLY || mode == O_RDWR ? FACT_READABLE : 0) | (mode == O_WRONLY || mode == O_RDWR ? FACT_WRITABLE : 0);
+}
+
+/* A lock is mandatory on a file that is set-group-ID and that its group may not execute. */
+void describe_lock(struct question *call) {
+  struct flock held = {.l_type = F_WRLCK};
+  struct stat status;
+  if (SYS(fcntl, (int)call->fd, F_GETLK, &held) < 0 || held.l_type == F_UNLCK) return;
+  if (SYS(fstat, (int)call->fd, &status) == 0 && (status.st_mode & (S_ISGID | S_IXGRP)) == S_ISGID) call->facts |= FACT_LOCKED;
+}
+
+static bool can_map(size_t length, int prot) {
+  long start = PASS(mmap, 0, length, prot, ZEROES | MAP_NORESERVE, -1, 0);
+  if (start >= 0) PASS(munmap, start, length);
+  return start >= 0;
+}
+
+static bool has_limit(int resource) {
+  struct rlimit limit;
+  return SYS(prlimit64, 0, resource, NULL, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY;
+}
+
+int64_t limit_reached(const struct question *call) {
+  if (has_limit(RLIMIT_AS) && !can_map(call->length, PROT_NONE)) return FACT_OVER_RLIMIT;
+  if (!can_map(1, PROT_NONE)) return FACT_AT_REGION_LIMIT;
+  bool is_data = call->prot & PROT_WRITE && !(call->flags & MAP_SHARED);
+  return is_data && has_limit(RLIMIT_DATA) && !can_map(call->length, PROT_WRITE) ? FACT_OVER_RLIMIT : 0;
 }
 
 /* The end of all addresses. */

@@ -26,7 +26,11 @@ static long map_piece(const struct mapping *mapping, uintptr_t addr, size_t leng
   const struct answer *answer = &mapping->answer;
   bool copies = answer->rights & RIGHT_COPIES;
   int prot = answer->prot | (copies ? PROT_READ | PROT_WRITE : 0);
-  long start = place(addr, length, prot, flags, fd, offset, mapping->question.kind == KIND_FILE ? mapping->question.size - offset : -1);
+  int64_t file_rest = mapping->question.kind == KIND_FILE ? mapping->question.size - offset : -1;
+  long start = place(addr, length, prot, flags, fd, offset, file_rest);
+  if ((start == -EPERM || start == -EACCES) && answer->rights & RIGHT_OPTIONAL_EXEC) {
+    start = place(addr, length, prot & ~PROT_EXEC, flags, fd, offset, file_rest);
+  }
   if (start >= 0 && copies) copy_pages(start, length, answer->prot);
   return start;
 }
@@ -162,6 +166,26 @@ static void record(const struct mapping *mapping, uintptr_t start) {
   }
 }
 
+static void adjust_hint(struct answer *answer) {
+  if (answer->addr == 0 || !(answer->rights & (RIGHT_SEARCHES_UP | RIGHT_SEARCHES_DOWN))) return;
+  answer->addr = nearest_free_range(answer->addr, answer->length, answer->rights & RIGHT_SEARCHES_DOWN);
+}
+
+/* MAP_FIXED unmaps its range first, so a full pool can allocate in place of its own block. Says whether it did. */
+static bool free_replaced_block(const struct question *call, int fd) {
+  uintptr_t start = call->addr, end = end_of(start, call->length);
+  const struct region *region = region_from(start, end);
+  struct located pool;
+  if (!(call->flags & MAP_FIXED) || region == NULL || !locate_on_mount(fd, &pool)) return false;
+  for (uintptr_t at = start; at < end; at = region->end) {
+    region = region_from(at, end);
+    if (region == NULL || region->start > at || !(region->rights & RIGHT_POOL) || region->ino != pool.ino) return false;
+  }
+  if (reserve_regions(1) < 0 || PASS(mmap, start, end - start, PROT_NONE, ZEROES | MAP_FIXED, -1, 0) < 0) return false;
+  forget_regions(start, end);
+  return true;
+}
+
 static long carry_out(struct mapping *mapping) {
   const struct answer *answer = &mapping->answer;
   long start = reserve_regions(answer->total + 2);
@@ -209,8 +233,19 @@ long map_by_rules(const struct question *call, int asked_fd) {
     mapping.hold = result;
     result = consult(asked_fd, &mapping.question, NULL, &mapping.answer);
   }
-  if (result >= 0) result = carry_out(&mapping);
+  bool is_allowed = result >= 0;
+  if (is_allowed) {
+    adjust_hint(&mapping.answer);
+    result = carry_out(&mapping);
+  }
   discard_hold(mapping.hold);
+  if (!is_allowed && result == -ENOMEM && free_replaced_block(call, asked_fd)) return map_by_rules(call, asked_fd);
+  /* The pool's memory is in a file that this process may not open. */
+  if (is_allowed && result == -EACCES && mapping.is_apart && !(call->facts & FACT_UNREACHABLE)) {
+    struct question again = *call;
+    again.facts |= FACT_UNREACHABLE;
+    return map_by_rules(&again, asked_fd);
+  }
   if (result >= 0 && mapping.answer.rights & RIGHT_QUIET) note_reported(asked_fd, mapping.answer.ino);
   return result;
 }
@@ -227,6 +262,7 @@ long map_elsewhere(struct question *call) {
   mapping.question = *call;
   long result = consult_once(&mapping.question, NULL, &mapping.answer);
   if (result < 0) return result;
+  adjust_hint(&mapping.answer);
   if (needs_region(answer) || (answer->flags & MAP_FIXED && concerns_regions((void *)answer->addr, answer->length))) {
     mapping.fd = answer->flags & MAP_ANONYMOUS ? -1 : call->fd;
     mapping.hold = 0;

@@ -72,6 +72,9 @@ long ask_call_file(const struct question *question, const char *text, struct ans
 /* Fills in the kind and size of the file behind `fd`, and gives a number that no other file has. */
 uint64_t describe_file(struct question *call);
 void describe_access(struct question *call);
+void describe_lock(struct question *call);
+/* After ENOMEM from mmap: the fact of the limit that the process has reached, or 0. */
+int64_t limit_reached(const struct question *call);
 static inline bool is_on_name(const struct question *call) { return call->op >= OP_SHM_OPEN && call->op <= OP_SEM_OPEN; }
 /* The largest page of any profile. */
 enum { LARGE_PAGE = 16384 };
@@ -197,7 +200,8 @@ void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length
 long zero_range(uintptr_t start, uintptr_t end);
 void zero_regions_of(int fd);
 
-/* survey.c: what /proc says of this process's addresses. Both need the lock. */
+/* survey.c: what /proc says of this process's addresses. All but the first need the lock. */
+uintptr_t nearest_free_range(uintptr_t hint, size_t length, bool goes_down);
 long survey(struct question *question);
 /* A mapping of the mount that was made without a question, and so has no region. */
 bool find_quiet_mapping(uintptr_t addr, struct region *found);

@@ -16,7 +16,7 @@ static void consider_target(const struct maps_line *line, void *argument) {
   const struct region *region = region_from(line->start, line->end);
   bool is_ours = region != NULL && region->fd >= 0;
   progress->facts |= FACT_OCCUPIED | (line->is_shared && !is_ours ? FACT_SHARED : 0);
-  if (line->start <= progress->data_end && (is_ours || line->is_shared || line->is_writable)) progress->data_end = line->end;
+  if (line->start <= progress->data_end && !line->is_stack && (is_ours || line->is_shared || line->is_writable)) progress->data_end = line->end;
 }
 
 long survey(struct question *question) {
@@ -25,6 +25,33 @@ long survey(struct question *question) {
   long result = read_maps(consider_target, &progress);
   question->facts |= progress.facts | (progress.data_end >= progress.end ? FACT_DATA_SPACE : 0);
   return result;
+}
+
+struct gap_search {
+  uintptr_t hint, length, previous_end, found;
+  bool goes_down;
+};
+
+static void consider_gap(const struct maps_line *line, void *argument) {
+  struct gap_search *search = argument;
+  uintptr_t low = search->previous_end, high = line->start, hint_end = search->hint + search->length;
+  search->previous_end = line->end;
+  if (search->goes_down && high > hint_end) high = hint_end;
+  if (!search->goes_down && low < search->hint) low = search->hint;
+  if (high < low || high - low < search->length) return;
+  if (search->goes_down) search->found = high - search->length;
+  else if (search->found == 0) search->found = low;
+}
+
+uintptr_t nearest_free_range(uintptr_t hint, size_t length, bool goes_down) {
+  struct gap_search search = {.hint = hint & -host_page(), .length = end_of(0, length), .goes_down = goes_down};
+  long tried = PASS(mmap, search.hint, length, PROT_NONE, ZEROES, -1, 0);
+  if (tried >= 0) PASS(munmap, tried, length);
+  if (tried < 0 || (uintptr_t)tried == search.hint) return hint;
+  lock();
+  read_maps(consider_gap, &search);
+  unlock(0);
+  return search.found != 0 ? search.found : hint;
 }
 
 /* The region's start is the address that is looked for. It takes in the mappings above that continue it. */
