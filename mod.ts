@@ -6,7 +6,7 @@
  * - {@linkcode SharedMemory} shares memory with other processes, with no copy, no mount and no root.
  * - {@linkcode Queue} passes messages between processes, {@linkcode Channel} values, and {@linkcode Mutex} is a lock.
  * - {@linkcode mount} starts the filesystem, and {@linkcode TypedMemory} allocates from its pools.
- * - {@linkcode Vm} is a pure model of mmap on ten systems.
+ * - {@linkcode Vm} is a pure model of mmap on each system of {@linkcode PROFILES}.
  *
  * Importing this needs no permission and loads no native code.
  *

@@ -3,7 +3,7 @@ import { mountAt } from "../fs/drivers/mount_table.ts";
 import { controlRootOf, resolveMountPoint } from "../fs/mounting/mount_point.ts";
 import { splitOptionList } from "../fs/options/option_text.ts";
 import { normalKey } from "../fs/options/options.ts";
-import { quotaSize } from "../fs/options/values.ts";
+import { capacity } from "../fs/options/values.ts";
 import { explained, SystemError } from "../sys/base/errno.ts";
 import { Arguments } from "./support/arguments.ts";
 import { changeLiveOptions } from "./support/live_change.ts";
@@ -32,6 +32,6 @@ export function run(given: string[]): number {
   }
   if (settings.some(([key]) => normalKey(key) !== "size")) throw args.mistake("a directory takes only size");
   const size = settings.at(-1)![1].trim();
-  new ControlClient(root).setQuota(name, explained(`use size=${size}`, () => quotaSize(size)));
+  new ControlClient(root).setQuota(name, explained(`use size=${size}`, () => capacity(size)));
   return 0;
 }

@@ -3,7 +3,7 @@ import { CALL_FILE, CONTROL, GRANT_PREFIX, TYPED_DIRECTORY } from "../../shm/pro
 import { S } from "../../sys/runtime/constants.ts";
 import { parentOf } from "../../vm/pools/pools.ts";
 import { optionLines, splitOptionLines } from "../options/option_text.ts";
-import { invalid, quotaSize } from "../options/values.ts";
+import { capacity, invalid } from "../options/values.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller, NodeId } from "../state/requests.ts";
 import type { Steps } from "../state/waiting.ts";
@@ -97,7 +97,7 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
     if (name === undefined || [".", "..", CONTROL].includes(name)) {
       throw invalid("write a size, a space and the name of a top-level directory");
     }
-    subsystems.space.setQuota(name, quotaSize(size!));
+    subsystems.space.setQuota(name, capacity(size!));
   });
   subsystems.makers.override = file(root, "override", undefined, 0o400).id;
   file(root, "unlinked", function* (caller) {

@@ -5,6 +5,7 @@ import { O } from "../../sys/runtime/constants.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
 import { barsWriting } from "../../vm/rules/policy.ts";
 import type { MapWatch } from "../guards/map_watch.ts";
+import { limitsSizes } from "../options/definitions.ts";
 import type { Handle } from "../state/handles.ts";
 import type { Node } from "../state/node.ts";
 import { type Caller, IO_MODE, type IoMode, type Opened } from "../state/requests.ts";
@@ -62,7 +63,7 @@ export class OpenFiles {
   /** A subdirectory may be given a quota at any time. In the root, only the store's own size can bind. */
   #needsToSeeWrites(node: Node): boolean {
     const { options, store, tree } = this.#volume;
-    return store !== "tmpfs" || options.reserve || options.freeze !== "off" || options.profile !== "linux" ||
+    return store !== "tmpfs" || limitsSizes(options) ||
       node.pool !== undefined || node.links.some(({ parent }) => parent !== tree.root);
   }
 

@@ -50,7 +50,7 @@ export function splitOptionLines(text: string): Setting[] {
 const FIRST_RELEASE = {
   keys:
     /^(profile|freeze|qshrmemctl|size|reserve|orphans|grace|nr_inodes|mode|[ug]id|ro|noexec|allow_other|backing|driver|passthrough|direct|debug|pool)$/,
-  lacks: /^(size=0|orphans=reap-exited|profile=(macos|freebsd|qnx8))$/,
+  lacks: /^(size=0|orphans=reap-exited|profile=(?!(linux|cxux|ibmi|qnx|riscos|darwin|linux-2\.3)$).*)$/,
 };
 
 /**

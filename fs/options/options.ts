@@ -1,10 +1,11 @@
-/** A mount's options: their names, defaults and the checks between them. */
+/** Reads a mount's options, checks them against each other, and writes them back. */
 import { formatSize } from "../../shm/protocol/units.ts";
 import { explained } from "../../sys/base/errno.ts";
 import { self } from "../../sys/process/identity.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { Pools } from "../../vm/pools/pools.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
+import { BY_NAME, type Values } from "./definitions.ts";
 import { parseGlob } from "./glob.ts";
 import { LIMITS } from "./limits.ts";
 import { formatPool, parsePool, type PoolOption } from "./pool_option.ts";
@@ -14,70 +15,16 @@ import * as read from "./values.ts";
 
 export type { Setting };
 
-const READERS = {
-  profile: read.profile,
-  scope: read.choice("mount", "all"),
-  freeze: read.choice("off", "first-map", "grow-only"),
-  qshrmemctl: read.zeroOrOne,
-  size: read.capacity,
-  reserve: read.onOff,
-  orphans: read.choice("keep", "reap", "reap-exited"),
-  unlink: read.choice("anyone", "maker"),
-  file_mode: read.permissions,
-  grace: read.duration,
-  watchdog: read.patience,
-  log: read.path,
-  nr_inodes: read.inodeCount,
-  mode: read.mode,
-  uid: read.uid,
-  gid: read.gid,
-  huge: read.choice("never", "always", "within-size", "advise"),
-  mpol: read.word,
-  noswap: read.flag,
-  inode32: read.flag,
-  access_times: read.choice("relatime", "noatime", "strictatime"),
-  nodiratime: read.flag,
-  nosymfollow: read.flag,
-  sync: read.flag,
-  xattr: read.onOff,
-  context: read.word,
-  fscontext: read.word,
-  defcontext: read.word,
-  rootcontext: read.word,
-  ro: read.flag,
-  noexec: read.flag,
-  allow_other: read.flag,
-  backing: read.path,
-  driver: read.choice("native", "fuse-native", "preload"),
-  passthrough: read.onOff,
-  /** It has no effect, and is still accepted. */
-  direct: read.onOff,
-  debug: read.flag,
-};
-
-type Values = { [Key in keyof typeof READERS]: ReturnType<typeof READERS[Key]> };
 /** SELinux's. */
 export const CONTEXT_KEYS = ["context", "fscontext", "defcontext", "rootcontext"] as const;
-type Optional =
-  | "backing"
-  | "mode"
-  | "uid"
-  | "gid"
-  | "allow_other"
-  | "file_mode"
-  | "mpol"
-  | "log"
-  | "direct"
-  | typeof CONTEXT_KEYS[number];
-
-export interface Options extends Omit<Values, Optional>, Partial<Pick<Values, Optional>> {
+export interface Options extends Values {
   pools: PoolOption[];
   exempt: string[];
 }
 
 /** The options that can change while mounted. */
 export const LIVE_KEYS = ["qshrmemctl", "orphans", "grace", "size"] as const;
-export const OPTION_KEYS: readonly string[] = [...Object.keys(READERS), "pool", "exempt"];
+export const OPTION_KEYS: readonly string[] = [...BY_NAME.keys(), "pool", "exempt"];
 
 /** May stand before any option. `optionLines` says why. */
 export const NEWER_PREFIX = "x-mmapfs.";
@@ -103,7 +50,7 @@ export function parseSettings(settings: readonly Setting[]): Partial<Options> {
     explained(`use ${key}=${value}`, () => {
       if (key === "pool") given.pools = [...given.pools as PoolOption[] ?? [], parsePool(value)];
       else if (key === "exempt") given.exempt = [...new Set([...given.exempt as string[] ?? [], parseGlob(value)])];
-      else given[key] = READERS[key as keyof Values](value);
+      else given[key] = BY_NAME.get(key)!.read(value);
     });
   }
   return given;
@@ -146,34 +93,9 @@ function unsupportedByFuseNative(options: Options): string | undefined {
 
 /** The options that have a value, whatever is given. */
 export function defaultOptions(profile: Options["profile"]): Options {
-  return {
-    profile,
-    freeze: PROFILES[profile].freeze,
-    scope: PROFILES[profile].scope ?? "mount",
-    qshrmemctl: 1,
-    size: read.size("50%"),
-    reserve: true,
-    orphans: "keep",
-    unlink: "anyone",
-    grace: 5000,
-    watchdog: 10_000,
-    nr_inodes: LIMITS.inodes,
-    huge: "never",
-    noswap: false,
-    inode32: false,
-    access_times: "relatime",
-    nodiratime: false,
-    nosymfollow: false,
-    sync: false,
-    xattr: true,
-    ro: false,
-    noexec: false,
-    driver: "native",
-    passthrough: true,
-    debug: false,
-    pools: [],
-    exempt: [],
-  };
+  const defaults = [...BY_NAME].flatMap(([key, { read, default: text }]) => text ? [[key, read(text)]] : []);
+  const { freeze, scope = "mount" } = PROFILES[profile];
+  return { ...Object.fromEntries(defaults), profile, freeze, scope, pools: [], exempt: [] };
 }
 
 /** Reads settings, fills in the defaults, and checks the whole. */
@@ -201,12 +123,7 @@ export function resolveOptions(settings: readonly Setting[]): Options {
 export function formatOptions({ pools, exempt, ...options }: Options): Setting[] {
   const format = (key: string, value: unknown) => {
     if (typeof value === "boolean") return value ? "on" : "off";
-    if (key === "watchdog" && value === 0) return "off";
-    if (key === "grace" || key === "watchdog") {
-      return Number(value) % 1000 === 0 ? `${Number(value) / 1000}s` : `${value}ms`;
-    }
-    if (key === "huge") return String(value).replace("-", "_");
-    return key === "mode" || key === "file_mode" ? Number(value).toString(8) : String(value);
+    return (BY_NAME.get(key)?.format ?? String)(value);
   };
   return [
     ...Object.entries(options).filter(([, value]) => value !== undefined).map((

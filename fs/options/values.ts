@@ -11,12 +11,16 @@ export function invalid(message: string): SystemError {
   return new SystemError("EINVAL", message);
 }
 
-export function choice<const T extends string>(...choices: T[]): (text: string) => T {
-  return (text) => {
+/** `choices` are all the values that it accepts, if they are few. */
+export type Reader<Value> = ((text: string) => Value) & { readonly choices?: readonly string[] };
+
+export function choice<const T extends string>(...choices: T[]): Reader<T> {
+  const read = (text: string) => {
     const found = choices.find((value) => value === text.toLowerCase().replaceAll("_", "-"));
     if (found === undefined) throw invalid(`there is no such value; ${suggest(text, choices)}`);
     return found;
   };
+  return Object.assign(read, { choices });
 }
 
 export function onOff(text: string): boolean {
@@ -24,6 +28,7 @@ export function onOff(text: string): boolean {
   if (/^(off|no|false|0)$/i.test(text)) return false;
   throw invalid("there is no such value; use on or off");
 }
+onOff.choices = ["on", "off"];
 
 /** An option that is on by being named. */
 export function flag(text: string): boolean {
@@ -40,7 +45,6 @@ export function profile(text: string): ProfileName {
   return found.name as ProfileName;
 }
 
-/** In bytes, rounded up to whole pages. */
 /** A list with commas or spaces, or `all`. A title such as `IBM i` has a space of its own. */
 export function profiles(text: string): ProfileName[] {
   const names = text.split(",").flatMap((part) => findProfile(part) ? [part] : part.split(/\s+/)).filter(Boolean);
@@ -51,6 +55,7 @@ export function profiles(text: string): ProfileName[] {
   return [...new Set((names.length > 0 ? names : [text]).flatMap(read))];
 }
 
+/** In bytes, rounded up to whole pages. */
 export function size(text: string): number {
   const percent = /^(\d{1,4}(?:\.\d+)?)\s*%$/.exec(text);
   const bytes = percent ? totalMemory() * Number(percent[1]) / 100 : parseSize(text);
@@ -58,12 +63,10 @@ export function size(text: string): number {
   return roundUpToPage(bytes);
 }
 
-/** 0 means no limit, as for tmpfs. */
+/** Of a mount or a quota. `none` means no limit, and so does 0, as for tmpfs. */
 export function capacity(text: string): number {
-  return parseSize(text.replace(/%$/, "")) === 0 ? 0 : size(text);
+  return text.toLowerCase() === "none" || parseSize(text.replace(/%$/, "")) === 0 ? 0 : size(text);
 }
-
-export const quotaSize = (text: string): number => text.toLowerCase() === "none" ? 0 : size(text);
 
 export function duration(text: string): number {
   const milliseconds = parseDuration(text);
@@ -118,3 +121,6 @@ export function path(text: string): string {
   if (text === "" || text.includes("\0")) throw invalid("that is not a path; name a directory");
   return text;
 }
+
+/** A file that is really called that can be written as `./syslog`. */
+export const logDestination = (text: string): string => text.toLowerCase() === "syslog" ? "syslog" : path(text);

@@ -204,9 +204,9 @@ mountTest("explain and a real process agree on each kind of object", async (t) =
 
 mountTest("explain takes msync and shm_open", async (t) => {
   const refusals = async (...args) =>
-    JSON.parse(await output([MMAPFS, "explain", "--json", ...args])).filter(({ ok }) => !ok).map(({ system, rule }) =>
-      `${system} ${rule}`
-    );
+    JSON.parse(
+      await output([MMAPFS, "explain", "--json", ...args, "--profile=linux", "--profile=macos", "--profile=freebsd"]),
+    ).filter(({ ok }) => !ok).map(({ system, rule }) => `${system} ${rule}`);
   t.same(await refusals("msync", "--flags", "async|invalidate"), ["freebsd async-invalidate"]);
   t.same(await refusals("shm_open", "--name", "n".repeat(40)), ["macos name-length", "freebsd leading-slash"]);
   t.same(await refusals("shm_open", "--flags", "O_RDWR|O_TRUNC"), ["macos no-truncate"]);

@@ -11,20 +11,10 @@ import { qnx8 } from "./qnx8.ts";
 import { riscos } from "./riscos.ts";
 
 /** The name of a built-in profile. */
-export type ProfileName =
-  | "linux"
-  | "cxux"
-  | "ibmi"
-  | "qnx"
-  | "riscos"
-  | "darwin"
-  | "linux-2.3"
-  | "macos"
-  | "freebsd"
-  | "qnx8";
+export type ProfileName = keyof typeof PROFILES;
 
 /** The built-in profiles. */
-export const PROFILES: Readonly<Record<ProfileName, Profile>> = {
+export const PROFILES = {
   linux,
   cxux,
   ibmi,
@@ -35,7 +25,7 @@ export const PROFILES: Readonly<Record<ProfileName, Profile>> = {
   macos,
   freebsd,
   qnx8,
-};
+} as const;
 
 const squeeze = (name: string) => name.toLowerCase().replace(/[^a-z0-9]/g, "");
 
