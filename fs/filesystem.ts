@@ -62,7 +62,7 @@ export class Filesystem {
 
   /** Ends a request. */
   settle(): void {
-    this.subsystems.volume.settle();
+    this.subsystems.volume.lifetimes.settle();
     this.subsystems.namespace.settle();
   }
 
@@ -88,7 +88,7 @@ export class Filesystem {
     if (reaper.untilDue() === 0) reaper.start();
     flocks.work();
     volume.chores.work();
-    volume.settle();
+    volume.lifetimes.settle();
   }
 
   #node(id: NodeId): Node {
@@ -138,7 +138,7 @@ export class Filesystem {
       this.subsystems.flocks.forgotten(node);
       this.subsystems.reaper.forgotten(node);
     }
-    this.subsystems.volume.collectSoon(node);
+    this.subsystems.volume.lifetimes.collectSoon(node);
   }
 
   getAttributes(id: NodeId): Entry {
@@ -226,7 +226,7 @@ export class Filesystem {
       const opened = openFiles.open(node, flags, caller);
       return [this.#reference(node, volume.tree.recentStat(node)), opened];
     } finally {
-      volume.collect(node);
+      volume.lifetimes.collect(node);
     }
   }
 

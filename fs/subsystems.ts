@@ -77,13 +77,13 @@ export class Subsystems {
 
   /** Root, or the user who mounted. */
   isPrivileged(caller: Caller): boolean {
-    return caller.uid === 0 || caller.uid === this.volume.server.uid;
+    return caller.uid === 0 || caller.uid === this.volume.owners.server.uid;
   }
 
   /** Whether `caller` could surely find `node` by listing directories. Groups are not known, and count for nothing. */
   isListable(node: Node, caller: Caller): boolean {
     if (this.isPrivileged(caller)) return true;
-    const { tree, recordsOwners } = this.volume;
+    const { tree, owners: { areRecorded: recordsOwners } } = this.volume;
     for (let at = node.links[0]?.parent; at; at = at.links[0]?.parent) {
       const stat = tree.stat(at);
       const isOwner = (recordsOwners ? at.owner : stat).uid === caller.uid;

@@ -51,7 +51,7 @@ export class ControlFiles {
   entry({ id, type, permissions, target }: ControlNode): Entry {
     const time = this.#born;
     const stat: Stat = {
-      ...this.#subsystems.volume.server,
+      ...this.#subsystems.volume.owners.server,
       dev: 0,
       ino: id,
       mode: type | permissions,

@@ -102,7 +102,7 @@ export function poolInfo(subsystems: Subsystems, pool: Pool, caller: Caller): Po
     offset: positionOf(pool.spans, start) * page,
     length: (end - start) * page,
   });
-  subsystems.volume.tidy();
+  subsystems.volume.lifetimes.tidy();
   const { free, largestRun, runs } = subsystems.holds.allocator.vacancy(pool);
   const allocations = subsystems.holds.all().flatMap(([{ uid, pid, tflag }, spans]) =>
     intersect(spans, pool.spans).map((span) => ({
@@ -149,8 +149,8 @@ export interface UnlinkedObject {
 export function* unlinked(subsystems: Subsystems, caller: Caller): Steps<UnlinkedObject[]> {
   const { volume, attributes } = subsystems;
   const objects: UnlinkedObject[] = [];
-  volume.tidy();
-  for (const node of volume.limbo.children!.values()) {
+  volume.lifetimes.tidy();
+  for (const node of volume.lifetimes.limbo.children!.values()) {
     const stat = node.type === S.IFREG ? attempt(() => attributes.shownStat(node)) : undefined;
     if (stat && (stat.uid === caller.uid || subsystems.isPrivileged(caller))) {
       const { ino, size, uid, gid, mode, blocks } = stat;

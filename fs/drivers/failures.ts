@@ -7,7 +7,7 @@ export function reportFault({ counters, volume }: Subsystems, what: string, erro
   counters.count("faults");
   printError(`mmapfs: ${what} failed with EIO through a bug: ${error instanceof Error ? error.stack : error}`);
   volume.events.note(
-    { uid: volume.server.uid, pid: volume.config.supervisor },
+    { uid: volume.owners.server.uid, pid: volume.config.supervisor },
     "(the server)",
     what,
     "bug",

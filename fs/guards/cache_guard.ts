@@ -19,6 +19,8 @@ import { Postpone, waitOnce } from "../state/waiting.ts";
 import type { MapWatch } from "./map_watch.ts";
 import { type Search, searchMappings, tracked } from "./mapping_search.ts";
 
+type Needs = Pick<Volume, "backingFiles" | "board" | "events" | "kernel" | "nameOf" | "options" | "store" | "tree">;
+
 const WOULD_GO_STALE: Reason = {
   name: "stale-cache",
   errno: "EINVAL",
@@ -34,7 +36,7 @@ interface Drop {
 }
 
 export class CacheGuard {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #watch: MapWatch;
   readonly #pools: PoolFiles;
   /** For each passthrough open, the one search for mappings that are older than the watch. */
@@ -45,7 +47,7 @@ export class CacheGuard {
   /** The opens whose refusal has been recorded. The kernel tries twice, and the C library recovers from it. */
   readonly #refused = new WeakSet<Handle>();
 
-  constructor(volume: Volume, watch: MapWatch, pools: PoolFiles) {
+  constructor(volume: Needs, watch: MapWatch, pools: PoolFiles) {
     this.#volume = volume;
     this.#watch = watch;
     this.#pools = pools;

@@ -13,6 +13,8 @@ import type { Volume } from "../state/volume.ts";
 import { Gate, Postpone } from "../state/waiting.ts";
 import { ClosedLock } from "./closed_lock.ts";
 
+type Needs = Pick<Volume, "backingFiles" | "handles" | "kernel" | "session" | "tree">;
+
 const FIELD = fieldsOf("flocks");
 const CLOSED: HandleId = 0;
 
@@ -33,7 +35,7 @@ class Locked {
 }
 
 export class Flocks {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #table: Table;
   readonly #files = new Map<NodeId, Locked>();
   /** By inode number. */
@@ -42,7 +44,7 @@ export class Flocks {
   readonly #recentlyClosed = new Set<Locked>();
   readonly #pid = processId();
 
-  constructor(volume: Volume) {
+  constructor(volume: Needs) {
     const { session } = this.#volume = volume;
     this.#table = new Table(session, "flocks", "flocks");
     for (const row of this.#table.load()) {

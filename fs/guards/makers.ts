@@ -10,6 +10,8 @@ import type { Caller, NodeId } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
 import { Lookups } from "../state/waiting.ts";
 
+type Needs = Pick<Volume, "events" | "handles" | "kernel" | "nameOf" | "options">;
+
 /** The maker of an object whose creator could not be seen, as from another pid namespace. */
 const UNSEEN: ProcessIdentity = { pid: -1, start: 0 };
 
@@ -40,7 +42,7 @@ async function mayRemove(maker: ProcessIdentity, thread: number): Promise<boolea
 }
 
 export class Makers {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #exits: Exits;
   readonly #ofThreads = new Lookups<number, ProcessIdentity>();
   /** Which of some makers keeps a thread from removing its objects, or -1. */
@@ -48,7 +50,7 @@ export class Makers {
   /** The control file whose opener may remove anything. */
   override: NodeId | undefined;
 
-  constructor(volume: Volume) {
+  constructor(volume: Needs) {
     this.#volume = volume;
     this.#exits = new Exits(volume.kernel);
   }

@@ -17,6 +17,8 @@ import type { Volume } from "../state/volume.ts";
 import { Lookups, Postpone, waitOnce } from "../state/waiting.ts";
 import { type Outcome, searchMappings } from "./mapping_search.ts";
 
+type Needs = Pick<Volume, "backingFiles" | "events" | "kernel" | "nameOf" | "options" | "store" | "tree">;
+
 const EPOCH: Time = { sec: 0, nsec: 0 };
 /** Under relatime, a read moves an access time that is older than this. */
 const DAY_SECONDS = 86400;
@@ -33,10 +35,10 @@ function now(): Time {
 }
 
 export class MapWatch {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #searches = new Lookups<Node, Outcome>();
 
-  constructor(volume: Volume) {
+  constructor(volume: Needs) {
     this.#volume = volume;
   }
 

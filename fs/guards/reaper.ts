@@ -13,6 +13,11 @@ import type { Volume } from "../state/volume.ts";
 import type { Steps } from "../state/waiting.ts";
 import { Makers } from "./makers.ts";
 
+type Needs = Pick<
+  Volume,
+  "backingFiles" | "chores" | "config" | "events" | "kernel" | "lifetimes" | "options" | "owners" | "store" | "tree"
+>;
+
 const PERIOD_MILLISECONDS = { least: 50, most: 1000 } as const;
 
 /** Tries whether a mapping of a file in `directory` keeps a lease from being granted. */
@@ -43,13 +48,13 @@ interface Idleness {
  * be that an O_PATH descriptor or a call by name that is under way.
  */
 export class Reaper {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #counters: Counters;
   readonly #makers: Makers;
   readonly #idle = new WeakMap<Node, Idleness>();
   #due = 0;
 
-  constructor(volume: Volume, counters: Counters, makers: Makers) {
+  constructor(volume: Needs, counters: Counters, makers: Makers) {
     this.#makers = makers;
     this.#volume = volume;
     this.#counters = counters;
@@ -67,7 +72,7 @@ export class Reaper {
 
   /** Throws if reaping could take an object that is mapped. */
   check({ orphans, backing, ro }: Options): void {
-    if (orphans === "keep" || backing === undefined || ro || leaseSeesMappings(this.#volume.limbo.fd)) return;
+    if (orphans === "keep" || backing === undefined || ro || leaseSeesMappings(this.#volume.lifetimes.limbo.fd)) return;
     throw new SystemError(
       "EINVAL",
       `Cannot use orphans=${orphans}: the filesystem of ${backing} does not tell whether a file is mapped, ` +
@@ -141,14 +146,14 @@ export class Reaper {
 
   #remove(node: Node, path: string): void {
     const volume = this.#volume;
-    const { tree, events, recordsOwners, config, options } = volume;
+    const { tree, events, config, options, owners: { areRecorded: recordsOwners } } = volume;
     const { uid } = recordsOwners ? node.owner : tree.stat(node);
     for (const { parent, name } of node.links) {
       if (tree.child(parent, name) !== node) continue;
-      volume.unlink(node, parent, name);
+      volume.lifetimes.unlink(node, parent, name);
       volume.kernel.expireStatus(parent.id);
     }
-    volume.collect(node);
+    volume.lifetimes.collect(node);
     this.#counters.count("reaped");
     events.note(
       { pid: config.supervisor, uid },

@@ -10,12 +10,14 @@ import { Volume } from "../state/volume.ts";
 import { Content } from "./content.ts";
 import { dropSetId } from "./set_id.ts";
 
+type Needs = Pick<Volume, "kernel" | "lifetimes" | "owners" | "store" | "tree">;
+
 export class Attributes {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #content: Content;
   readonly #watch: MapWatch;
 
-  constructor(volume: Volume, content: Content, watch: MapWatch) {
+  constructor(volume: Needs, content: Content, watch: MapWatch) {
     this.#volume = volume;
     this.#content = content;
     this.#watch = watch;
@@ -28,8 +30,8 @@ export class Attributes {
       return { ...tree.stat(tree.root), ...node.owner, ino: node.ino, mode: S.IFDIR | 0o755, nlink: 0 };
     }
     const stat = { ...known ?? tree.stat(node) };
-    if (volume.limboLink(node)) stat.nlink--;
-    if (volume.recordsOwners) Object.assign(stat, node.owner);
+    if (volume.lifetimes.limboLink(node)) stat.nlink--;
+    if (volume.owners.areRecorded) Object.assign(stat, node.owner);
     if (node.mark === "watched" && stat.atime.sec === 0) stat.atime = node.atime;
     // While the kernel may hold stores that the file lacks, all of it counts, so that nobody takes it for a hole.
     if (node.pool || node.cachedWriters > 0) stat.blocks = Math.max(stat.blocks, roundUpToPage(stat.size) / BLOCK_SIZE);
@@ -64,13 +66,13 @@ export class Attributes {
     if (dropsSetId) {
       dropSetId(volume, node, size === undefined ? volume.tree.stat(node) : volume.tree.recentStat(node), caller);
     }
-    if (setsOwner) volume.setOwner(node, { uid, gid });
+    if (setsOwner) volume.owners.setOwner(node, { uid, gid });
     if (mode !== undefined) {
-      volume.tree.holding(node, (fd) => chmod(fd, volume.fixedModeOf(node) ?? mode & S.PERMISSIONS));
+      volume.tree.holding(node, (fd) => chmod(fd, volume.owners.fixedModeOf(node) ?? mode & S.PERMISSIONS));
     }
     if (setsTimes) volume.tree.holding(node, (fd) => setTimes(fd, watch.divertAccessTime(node, atime), mtime));
     // A change that the store would not see still moves the time of the last change.
-    if (setsOwner ? volume.recordsOwners : !setsMore && size === undefined) {
+    if (setsOwner ? volume.owners.areRecorded : !setsMore && size === undefined) {
       volume.tree.holding(node, (fd) => chown(fd, -1, -1));
     }
     const recent = size !== undefined && !setsMore ? volume.tree.recentStat(node) : undefined;

@@ -10,19 +10,36 @@ import { LIMITS } from "../options/limits.ts";
 import { type Node, SIZING } from "../state/node.ts";
 import type { Caller, Copy, Transfer } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
-import { LARGE_BYTES, type Volume } from "../state/volume.ts";
+import { LARGE_BYTES } from "../state/usage.ts";
+import type { Volume } from "../state/volume.ts";
 import { isRetry, waitOnce } from "../state/waiting.ts";
 import { dropSetId } from "./set_id.ts";
+
+type Needs = Pick<
+  Volume,
+  | "backingFiles"
+  | "board"
+  | "events"
+  | "kernel"
+  | "kindOf"
+  | "lifetimes"
+  | "nameOf"
+  | "options"
+  | "owners"
+  | "profile"
+  | "tree"
+  | "usage"
+>;
 
 const TAIL_MILLISECONDS = 200;
 
 /** The bytes and the size of regular files. Every way to change a size goes through `#admit`. */
 export class Content {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #space: Space;
   readonly #watch: MapWatch;
 
-  constructor(volume: Volume, space: Space, watch: MapWatch) {
+  constructor(volume: Needs, space: Space, watch: MapWatch) {
     this.#volume = volume;
     this.#space = space;
     this.#watch = watch;
@@ -109,7 +126,7 @@ export class Content {
     if (node.isPlaced) return;
     if (node.isLarge) {
       const before = this.#volume.tree.stat(node);
-      this.#volume.resizeAside(
+      this.#volume.lifetimes.resizeAside(
         node,
         Math.min(before.size - size, before.blocks * BLOCK_SIZE),
         caller,
@@ -204,9 +221,9 @@ export class Content {
     if (!punches) this.#space.fill(node, stat, offset, end, caller, () => "fallocate");
     // Charged now, so that nobody else is promised the pages while they are being taken.
     if (!punches && end - offset >= LARGE_BYTES) {
-      this.#volume.charge(node, Math.max(node.claimedPages, Math.ceil(end / pageSize())));
+      this.#volume.usage.charge(node, Math.max(node.claimedPages, Math.ceil(end / pageSize())));
     }
-    this.#volume.resizeAside(
+    this.#volume.lifetimes.resizeAside(
       node,
       Math.min(end, punches ? stat.size : end) - offset,
       caller,

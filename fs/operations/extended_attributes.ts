@@ -9,16 +9,18 @@ import type { Caller, ExtendedAttributeChange } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
 import type { Volume } from "../state/volume.ts";
 
+type Needs = Pick<Volume, "kernel" | "owners" | "session" | "store" | "tree" | "usage">;
+
 const ACL_PREFIX = "system.posix_acl_";
 /** What the kernel asks for by itself, for a permission check or a resize. */
 const ROUTINE = [`${ACL_PREFIX}access`, "security.capability"];
 
 export class ExtendedAttributes {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #space: Space;
   readonly #everSet: number;
 
-  constructor(volume: Volume, space: Space) {
+  constructor(volume: Needs, space: Space) {
     this.#volume = volume;
     this.#space = space;
     this.#everSet = volume.session.record("attributes").everSet;
@@ -66,10 +68,10 @@ export class ExtendedAttributes {
     } catch (error) {
       if (!caller.replayed || !hasCode(error, value ? "EEXIST" : "ENODATA")) throw error;
     }
-    volume.chargeAttributes(node, Math.max(0, node.attributeBytes + growth));
+    volume.usage.chargeAttributes(node, Math.max(0, node.attributeBytes + growth));
     const { mode } = volume.tree.stat(node);
     // An access ACL sets the mode too.
-    const wanted = volume.fixedModeOf(node) ?? mode & S.PERMISSIONS & ~(dropsSetGid ? S.ISGID : 0);
+    const wanted = volume.owners.fixedModeOf(node) ?? mode & S.PERMISSIONS & ~(dropsSetGid ? S.ISGID : 0);
     if (name === ROUTINE[0] && wanted !== (mode & S.PERMISSIONS)) volume.tree.holding(node, (fd) => chmod(fd, wanted));
   }
 }

@@ -6,6 +6,8 @@ import type { Caller, DirectoryEntry } from "../state/requests.ts";
 import { Volume } from "../state/volume.ts";
 import { finish, waitOnce } from "../state/waiting.ts";
 
+type Needs = Pick<Volume, "chores" | "store" | "tree">;
+
 interface Listable {
   readonly ino: number;
   readonly children: ReadonlyMap<string, { ino: number; type: number }>;
@@ -28,9 +30,9 @@ export function* entriesOf(
 
 /** Listing the store's directories. */
 export class Listings {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
 
-  constructor(volume: Volume) {
+  constructor(volume: Needs) {
     this.#volume = volume;
   }
 

@@ -12,6 +12,11 @@ import type { Space } from "../state/space.ts";
 import { stale } from "../state/tree.ts";
 import type { Volume } from "../state/volume.ts";
 
+type Needs = Pick<
+  Volume,
+  "backingFiles" | "lifetimes" | "options" | "owners" | "placement" | "session" | "store" | "tree"
+>;
+
 /** Creates a name in the directory that it is given, and may give a descriptor of the new file. */
 type Make = (directory: number) => number | void;
 
@@ -20,13 +25,13 @@ type Make = (directory: number) => number | void;
  * succeeds.
  */
 export class Namespace {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #space: Space;
   readonly #makers: Makers;
   /** The inode that a rename in progress moves, if the old name gets another. Doing that twice would undo it. */
   readonly #exchanging: number;
 
-  constructor(volume: Volume, space: Space, makers: Makers) {
+  constructor(volume: Needs, space: Space, makers: Makers) {
     this.#makers = makers;
     this.#volume = volume;
     this.#space = space;
@@ -50,7 +55,7 @@ export class Namespace {
     const { tree } = volume;
     if (!node) {
       node = tree.within(parent, (directory) => {
-        const fd = volume.creatingAs(caller, () => make(directory));
+        const fd = volume.owners.creatingAs(caller, () => make(directory));
         const stat = typeof fd === "number" ? fstat(fd) : statAt(directory, name);
         if (!stat) throw stale();
         const made = tree.adopt(parent, name, stat);
@@ -58,7 +63,7 @@ export class Namespace {
         return made;
       });
     }
-    if (volume.recordsOwners) node.owner = this.#ownerIn(parent, caller);
+    if (volume.owners.areRecorded) node.owner = this.#ownerIn(parent, caller);
     const { file_mode } = volume.options;
     if (file_mode !== undefined && node.type === S.IFREG) {
       node.hasFixedMode = true;
@@ -77,7 +82,7 @@ export class Namespace {
 
   #ownerIn(parent: Node, caller: Caller): Owner {
     const directory = this.#volume.tree.stat(parent);
-    const inherited = (this.#volume.recordsOwners ? parent.owner : directory).gid;
+    const inherited = (this.#volume.owners.areRecorded ? parent.owner : directory).gid;
     return { uid: caller.uid, gid: directory.mode & S.ISGID ? inherited : caller.gid };
   }
 
@@ -88,7 +93,7 @@ export class Namespace {
 
   /** O_TMPFILE. It is made in its parent if the store can do that, so that it inherits a default ACL. */
   createUnnamed(parent: Node, mode: number, caller: Caller): Node {
-    const { limbo, tree } = this.#volume;
+    const { tree, lifetimes: { limbo } } = this.#volume;
     const [name, permissions] = [`t${randomToken()}`, mode & S.PERMISSIONS];
     return this.make(limbo, name, { ...caller, ...this.#ownerIn(parent, caller) }, (directory) => {
       const fd = attempt(
@@ -105,10 +110,10 @@ export class Namespace {
     const { tree } = volume;
     if (caller.replayed && tree.child(parent, name) === node) return;
     this.#checkSameQuota(node, undefined, parent);
-    if (!volume.limboLink(node)) this.#space.claimName(parent, name, 0, caller);
+    if (!volume.lifetimes.limboLink(node)) this.#space.claimName(parent, name, 0, caller);
     tree.holding(node, (fd) => tree.within(parent, (directory) => linkFd(fd, directory, name)));
     tree.attach(parent, name, node);
-    volume.leaveLimbo(node);
+    volume.lifetimes.leaveLimbo(node);
   }
 
   /** In a store of the mount's own an unlink cannot fail, so it is left to be done while the caller wakes up. */
@@ -119,8 +124,8 @@ export class Namespace {
     if (!node) throw new SystemError("ENOENT");
     if (!node.children?.size) this.#makers.checkRemoval([node], isDirectory ? "rmdir" : "unlink", caller);
     const work = () => {
-      volume.unlink(node, parent, name, isDirectory);
-      volume.collectSoon(node);
+      volume.lifetimes.unlink(node, parent, name, isDirectory);
+      volume.lifetimes.collectSoon(node);
     };
     if (volume.store === "tmpfs" && !isDirectory && !node.children) return work;
     work();
@@ -147,15 +152,18 @@ export class Namespace {
     tree.within(from, (fromFd) =>
       tree.within(to, (toFd) => {
         // A file that this user may not link is merely replaced.
-        if (target && (flags & ~RENAME.WHITEOUT) === 0 && volume.needsLimbo(target)) {
-          attempt(() => volume.enterLimbo(target, toFd, toName, true), "EPERM");
+        if (target && (flags & ~RENAME.WHITEOUT) === 0 && volume.lifetimes.needsLimbo(target)) {
+          attempt(() => volume.lifetimes.enterLimbo(target, toFd, toName, true), "EPERM");
         }
         try {
           const move = () => renameAt(fromFd, fromName, toFd, toName, flags);
-          tree.removing(exchanges ? undefined : target, leavesWhiteout ? () => volume.creatingAs(caller, move) : move);
+          tree.removing(
+            exchanges ? undefined : target,
+            leavesWhiteout ? () => volume.owners.creatingAs(caller, move) : move,
+          );
         } catch (error) {
           if (target) {
-            volume.leaveLimbo(target);
+            volume.lifetimes.leaveLimbo(target);
           }
           throw error;
         }
@@ -163,7 +171,7 @@ export class Namespace {
     tree.detach(from, fromName);
     tree.attach(to, toName, source);
     if (exchanges) tree.attach(from, fromName, target!);
-    else if (target) volume.collect(target);
+    else if (target) volume.lifetimes.collect(target);
     if (leavesWhiteout) this.#finishMaking(undefined, from, fromName, caller, () => {});
   }
 

@@ -11,6 +11,11 @@ import type { Node } from "../state/node.ts";
 import { type Caller, IO_MODE, type IoMode, type Opened } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
 
+type Needs = Pick<
+  Volume,
+  "backingFiles" | "events" | "handles" | "kernel" | "lifetimes" | "nameOf" | "options" | "profile" | "store" | "tree"
+>;
+
 const HIDES_MAPPINGS: Reason = {
   name: "freeze",
   errno: "EPERM",
@@ -25,12 +30,12 @@ const CANNOT_BIND: Reason = {
 };
 
 export class OpenFiles {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #watch: MapWatch;
   /** The file that a mapping of a node maps at the same offsets. Some pools have none. */
   readonly #mappableAs: (node: Node) => Node | undefined;
 
-  constructor(volume: Volume, watch: MapWatch, mappableAs: (node: Node) => Node | undefined) {
+  constructor(volume: Needs, watch: MapWatch, mappableAs: (node: Node) => Node | undefined) {
     this.#volume = volume;
     this.#watch = watch;
     this.#mappableAs = mappableAs;
@@ -152,6 +157,6 @@ export class OpenFiles {
     // It may have become large, and must then be freed on another thread.
     if (handle.writesUnseen) attempt(() => volume.tree.stat(node));
     if (handle.isPassthrough && node.passthroughOpens === 0) attempt(() => this.#watch.stop(node), "ESTALE");
-    volume.collectSoon(node);
+    volume.lifetimes.collectSoon(node);
   }
 }

@@ -6,13 +6,15 @@ import type { Caller } from "../state/requests.ts";
 import type { Node } from "../state/node.ts";
 import type { Volume } from "../state/volume.ts";
 
+type Needs = Pick<Volume, "kernel" | "owners" | "tree">;
+
 /**
  * Clears the bits that a change by `caller` does not leave, as tmpfs does: set-user-ID, and set-group-ID if the file
  * is executable by its group or the caller is not in that group.
  */
-export function dropSetId(volume: Volume, node: Node, stat: Stat, caller: Caller): void {
+export function dropSetId(volume: Needs, node: Node, stat: Stat, caller: Caller): void {
   if (!(stat.mode & (S.ISUID | S.ISGID)) || node.children) return;
-  const { gid } = volume.recordsOwners ? node.owner : stat;
+  const { gid } = volume.owners.areRecorded ? node.owner : stat;
   const keepsGroup = !(stat.mode & S.IXGRP) &&
     (caller.uid === 0 || caller.gid === gid || groupsOf(caller.pid).includes(gid));
   const mode = stat.mode & ~S.ISUID & ~(keepsGroup ? 0 : S.ISGID);

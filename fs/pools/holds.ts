@@ -17,9 +17,12 @@ import { TYPED } from "../../vm/rules/constants.ts";
 import type { Handle } from "../state/handles.ts";
 import { Node } from "../state/node.ts";
 import type { Caller } from "../state/requests.ts";
-import { LARGE_BYTES, type Volume } from "../state/volume.ts";
+import { LARGE_BYTES } from "../state/usage.ts";
+import type { Volume } from "../state/volume.ts";
 import { finish, Postpone, type Steps } from "../state/waiting.ts";
 import type { PoolFiles } from "./pool_files.ts";
+
+type Needs = Pick<Volume, "chores" | "handles" | "lifetimes" | "session" | "tree">;
 
 const FIELD = fieldsOf("holds");
 
@@ -32,7 +35,7 @@ type Holder = Pick<Handle, "id" | "tflag" | "uid" | "pid">;
 
 export class Holds {
   readonly allocator = new Allocator();
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #files: PoolFiles;
   readonly #table: Table;
   /** In order of address, which is the order they are mapped in. */
@@ -40,7 +43,7 @@ export class Holds {
   readonly #zeroed = new WeakSet<Holder>();
   readonly #placed = new Map<Node, Holder>();
 
-  constructor(volume: Volume, files: PoolFiles) {
+  constructor(volume: Needs, files: PoolFiles) {
     this.#volume = volume;
     this.#files = files;
     this.#table = new Table(volume.session, "holds", "runs of pool pages");
@@ -56,7 +59,7 @@ export class Holds {
         });}
     }
     for (const [node, holder] of this.#placed) this.#attach(node, holder);
-    volume.whenUnused = (node) => this.#unplace(node);
+    volume.lifetimes.whenUnused = (node) => this.#unplace(node);
   }
 
   #holderOf(node: Node): Holder {

@@ -19,6 +19,11 @@ import type { Caller } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
 import { finish, type Steps, waitOnce } from "../state/waiting.ts";
 
+type Needs = Pick<
+  Volume,
+  "backingFiles" | "board" | "isNew" | "kernel" | "options" | "owners" | "poolDirectory" | "tree"
+>;
+
 const DEFAULT_MODE = 0o666;
 
 /** A run of bytes in an outermost pool. */
@@ -33,11 +38,11 @@ export interface Piece {
 
 export class PoolFiles {
   readonly pools: Pools;
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #outermost: Node[];
   #zeroes: Uint8Array | undefined;
 
-  constructor(volume: Volume) {
+  constructor(volume: Needs) {
     this.#volume = volume;
     this.pools = new Pools(volume.options.pools, pageSize());
     if (volume.isNew) this.#makeAll();
@@ -60,12 +65,12 @@ export class PoolFiles {
   }
 
   #makeAll(): void {
-    const { options, server } = this.#volume;
+    const { options, owners: { server } } = this.#volume;
     for (const { name, size, mode = DEFAULT_MODE, uid = server.uid, gid = server.gid } of options.pools) {
       explained(`reserve ${formatSize(size)} for pool ${name}`, () => {
         if (this.pools.end * pageSize() >= totalMemory()) throw new SystemError("ENOSPC");
         const node = this.#makeFile(this.pools.resolve(name)!, !name.includes("/"));
-        this.#volume.setOwner(node, { uid, gid });
+        this.#volume.owners.setOwner(node, { uid, gid });
         this.#volume.tree.holding(node, (fd) => chmod(fd, mode));
       }, {
         ENOSPC: "there is not that much memory; make the pool smaller",
@@ -94,7 +99,7 @@ export class PoolFiles {
 
   #access(node: Node): Pick<Stat, "mode" | "uid" | "gid"> {
     const stat = this.#volume.tree.stat(node);
-    return this.#volume.recordsOwners ? { mode: stat.mode, ...node.owner } : stat;
+    return this.#volume.owners.areRecorded ? { mode: stat.mode, ...node.owner } : stat;
   }
 
   /** Looks up what `typedName` wrote, `#N` for an outermost pool, or ALL_POOLS. */
@@ -115,7 +120,7 @@ export class PoolFiles {
     const everyone = (mode: number) => (mode & mode >> 3 & mode >> 6 & 7) * 0o111;
     const allowed = ({ mode, uid, gid }: typeof others[number]) =>
       uid === first!.uid && gid === first!.gid ? mode : everyone(mode);
-    this.#volume.setOwner(node, first!);
+    this.#volume.owners.setOwner(node, first!);
     tree.holding(node, (fd) => chmod(fd, others.reduce((mode, other) => mode & allowed(other), first!.mode & 0o777)));
     return node;
   }

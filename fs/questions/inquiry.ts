@@ -30,7 +30,7 @@ export function namedHold(inquiry: Inquiry): Handle {
 /** The pool that it is asked on. What objects that have gone held of it is free by then. */
 export function poolOf({ node, subsystems }: Inquiry): Pool {
   if (!node?.pool) throw new SystemError("ENODEV", "it is not typed memory");
-  subsystems.volume.tidy();
+  subsystems.volume.lifetimes.tidy();
   return node.pool;
 }
 

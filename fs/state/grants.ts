@@ -8,6 +8,8 @@ import type { Node } from "./node.ts";
 import type { Volume } from "./volume.ts";
 import { Lookups, type Steps } from "./waiting.ts";
 
+type Needs = Pick<Volume, "kernel" | "lifetimes" | "session" | "tree">;
+
 const FIELD = fieldsOf("grants");
 const SWEEP_MILLISECONDS = 1000;
 
@@ -23,14 +25,14 @@ export interface Grant {
 }
 
 export class Grants {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   readonly #table: Table;
   readonly #bySecret = new Map<number, Grant & { readonly row: number }>();
   readonly #identities = new Lookups<number, ProcessIdentity | undefined>();
   readonly #exits: Exits;
   #sweptAt = 0;
 
-  constructor(volume: Volume) {
+  constructor(volume: Needs) {
     this.#volume = volume;
     this.#exits = new Exits(volume.kernel);
     this.#table = new Table(volume.session, "grants", "handles");
@@ -77,7 +79,7 @@ export class Grants {
     this.#table.remove(row);
     node.opens--;
     node.grants--;
-    this.#volume.collect(node);
+    this.#volume.lifetimes.collect(node);
   }
 
   /** The milliseconds until `sweep` should be called. */

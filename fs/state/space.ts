@@ -15,6 +15,23 @@ import type { Caller, Usage } from "./requests.ts";
 import type { Volume } from "./volume.ts";
 import { type Gate, Postpone, waitOnce } from "./waiting.ts";
 
+type Needs = Pick<
+  Volume,
+  | "backingFiles"
+  | "chores"
+  | "events"
+  | "kernel"
+  | "lifetimes"
+  | "nameOf"
+  | "options"
+  | "placement"
+  | "poolDirectory"
+  | "saveQuotas"
+  | "store"
+  | "tree"
+  | "usage"
+>;
+
 const NO_INODES = { ...NO_SPACE, name: "nr_inodes", when: "the mount has as many files as it may have" };
 const OVER_QUOTA = { ...NO_SPACE, name: "quota", when: "the quota of its directory cannot cover it" };
 const OVER_FILE_QUOTA = { ...OVER_QUOTA, when: "its directory has as many files and attributes as its quota allows" };
@@ -29,14 +46,14 @@ const RESCAN_MILLISECONDS = 1000;
 
 /** A mount's capacity. */
 export class Space {
-  readonly #volume: Volume;
+  readonly #volume: Needs;
   /** The store is a tmpfs of exactly this capacity, and counts for itself. */
   readonly #storeCounts: boolean;
   #scannedAt = -Infinity;
   #scan: Gate | undefined;
   #overcommit = { isStrict: false, readAt: -Infinity };
 
-  constructor(volume: Volume) {
+  constructor(volume: Needs) {
     this.#volume = volume;
     this.#storeCounts = volume.store === "tmpfs" && !volume.options.reserve;
   }
@@ -76,13 +93,13 @@ export class Space {
 
   /** An unlinked file counts until the kernel's FORGET for it, and a later request can overtake that. */
   #forgetsUnderWay(): Gate | undefined {
-    const { limbo, kernel } = this.#volume;
+    const { kernel, lifetimes: { limbo } } = this.#volume;
     return limbo.children!.size > 0 && kernel.hasRequests() ? kernel.movedOn : undefined;
   }
 
   /** Where the store itself can run out, it may need the pages of a file that is being freed, or is about to be. */
   #awaitFreeing(bytes: number, caller: Caller): void {
-    const { freeing, limbo, tree, store } = this.#volume;
+    const { tree, store, lifetimes: { freeing, limbo } } = this.#volume;
     if (bytes <= 0 || (freeing.size === 0 && limbo.children!.size === 0)) return;
     if (!(this.#storeCounts || store !== "tmpfs" || this.takesPages) || bytes <= fstatfs(tree.root.fd).freeBytes) {
       return;
@@ -95,7 +112,7 @@ export class Space {
   #claim(node: Node | string, exceeds: () => boolean, reason: Reason, caller: Caller, call: () => string): void {
     const volume = this.#volume;
     if (!exceeds()) return;
-    volume.tidy();
+    volume.lifetimes.tidy();
     if (!exceeds()) return;
     waitOnce(caller, () => {
       const [first, second] = [this.#forgetsUnderWay(), this.#recount()];
@@ -108,7 +125,7 @@ export class Space {
 
   #claimCapacity(node: Node, wanted: number, caller: Caller, call: () => string): void {
     const exceeds = () =>
-      exceedsCapacity({ held: node.pages, wanted, used: this.#volume.usedPages, capacity: this.#capacity });
+      exceedsCapacity({ held: node.pages, wanted, used: this.#volume.usage.pages, capacity: this.#capacity });
     if (!this.#storeCounts) {
       this.#claim(node, exceeds, this.#volume.options.reserve ? CANNOT_RESERVE : NO_SPACE, caller, call);
     }
@@ -132,7 +149,7 @@ export class Space {
 
   /** The bytes that count against the capacity. */
   get usedBytes(): number {
-    const { tree, usedPages } = this.#volume;
+    const { tree, usage: { pages: usedPages } } = this.#volume;
     return this.#storeCounts ? fstatfs(tree.root.fd).usedBytes : usedPages * pageSize();
   }
 
@@ -155,7 +172,7 @@ export class Space {
 
   /** Bounds a top-level directory. 0 lifts its quota. */
   setQuota(name: string, bytes: number): void {
-    const { tree, placement, limbo, store } = this.#volume;
+    const { tree, placement, store, lifetimes: { limbo } } = this.#volume;
     this.#refresh();
     const directory = tree.child(tree.root, name);
     if (!directory?.children) throw new SystemError("ENOENT", "there is no such top-level directory; create it first");
@@ -176,7 +193,7 @@ export class Space {
   }
 
   #refresh(): void {
-    this.#volume.tidy();
+    this.#volume.lifetimes.tidy();
     const scan = performance.now() - this.#scannedAt > RESCAN_MILLISECONDS && this.#recount();
     if (scan) throw new Postpone(scan);
   }
@@ -192,8 +209,8 @@ export class Space {
     const from = stat.blocks * BLOCK_SIZE < stat.size ? 0 : stat.size;
     if (!this.takesPages || from === size) return;
     // Charged now, so that nobody else is promised the pages while they are being taken.
-    volume.charge(node, Math.max(node.pages, Math.ceil(size / pageSize())));
-    volume.resizeAside(node, size - from, caller, "fallocate", FALLOC.KEEP_SIZE, from, size - from);
+    volume.usage.charge(node, Math.max(node.pages, Math.ceil(size / pageSize())));
+    volume.lifetimes.resizeAside(node, size - from, caller, "fallocate", FALLOC.KEEP_SIZE, from, size - from);
     try {
       fallocate(volume.backingFiles.of(node), FALLOC.KEEP_SIZE, from, size - from);
     } catch (error) {
@@ -225,7 +242,7 @@ export class Space {
 
   /** As on tmpfs, the root, every further name and extended attributes count. */
   get #inodes(): number {
-    const { tree, poolDirectory, attributeBytes } = this.#volume;
+    const { tree, poolDirectory, usage: { attributeBytes } } = this.#volume;
     return 1 + tree.names - poolDirectory.children!.size + attributeBytes / INODE_BYTES;
   }
 
@@ -273,7 +290,15 @@ export class Space {
         call,
       );
     }
-    if (!this.#storeCounts) this.#claim(name, () => volume.usedPages + pages > this.#capacity, NO_SPACE, caller, call);
+    if (!this.#storeCounts) {
+      this.#claim(
+        name,
+        () => volume.usage.pages + pages > this.#capacity,
+        NO_SPACE,
+        caller,
+        call,
+      );
+    }
   }
 
   claimAttributes(node: Node, bytes: number, caller: Caller): void {
@@ -293,7 +318,7 @@ export class Space {
 
   /** For a new file, which may have inherited an ACL. */
   measureAttributes(node: Node): void {
-    this.#volume.chargeAttributes(node, attempt(() => this.#volume.tree.holding(node, attributeBytesOf)) ?? 0);
+    this.#volume.usage.chargeAttributes(node, attempt(() => this.#volume.tree.holding(node, attributeBytesOf)) ?? 0);
   }
 
   /** That of the quota that bounds `node`, or else the mount's. As on tmpfs, no limit shows as no pages at all. */

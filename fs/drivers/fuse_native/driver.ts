@@ -99,7 +99,7 @@ export class FuseNativeDriver implements Kernel {
       this.#operations.caller = { ...this.#operations.caller, resumed };
       result = (this.#operations[name] as Operation)(...args);
       this.fs.settle();
-      volume.tidy();
+      volume.lifetimes.tidy();
     } catch (error) {
       const resume = () => this.#serve(name, args, done, true);
       if (error instanceof Postpone) return this.#wait(error.until, resume);

@@ -58,7 +58,7 @@ export class NativeDriver {
     this.#connection.onBackgroundWork = (work) => this.#track(work);
     this.fs = new Filesystem(new Subsystems(config, session, this.#connection));
     setStatusFlags(SERVER_FD.fuse, O.NONBLOCK);
-    const { tree, limbo, events, server, chores } = this.fs.subsystems.volume;
+    const { tree, events, chores, lifetimes: { limbo }, owners: { server } } = this.fs.subsystems.volume;
     chores.whenAdded = () => this.#wake();
     while (!this.#connection.isInitialized) {
       if (this.#unmounted) {
@@ -188,7 +188,7 @@ export class NativeDriver {
   }
 
   #tidy(): void {
-    this.#guard("Clearing up", () => this.fs.subsystems.volume.tidy());
+    this.#guard("Clearing up", () => this.fs.subsystems.volume.lifetimes.tidy());
   }
 
   /** Serves requests until they stop coming, or a batch is done. */

@@ -1,0 +1,160 @@
+import type { StoreKind } from "../../shm/store/store.ts";
+import { attempt } from "../../sys/base/errno.ts";
+import { Lane } from "../../sys/base/lane.ts";
+import { close, duplicate } from "../../sys/files/io.ts";
+import { linkAt, renameAt, unlinkAt } from "../../sys/files/names.ts";
+import { AT } from "../../sys/runtime/constants.ts";
+import { callAsync } from "../../sys/runtime/libc.ts";
+import type { Options } from "../options/options.ts";
+import type { BackingFiles } from "./backing_files.ts";
+import type { Board } from "./board.ts";
+import type { Kernel } from "./kernel.ts";
+import type { Link, Node } from "./node.ts";
+import type { Placement } from "./placement.ts";
+import type { Caller } from "./requests.ts";
+import type { Tree } from "./tree.ts";
+import { LARGE_BYTES, type Usage } from "./usage.ts";
+import { waitOnce } from "./waiting.ts";
+
+const MAX_UNTIDY = 32;
+/** Each keeps a descriptor. Beyond it, a file is freed at once. */
+const MAX_FREEING = 32;
+
+interface Needs {
+  readonly options: Options;
+  readonly store: StoreKind;
+  readonly kernel: Kernel;
+  readonly tree: Tree;
+  readonly backingFiles: BackingFiles;
+  readonly board: Board;
+  readonly placement: Placement;
+  readonly usage: Usage;
+}
+
+/**
+ * How long files and their pages live. An unlinked file moves to a hidden directory until the last reference has gone,
+ * so that it needs no descriptor, and is still there for the next server.
+ */
+export class Lifetimes {
+  readonly limbo: Node;
+  /** Is called for an object that has no name left, and that nobody has open. */
+  whenUnused = (_node: Node): void => {};
+  /** The freeing of large files that is under way. */
+  readonly freeing = new Set<Promise<unknown>>();
+  readonly #needs: Needs;
+  readonly #lanes = { resizing: new Lane(2), freeing: new Lane(1) };
+  readonly #orphaned: Node[] = [];
+  readonly #untidy: Node[] = [];
+
+  constructor(needs: Needs, limbo: Node) {
+    this.#needs = needs;
+    this.limbo = limbo;
+  }
+
+  /** Has a node that lost its last name looked at when the request ends. */
+  noteOrphan(node: Node): void {
+    this.#orphaned.push(node);
+  }
+
+  /**
+   * Puts a request off while another thread makes a call that takes or frees `bytes` of a file, if they are many. The
+   * request then makes the call again, which is quick, and which gives the errno.
+   */
+  resizeAside(node: Node, bytes: number, caller: Caller, call: "ftruncate" | "fallocate", ...args: number[]): void {
+    if (bytes < LARGE_BYTES) return;
+    // The descriptor is opened only when its turn comes, so that a burst cannot use them up.
+    const work = async () => {
+      const fd = attempt(() => duplicate(this.#needs.backingFiles.of(node)));
+      if (fd !== undefined) await callAsync(call, fd, ...args).finally(() => close(fd));
+    };
+    waitOnce(caller, () => node.resizing = this.#lanes.resizing.run(work).finally(() => node.resizing = undefined));
+  }
+
+  /** Runs `letGo`, which may give up the last reference to a file. Another thread frees the pages of a large one. */
+  #freeingAside(node: Node, letGo: () => void): void {
+    const isAside = node.isLarge && this.freeing.size < MAX_FREEING;
+    const fd = isAside ? attempt(() => this.#needs.tree.holding(node, duplicate)) : undefined;
+    try {
+      letGo();
+    } finally {
+      if (fd !== undefined) {
+        const freed = this.#lanes.freeing.run(() => callAsync("close", fd)).finally(() => this.freeing.delete(freed));
+        this.freeing.add(this.#needs.kernel.track(freed));
+      }
+    }
+  }
+
+  limboLink(node: Node): Link | undefined {
+    return node.links.find((link) => link.parent === this.limbo);
+  }
+
+  /** Whether removing one name of `node` would leave the mount no way to reach a file that may still be in use. */
+  needsLimbo(node: Node): boolean {
+    return !node.children && node.links.length === 1;
+  }
+
+  unlink(node: Node, parent: Node, name: string, isDirectory = false): void {
+    this.#needs.tree.within(parent, (directory) => {
+      if (!isDirectory && this.needsLimbo(node)) this.enterLimbo(node, directory, name, false);
+      else this.#needs.tree.removing(node, () => unlinkAt(directory, name, isDirectory ? AT.REMOVEDIR : 0));
+    });
+    this.#needs.tree.detach(parent, name);
+  }
+
+  /** Gives `node` a name in limbo: instead of `name` in `directory`, or with `keepName` beside it. */
+  enterLimbo(node: Node, directory: number, name: string, keepName: boolean): void {
+    (keepName ? linkAt : renameAt)(directory, name, this.limbo.fd, String(node.id));
+    this.#needs.tree.attach(this.limbo, String(node.id), node);
+  }
+
+  leaveLimbo(node: Node): void {
+    const link = this.limboLink(node);
+    if (!link) return;
+    unlinkAt(this.limbo.fd, link.name);
+    this.#needs.tree.detach(this.limbo, link.name);
+  }
+
+  /** `collect`, when no request is waiting, unless the store's own room could run out meanwhile. */
+  collectSoon(node: Node): void {
+    if (this.#needs.store !== "tmpfs" || !this.#needs.options.reserve || this.#untidy.length >= MAX_UNTIDY) {
+      this.collect(node);
+    } else this.#untidy.push(node);
+  }
+
+  tidy(): void {
+    for (let node; (node = this.#untidy.pop());) this.collect(node);
+    this.settle();
+  }
+
+  /** Lets go of what a node no longer needs, and of the node itself if it has neither a name nor a reference. */
+  collect(node: Node): void {
+    if (!this.#needs.tree.has(node)) return;
+    if (node.backingId !== 0 && node.passthroughOpens === 0) {
+      this.#needs.kernel.unregisterBacking(node.backingId);
+      node.backingId = 0;
+    }
+    if (node.opens > 0 || this.#needs.tree.isAnchor(node)) return;
+    const isUnlinked = node.links.length === 1 && node.links[0]!.parent === this.limbo;
+    if (isUnlinked || node.links.length === 0) this.whenUnused(node);
+    if (isUnlinked && node.lookups === 0) {
+      this.#freeingAside(node, () => {
+        this.#needs.backingFiles.close(node);
+        this.leaveLimbo(node);
+      });
+    }
+    this.#needs.backingFiles.close(node);
+    if (node.links.length > 0) return;
+    this.#needs.usage.charge(node, 0);
+    this.#needs.board.noteRefusal(node, 0);
+    if (node.quota > 0) this.#needs.placement.setQuota(node, 0, this.limbo.children!.values());
+    if (node.attributeBytes > 0) this.#needs.usage.chargeAttributes(node, 0);
+    if (node.lookups === 0) this.#needs.tree.drop(node);
+  }
+
+  /** Ends a request. */
+  settle(): void {
+    this.#needs.backingFiles.settle();
+    for (let node; (node = this.#orphaned.pop());) if (node.links.length === 0) this.collect(node);
+    this.#needs.tree.readRootAhead();
+  }
+}
