@@ -67,8 +67,8 @@ export class Filesystem {
   }
 
   /** Whether `work` should be called again without a pause. */
-  get hasChores(): boolean {
-    return !this.subsystems.volume.chores.isEmpty;
+  get hasTasks(): boolean {
+    return !this.subsystems.volume.tasks.isEmpty;
   }
 
   /** The milliseconds until `work` has something to do. */
@@ -84,10 +84,10 @@ export class Filesystem {
   /** Does a little of what no request asks for. */
   work(): void {
     const { reaper, flocks, grants, volume } = this.subsystems;
-    if (grants.untilDue() === 0) volume.chores.begin(grants.sweep());
+    if (grants.untilDue() === 0) volume.tasks.begin(grants.sweep());
     if (reaper.untilDue() === 0) reaper.start();
     flocks.work();
-    volume.chores.work();
+    volume.tasks.work();
     volume.lifetimes.settle();
   }
 

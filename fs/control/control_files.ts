@@ -90,7 +90,7 @@ export class ControlFiles {
       if (this.#snapshotBytes <= SNAPSHOT_BYTES) break;
       this.#forget(oldest);
     }
-    const done = this.#subsystems.volume.chores.begin(this.#write(handle, { ...caller, uid: handle.uid }));
+    const done = this.#subsystems.volume.tasks.begin(this.#write(handle, { ...caller, uid: handle.uid }));
     if (!done) return this.#snapshots.get(handle)!;
     this.#awaited.add(handle);
     throw new Postpone(done);

@@ -150,7 +150,7 @@ export function* unlinked(subsystems: Subsystems, caller: Caller): Steps<Unlinke
   const { volume, attributes } = subsystems;
   const objects: UnlinkedObject[] = [];
   volume.lifetimes.tidy();
-  for (const node of volume.lifetimes.limbo.children!.values()) {
+  for (const node of volume.lifetimes.trash.children!.values()) {
     const stat = node.type === S.IFREG ? attempt(() => attributes.shownStat(node)) : undefined;
     if (stat && (stat.uid === caller.uid || subsystems.isPrivileged(caller))) {
       const { ino, size, uid, gid, mode, blocks } = stat;

@@ -10,7 +10,7 @@ import type { Node } from "../state/node.ts";
 import type { Caller, HandleId, LockRequest, NodeId } from "../state/requests.ts";
 import { SERVER_FD } from "../state/server_config.ts";
 import type { Volume } from "../state/volume.ts";
-import { Gate, Postpone } from "../state/waiting.ts";
+import { Postpone, WaitQueue } from "../state/waiting.ts";
 import { ClosedLock } from "./closed_lock.ts";
 
 type Needs = Pick<Volume, "backingFiles" | "handles" | "kernel" | "session" | "tree">;
@@ -29,7 +29,7 @@ class Locked {
   readonly open = new Map<HandleId, Lock>();
   readonly closed = new Map<Lock, ClosedLock>();
   /** Opens when a lock may have ended. */
-  readonly changed = new Gate(true);
+  readonly changed = new WaitQueue(true);
   /** The file of the store whose closes are reported. */
   watched: Node | undefined;
 }
@@ -88,7 +88,7 @@ export class Flocks {
     for (const [lock, { hasEnded }] of file.closed) {
       if (hasEnded && file.closed.delete(lock)) this.#table.remove(lock.row);
     }
-    file.changed.open();
+    file.changed.wakeAll();
     if (file.open.size + file.closed.size > 0) return;
     this.#files.delete(id);
     if (!file.watched) return;

@@ -1,12 +1,12 @@
 /** Looks in /proc for a mapping of one file, off the server's thread. */
-import { Lane } from "../../sys/base/lane.ts";
+import { Limiter } from "../../sys/base/limiter.ts";
 import { fileMappingsAsync } from "../../sys/process/proc.ts";
 
 /** A process's maps cannot be read while it holds their lock, which it may do while it waits for us. */
 const PATIENCE_MILLISECONDS = 2000;
 const PARALLEL_READS = 4;
 /** Over all searches. */
-const reads = new Lane(2 * PARALLEL_READS);
+const reads = new Limiter(2 * PARALLEL_READS);
 
 /** `unseen` says that no process's mappings could be read at all. */
 export type Outcome = "found" | "not-found" | "unseen" | "timed-out";

@@ -15,7 +15,7 @@ import { Makers } from "./makers.ts";
 
 type Needs = Pick<
   Volume,
-  "backingFiles" | "chores" | "config" | "events" | "kernel" | "lifetimes" | "options" | "owners" | "store" | "tree"
+  "backingFiles" | "tasks" | "config" | "events" | "kernel" | "lifetimes" | "options" | "owners" | "store" | "tree"
 >;
 
 const PERIOD_MILLISECONDS = { least: 50, most: 1000 } as const;
@@ -72,7 +72,7 @@ export class Reaper {
 
   /** Throws if reaping could take an object that is mapped. */
   check({ orphans, backing, ro }: Options): void {
-    if (orphans === "keep" || backing === undefined || ro || leaseSeesMappings(this.#volume.lifetimes.limbo.fd)) return;
+    if (orphans === "keep" || backing === undefined || ro || leaseSeesMappings(this.#volume.lifetimes.trash.fd)) return;
     throw new SystemError(
       "EINVAL",
       `Cannot use orphans=${orphans}: the filesystem of ${backing} does not tell whether a file is mapped, ` +
@@ -91,7 +91,7 @@ export class Reaper {
 
   start(): void {
     this.#due = Infinity;
-    this.#volume.chores.add(this.#pass());
+    this.#volume.tasks.add(this.#pass());
   }
 
   *#pass(): Steps {

@@ -70,7 +70,7 @@ export class Supervisor {
       role,
       command,
       config: { ...config, supervisor: processId(), oomScore: this.#oomScore, replaces },
-      fds: { ...fds, bell: this.#watchdog?.bell },
+      fds: { ...fds, wakeUpPipe: this.#watchdog?.wakeUpPipe },
       log: this.log,
     });
   }

@@ -5,7 +5,7 @@ import { isHungUp, pipe, readSome, setStatusFlags, waitReadable, writeAll } from
 import { O } from "../../sys/runtime/constants.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import { Request } from "../drivers/native/request.ts";
-import { Pulse } from "../state/pulse.ts";
+import { Heartbeat } from "../state/heartbeat.ts";
 
 /** The longest pause between two looks at a busy server. */
 const TICK_MILLISECONDS = 250;
@@ -19,10 +19,10 @@ export interface Alarms {
 
 export class Watchdog {
   /** For the server to ring. */
-  readonly bell: number;
+  readonly wakeUpPipe: number;
   readonly #heard: number;
   readonly #fuse: number;
-  readonly #pulse: Pulse;
+  readonly #heartbeat: Heartbeat;
   readonly #inHand: Request;
   /** In milliseconds. */
   readonly #patience: number;
@@ -36,12 +36,12 @@ export class Watchdog {
   /** A `patience` of 0 is endless. */
   constructor(fuse: number, sessionFd: number, patience: number) {
     const session = new Session(sessionFd);
-    [this.#heard, this.bell] = pipe();
+    [this.#heard, this.wakeUpPipe] = pipe();
     this.#fuse = fuse;
-    this.#pulse = new Pulse(session);
+    this.#heartbeat = new Heartbeat(session);
     this.#inHand = new Request(session.bytes("request"));
     this.#patience = patience || Infinity;
-    setStatusFlags(this.bell, O.NONBLOCK);
+    setStatusFlags(this.wakeUpPipe, O.NONBLOCK);
   }
 
   set isLoading(isLoading: boolean) {
@@ -55,9 +55,9 @@ export class Watchdog {
 
   /** Until a request comes: a server that runs then rings, and one that does not leaves it to be read. */
   async #sleep(): Promise<void> {
-    this.#pulse.isAsleep = true;
+    this.#heartbeat.isAsleep = true;
     if (!this.#hasWork) await runtime.readable(this.#heard, this.#fuse);
-    this.#pulse.isAsleep = false;
+    this.#heartbeat.isAsleep = false;
     if (waitReadable(this.#heard, 0)) readSome(this.#heard);
   }
 
@@ -65,10 +65,10 @@ export class Watchdog {
   async watch(alarms: Alarms): Promise<void> {
     const tick = Math.min(TICK_MILLISECONDS, this.#patience / 4);
     while (!this.#isStopped && !isHungUp(this.#fuse)) {
-      const before = this.#pulse.count;
+      const before = this.#heartbeat.count;
       await new Promise<void>((resolve) => setTimeout(this.#wake = resolve, tick));
       if (this.#isStopped) return;
-      const isSilent = this.#pulse.count === before;
+      const isSilent = this.#heartbeat.count === before;
       this.#silence = isSilent && this.#hasWork ? this.#silence + tick : 0;
       if (isSilent && this.#silence === 0) await this.#sleep();
       const patience = Math.max(this.#patience, this.#isLoading ? LOADING_MILLISECONDS : 0);
@@ -82,6 +82,6 @@ export class Watchdog {
   stop(): void {
     this.#isStopped = true;
     this.#wake();
-    attempt(() => writeAll(this.bell, "\n"));
+    attempt(() => writeAll(this.wakeUpPipe, "\n"));
   }
 }

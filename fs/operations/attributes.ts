@@ -30,7 +30,7 @@ export class Attributes {
       return { ...tree.stat(tree.root), ...node.owner, ino: node.ino, mode: S.IFDIR | 0o755, nlink: 0 };
     }
     const stat = { ...known ?? tree.stat(node) };
-    if (volume.lifetimes.limboLink(node)) stat.nlink--;
+    if (volume.lifetimes.trashLink(node)) stat.nlink--;
     if (volume.owners.areRecorded) Object.assign(stat, node.owner);
     if (node.mark === "watched" && stat.atime.sec === 0) stat.atime = node.atime;
     // While the kernel may hold stores that the file lacks, all of it counts, so that nobody takes it for a hole.

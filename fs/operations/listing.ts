@@ -6,7 +6,7 @@ import type { Caller, DirectoryEntry } from "../state/requests.ts";
 import { Volume } from "../state/volume.ts";
 import { finish, waitOnce } from "../state/waiting.ts";
 
-type Needs = Pick<Volume, "chores" | "store" | "tree">;
+type Needs = Pick<Volume, "tasks" | "store" | "tree">;
 
 interface Listable {
   readonly ino: number;
@@ -38,8 +38,8 @@ export class Listings {
 
   /** A backing directory is read now, because the kernel keeps others from changing it only while it is being listed. */
   open(directory: Node, caller: Caller): void {
-    const { store, tree, chores } = this.#volume;
-    waitOnce(caller, () => store === "backing" && chores.begin(tree.scanNames(directory)));
+    const { store, tree, tasks } = this.#volume;
+    waitOnce(caller, () => store === "backing" && tasks.begin(tree.scanNames(directory)));
   }
 
   list(directory: Node, cookie: number): Generator<DirectoryEntry> {

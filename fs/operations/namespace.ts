@@ -93,9 +93,9 @@ export class Namespace {
 
   /** O_TMPFILE. It is made in its parent if the store can do that, so that it inherits a default ACL. */
   createUnnamed(parent: Node, mode: number, caller: Caller): Node {
-    const { tree, lifetimes: { limbo } } = this.#volume;
+    const { tree, lifetimes: { trash } } = this.#volume;
     const [name, permissions] = [`t${randomToken()}`, mode & S.PERMISSIONS];
-    return this.make(limbo, name, { ...caller, ...this.#ownerIn(parent, caller) }, (directory) => {
+    return this.make(trash, name, { ...caller, ...this.#ownerIn(parent, caller) }, (directory) => {
       const fd = attempt(
         () => tree.within(parent, (home) => openAt(home, ".", O.RDWR | O.TMPFILE, permissions)),
         "ENOTSUP",
@@ -110,10 +110,10 @@ export class Namespace {
     const { tree } = volume;
     if (caller.replayed && tree.child(parent, name) === node) return;
     this.#checkSameQuota(node, undefined, parent);
-    if (!volume.lifetimes.limboLink(node)) this.#space.claimName(parent, name, 0, caller);
+    if (!volume.lifetimes.trashLink(node)) this.#space.claimName(parent, name, 0, caller);
     tree.holding(node, (fd) => tree.within(parent, (directory) => linkFd(fd, directory, name)));
     tree.attach(parent, name, node);
-    volume.lifetimes.leaveLimbo(node);
+    volume.lifetimes.leaveTrash(node);
   }
 
   /** In a store of the mount's own an unlink cannot fail, so it is left to be done while the caller wakes up. */
@@ -152,8 +152,8 @@ export class Namespace {
     tree.within(from, (fromFd) =>
       tree.within(to, (toFd) => {
         // A file that this user may not link is merely replaced.
-        if (target && (flags & ~RENAME.WHITEOUT) === 0 && volume.lifetimes.needsLimbo(target)) {
-          attempt(() => volume.lifetimes.enterLimbo(target, toFd, toName, true), "EPERM");
+        if (target && (flags & ~RENAME.WHITEOUT) === 0 && volume.lifetimes.needsTrash(target)) {
+          attempt(() => volume.lifetimes.enterTrash(target, toFd, toName, true), "EPERM");
         }
         try {
           const move = () => renameAt(fromFd, fromName, toFd, toName, flags);
@@ -163,7 +163,7 @@ export class Namespace {
           );
         } catch (error) {
           if (target) {
-            volume.lifetimes.leaveLimbo(target);
+            volume.lifetimes.leaveTrash(target);
           }
           throw error;
         }

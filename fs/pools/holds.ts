@@ -22,7 +22,7 @@ import type { Volume } from "../state/volume.ts";
 import { finish, Postpone, type Steps } from "../state/waiting.ts";
 import type { PoolFiles } from "./pool_files.ts";
 
-type Needs = Pick<Volume, "chores" | "handles" | "lifetimes" | "session" | "tree">;
+type Needs = Pick<Volume, "tasks" | "handles" | "lifetimes" | "session" | "tree">;
 
 const FIELD = fieldsOf("holds");
 
@@ -152,7 +152,7 @@ export class Holds {
     const flushed = this.#files.flush(pieces);
     const isLarge = pagesIn(this.spansOf(hold)) * pageSize() >= LARGE_BYTES;
     if (!flushed && !isLarge) return finish(this.#files.zero(pieces));
-    const zeroed = () => this.#volume.chores.add(this.#zeroInSteps(hold)).opened();
+    const zeroed = () => this.#volume.tasks.add(this.#zeroInSteps(hold)).woken();
     throw new Postpone((flushed?.then(zeroed) ?? zeroed()).then(() => this.#files.flush(pieces)));
   }
 

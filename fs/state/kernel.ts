@@ -1,5 +1,5 @@
 import type { NodeId } from "./requests.ts";
-import { Gate } from "./waiting.ts";
+import { WaitQueue } from "./waiting.ts";
 
 /** What the filesystem can ask of the kernel. */
 export interface Kernel {
@@ -18,9 +18,9 @@ export interface Kernel {
   /** Has the kernel forget a node, if no program holds it in any way. `names` are those that it may know it by. */
   dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<unknown>;
   /** Opens when the kernel has no request left. */
-  readonly caughtUp: Gate;
+  readonly caughtUp: WaitQueue;
   /** Opens then too, and otherwise after so many requests that the RELEASEs and FORGETs of now have been served. */
-  readonly movedOn: Gate;
+  readonly movedOn: WaitQueue;
   /** Whether a request is waiting to be read. */
   hasRequests(): boolean;
   /** Keeps the event loop running for a timer, or for work that another thread does. */

@@ -1,6 +1,6 @@
 import type { StoreKind } from "../../shm/store/store.ts";
 import { attempt } from "../../sys/base/errno.ts";
-import { Lane } from "../../sys/base/lane.ts";
+import { Limiter } from "../../sys/base/limiter.ts";
 import { close, duplicate } from "../../sys/files/io.ts";
 import { linkAt, renameAt, unlinkAt } from "../../sys/files/names.ts";
 import { AT } from "../../sys/runtime/constants.ts";
@@ -32,23 +32,23 @@ interface Needs {
 }
 
 /**
- * How long files and their pages live. An unlinked file moves to a hidden directory until the last reference has gone,
+ * How long files and their pages live. An unlinked file moves to a hidden directory, the trash, until the last reference has gone,
  * so that it needs no descriptor, and is still there for the next server.
  */
 export class Lifetimes {
-  readonly limbo: Node;
+  readonly trash: Node;
   /** Is called for an object that has no name left, and that nobody has open. */
   whenUnused = (_node: Node): void => {};
   /** The freeing of large files that is under way. */
   readonly freeing = new Set<Promise<unknown>>();
   readonly #needs: Needs;
-  readonly #lanes = { resizing: new Lane(2), freeing: new Lane(1) };
+  readonly #limiters = { resizing: new Limiter(2), freeing: new Limiter(1) };
   readonly #orphaned: Node[] = [];
   readonly #untidy: Node[] = [];
 
-  constructor(needs: Needs, limbo: Node) {
+  constructor(needs: Needs, trash: Node) {
     this.#needs = needs;
-    this.limbo = limbo;
+    this.trash = trash;
   }
 
   /** Has a node that lost its last name looked at when the request ends. */
@@ -67,7 +67,7 @@ export class Lifetimes {
       const fd = attempt(() => duplicate(this.#needs.backingFiles.of(node)));
       if (fd !== undefined) await callAsync(call, fd, ...args).finally(() => close(fd));
     };
-    waitOnce(caller, () => node.resizing = this.#lanes.resizing.run(work).finally(() => node.resizing = undefined));
+    waitOnce(caller, () => node.resizing = this.#limiters.resizing.run(work).finally(() => node.resizing = undefined));
   }
 
   /** Runs `letGo`, which may give up the last reference to a file. Another thread frees the pages of a large one. */
@@ -78,40 +78,42 @@ export class Lifetimes {
       letGo();
     } finally {
       if (fd !== undefined) {
-        const freed = this.#lanes.freeing.run(() => callAsync("close", fd)).finally(() => this.freeing.delete(freed));
+        const freed = this.#limiters.freeing.run(() => callAsync("close", fd)).finally(() =>
+          this.freeing.delete(freed)
+        );
         this.freeing.add(this.#needs.kernel.track(freed));
       }
     }
   }
 
-  limboLink(node: Node): Link | undefined {
-    return node.links.find((link) => link.parent === this.limbo);
+  trashLink(node: Node): Link | undefined {
+    return node.links.find((link) => link.parent === this.trash);
   }
 
   /** Whether removing one name of `node` would leave the mount no way to reach a file that may still be in use. */
-  needsLimbo(node: Node): boolean {
+  needsTrash(node: Node): boolean {
     return !node.children && node.links.length === 1;
   }
 
   unlink(node: Node, parent: Node, name: string, isDirectory = false): void {
     this.#needs.tree.within(parent, (directory) => {
-      if (!isDirectory && this.needsLimbo(node)) this.enterLimbo(node, directory, name, false);
+      if (!isDirectory && this.needsTrash(node)) this.enterTrash(node, directory, name, false);
       else this.#needs.tree.removing(node, () => unlinkAt(directory, name, isDirectory ? AT.REMOVEDIR : 0));
     });
     this.#needs.tree.detach(parent, name);
   }
 
-  /** Gives `node` a name in limbo: instead of `name` in `directory`, or with `keepName` beside it. */
-  enterLimbo(node: Node, directory: number, name: string, keepName: boolean): void {
-    (keepName ? linkAt : renameAt)(directory, name, this.limbo.fd, String(node.id));
-    this.#needs.tree.attach(this.limbo, String(node.id), node);
+  /** Gives `node` a name in the trash: instead of `name` in `directory`, or with `keepName` beside it. */
+  enterTrash(node: Node, directory: number, name: string, keepName: boolean): void {
+    (keepName ? linkAt : renameAt)(directory, name, this.trash.fd, String(node.id));
+    this.#needs.tree.attach(this.trash, String(node.id), node);
   }
 
-  leaveLimbo(node: Node): void {
-    const link = this.limboLink(node);
+  leaveTrash(node: Node): void {
+    const link = this.trashLink(node);
     if (!link) return;
-    unlinkAt(this.limbo.fd, link.name);
-    this.#needs.tree.detach(this.limbo, link.name);
+    unlinkAt(this.trash.fd, link.name);
+    this.#needs.tree.detach(this.trash, link.name);
   }
 
   /** `collect`, when no request is waiting, unless the store's own room could run out meanwhile. */
@@ -134,19 +136,19 @@ export class Lifetimes {
       node.backingId = 0;
     }
     if (node.opens > 0 || this.#needs.tree.isAnchor(node)) return;
-    const isUnlinked = node.links.length === 1 && node.links[0]!.parent === this.limbo;
+    const isUnlinked = node.links.length === 1 && node.links[0]!.parent === this.trash;
     if (isUnlinked || node.links.length === 0) this.whenUnused(node);
     if (isUnlinked && node.lookups === 0) {
       this.#freeingAside(node, () => {
         this.#needs.backingFiles.close(node);
-        this.leaveLimbo(node);
+        this.leaveTrash(node);
       });
     }
     this.#needs.backingFiles.close(node);
     if (node.links.length > 0) return;
     this.#needs.usage.charge(node, 0);
     this.#needs.board.noteRefusal(node, 0);
-    if (node.quota > 0) this.#needs.placement.setQuota(node, 0, this.limbo.children!.values());
+    if (node.quota > 0) this.#needs.placement.setQuota(node, 0, this.trash.children!.values());
     if (node.attributeBytes > 0) this.#needs.usage.chargeAttributes(node, 0);
     if (node.lookups === 0) this.#needs.tree.drop(node);
   }

@@ -28,5 +28,5 @@ export const SERVER_FD = {
   board: 7,
   fuse: 8,
   closes: 9,
-  bell: 10,
+  wakeUpPipe: 10,
 } as const;

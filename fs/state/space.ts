@@ -13,12 +13,12 @@ import { attributeBytesOf } from "./attribute_costs.ts";
 import { below, type Node } from "./node.ts";
 import type { Caller, Usage } from "./requests.ts";
 import type { Volume } from "./volume.ts";
-import { type Gate, Postpone, waitOnce } from "./waiting.ts";
+import { Postpone, waitOnce, type WaitQueue } from "./waiting.ts";
 
 type Needs = Pick<
   Volume,
   | "backingFiles"
-  | "chores"
+  | "tasks"
   | "events"
   | "kernel"
   | "lifetimes"
@@ -50,7 +50,7 @@ export class Space {
   /** The store is a tmpfs of exactly this capacity, and counts for itself. */
   readonly #storeCounts: boolean;
   #scannedAt = -Infinity;
-  #scan: Gate | undefined;
+  #scan: WaitQueue | undefined;
   #overcommit = { isStrict: false, readAt: -Infinity };
 
   constructor(volume: Needs) {
@@ -77,8 +77,8 @@ export class Space {
   }
 
   /** Counts a backing directory again. Gives what to wait for, if that takes more than a moment. */
-  #recount(): Gate | undefined {
-    const { store, tree, chores } = this.#volume;
+  #recount(): WaitQueue | undefined {
+    const { store, tree, tasks } = this.#volume;
     if (store !== "backing") return undefined;
     const steps = function* (this: Space) {
       try {
@@ -88,24 +88,24 @@ export class Space {
         this.#scan = undefined;
       }
     };
-    return this.#scan ??= chores.begin(steps.call(this));
+    return this.#scan ??= tasks.begin(steps.call(this));
   }
 
   /** An unlinked file counts until the kernel's FORGET for it, and a later request can overtake that. */
-  #forgetsUnderWay(): Gate | undefined {
-    const { kernel, lifetimes: { limbo } } = this.#volume;
-    return limbo.children!.size > 0 && kernel.hasRequests() ? kernel.movedOn : undefined;
+  #forgetsUnderWay(): WaitQueue | undefined {
+    const { kernel, lifetimes: { trash } } = this.#volume;
+    return trash.children!.size > 0 && kernel.hasRequests() ? kernel.movedOn : undefined;
   }
 
   /** Where the store itself can run out, it may need the pages of a file that is being freed, or is about to be. */
   #awaitFreeing(bytes: number, caller: Caller): void {
-    const { tree, store, lifetimes: { freeing, limbo } } = this.#volume;
-    if (bytes <= 0 || (freeing.size === 0 && limbo.children!.size === 0)) return;
+    const { tree, store, lifetimes: { freeing, trash } } = this.#volume;
+    if (bytes <= 0 || (freeing.size === 0 && trash.children!.size === 0)) return;
     if (!(this.#storeCounts || store !== "tmpfs" || this.takesPages) || bytes <= fstatfs(tree.root.fd).freeBytes) {
       return;
     }
     const freed = () => Promise.all(freeing);
-    waitOnce(caller, () => this.#forgetsUnderWay()?.opened().then(freed) ?? (freeing.size > 0 && freed()));
+    waitOnce(caller, () => this.#forgetsUnderWay()?.woken().then(freed) ?? (freeing.size > 0 && freed()));
   }
 
   /** Throws `reason` if `exceeds` still holds when all that has gone is no longer counted. */
@@ -116,7 +116,7 @@ export class Space {
     if (!exceeds()) return;
     waitOnce(caller, () => {
       const [first, second] = [this.#forgetsUnderWay(), this.#recount()];
-      return first && second ? Promise.all([first.opened(), second.opened()]) : first ?? second;
+      return first && second ? Promise.all([first.woken(), second.woken()]) : first ?? second;
     });
     if (exceeds()) {
       throw volume.events.refuse(caller, typeof node === "string" ? node : volume.nameOf(node), call(), reason);
@@ -172,7 +172,7 @@ export class Space {
 
   /** Bounds a top-level directory. 0 lifts its quota. */
   setQuota(name: string, bytes: number): void {
-    const { tree, placement, store, lifetimes: { limbo } } = this.#volume;
+    const { tree, placement, store, lifetimes: { trash } } = this.#volume;
     this.#refresh();
     const directory = tree.child(tree.root, name);
     if (!directory?.children) throw new SystemError("ENOENT", "there is no such top-level directory; create it first");
@@ -188,7 +188,7 @@ export class Space {
       this.#checkRoom(bytes, (directory.quota > 0 ? this.pagesOf(directory) : pagesBelow()) * pageSize());
     }
     if (store === "backing") tree.holding(directory, (fd) => asPermitted(fd, () => writeQuota(fd, bytes)));
-    placement.setQuota(directory, bytes, limbo.children!.values());
+    placement.setQuota(directory, bytes, trash.children!.values());
     this.#volume.saveQuotas();
   }
 

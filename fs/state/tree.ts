@@ -8,7 +8,7 @@ import { fstat, isSameTime, type Stat, statAt, type Time } from "../../sys/files
 import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { INDEXED_FROM, NameIndex } from "./name_index.ts";
 import { Node } from "./node.ts";
-import type { Pulse } from "./pulse.ts";
+import type { Heartbeat } from "./heartbeat.ts";
 import { type NodeId, ROOT_ID } from "./requests.ts";
 import type { Steps } from "./waiting.ts";
 
@@ -62,7 +62,7 @@ export class Tree {
   /** Each directory's change time when its names were last read. */
   readonly #scannedAt = new WeakMap<Node, Time>();
 
-  constructor(session: Session, rootFd: number, foreign: boolean, events: TreeEvents, pulse: Pulse) {
+  constructor(session: Session, rootFd: number, foreign: boolean, events: TreeEvents, heartbeat: Heartbeat) {
     this.#session = session;
     this.#table = new Table(session, "nodes", "files");
     this.#events = events;
@@ -70,7 +70,7 @@ export class Tree {
     this.#device = fstat(rootFd).dev;
     for (const row of this.#table.load()) {
       this.#register(row);
-      pulse.beat();
+      heartbeat.beat();
     }
     this.root = this.anchor(rootFd);
   }

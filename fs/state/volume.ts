@@ -25,11 +25,11 @@ import { Lifetimes } from "./lifetimes.ts";
 import type { Node } from "./node.ts";
 import { Owners } from "./owners.ts";
 import { Placement } from "./placement.ts";
-import { Pulse } from "./pulse.ts";
+import { Heartbeat } from "./heartbeat.ts";
 import { SERVER_FD, type ServerConfig } from "./server_config.ts";
 import { Tree } from "./tree.ts";
 import { Usage } from "./usage.ts";
-import { Chores } from "./waiting.ts";
+import { BackgroundTasks } from "./waiting.ts";
 
 const ROOT_MODE = 0o1777;
 
@@ -53,9 +53,9 @@ export class Volume {
   /** This is the mount's first server. */
   readonly isNew: boolean;
   readonly board: Board;
-  readonly chores = new Chores();
+  readonly tasks = new BackgroundTasks();
   readonly #started: number;
-  readonly #pulse: Pulse;
+  readonly #heartbeat: Heartbeat;
   readonly #storedQuotas: StoredQuotas | undefined;
   #hasLoggedBadMark = false;
 
@@ -72,7 +72,7 @@ export class Volume {
     keepCapabilitiesAsOwner();
     this.board = new Board(config.reports ? undefined : SERVER_FD.board);
     this.events = new Events(session);
-    this.#pulse = new Pulse(session);
+    this.#heartbeat = new Heartbeat(session);
     this.handles = new Handles(session);
     this.#storedQuotas = foreign ? new StoredQuotas(SERVER_FD.store, SERVER_FD.metadata) : undefined;
     this.tree = new Tree(session, SERVER_FD.store, foreign, {
@@ -87,7 +87,7 @@ export class Volume {
         this.placement.recount(node);
         this.lifetimes.noteOrphan(node);
       },
-    }, this.#pulse);
+    }, this.#heartbeat);
     this.placement = new Placement(this.tree, this.options);
     this.usage = new Usage(this.placement, this.options);
     this.owners = new Owners(this.tree, this.options);
@@ -101,8 +101,8 @@ export class Volume {
     this.lifetimes = new Lifetimes(this, anchor("unlinked"));
     this.poolDirectory = anchor("pools");
     for (const node of this.tree.each()) this.usage.attributeBytes += node.attributeBytes;
-    for (const steps of [this.tree.scanAll(this.tree.root), this.tree.scan(this.lifetimes.limbo)]) {
-      for (const _step of steps) this.#pulse.beat();
+    for (const steps of [this.tree.scanAll(this.tree.root), this.tree.scan(this.lifetimes.trash)]) {
+      for (const _step of steps) this.#heartbeat.beat();
     }
     if (!this.options.ro) attempt(() => this.saveQuotas());
     if (this.isNew && !foreign) this.#setUpRoot();
@@ -118,11 +118,11 @@ export class Volume {
 
   /** Clears up after an earlier server, once every subsystem has loaded its state. */
   finishLoading(): void {
-    for (const node of this.lifetimes.limbo.children!.values()) {
-      if (node.links.length > 1) this.lifetimes.leaveLimbo(node);
+    for (const node of this.lifetimes.trash.children!.values()) {
+      if (node.links.length > 1) this.lifetimes.leaveTrash(node);
     }
     for (const node of this.tree.all()) {
-      this.#pulse.beat();
+      this.#heartbeat.beat();
       this.board.noteRefusal(node, node.refusedSize);
       this.lifetimes.collect(node);
     }

@@ -3,7 +3,7 @@ import { attempt } from "../../sys/base/errno.ts";
 import type { Caller } from "./requests.ts";
 
 /** Something to wait for that the server itself brings about, so that waiting needs no event loop. */
-export class Gate {
+export class WaitQueue {
   /** A signal to the caller ends the wait, with EINTR. */
   readonly isInterruptible: boolean;
   readonly #waiters = new Set<() => void>();
@@ -23,12 +23,12 @@ export class Gate {
   }
 
   /** For a wait that has further steps. */
-  opened(): Promise<void> {
+  woken(): Promise<void> {
     return new Promise((resolve) => this.wait(resolve));
   }
 
-  /** Lets through those that are waiting now. */
-  open(): void {
+  /** Wakes those that are waiting now. */
+  wakeAll(): void {
     for (const waiter of this.#waiters) waiter();
     this.#waiters.clear();
   }
@@ -36,9 +36,9 @@ export class Gate {
 
 /** Thrown to put a request off. The driver makes it again: for a promise, in a direct reaction to it. */
 export class Postpone {
-  readonly until: Promise<unknown> | Gate;
+  readonly until: Promise<unknown> | WaitQueue;
 
-  constructor(until: Promise<unknown> | Gate) {
+  constructor(until: Promise<unknown> | WaitQueue) {
     this.until = until;
   }
 }
@@ -88,7 +88,7 @@ export function finish<Result>(steps: Steps<Result>): Result {
   }
 }
 
-/** The longest that a request waits behind chores. */
+/** The longest that a request waits behind tasks. */
 const SLICE_MILLISECONDS = 1;
 
 /** Whether that was the end. */
@@ -99,38 +99,38 @@ function slice(steps: Steps<unknown>): boolean {
 }
 
 /** Long work, done a slice at a time between requests. */
-export class Chores {
+export class BackgroundTasks {
   /** Work can be added as a promise settles, while the driver sleeps. */
   whenAdded = (): void => {};
-  readonly #queue: { steps: Steps<unknown>; done: Gate }[] = [];
+  readonly #queue: { steps: Steps<unknown>; done: WaitQueue }[] = [];
 
   get isEmpty(): boolean {
     return this.#queue.length === 0;
   }
 
-  /** Gives the gate that opens when the work has ended, also by failing. */
-  add(steps: Steps<unknown>): Gate {
-    const done = new Gate();
+  /** Gives the wait queue that is woken when the work has ended, also by failing. */
+  add(steps: Steps<unknown>): WaitQueue {
+    const done = new WaitQueue();
     this.#queue.push({ steps, done });
     this.whenAdded();
     return done;
   }
 
-  /** Does a first slice now. Gives undefined if that was all, and otherwise the gate. */
-  begin(steps: Steps<unknown>): Gate | undefined {
+  /** Does a first slice now. Gives undefined if that was all, and otherwise its wait queue. */
+  begin(steps: Steps<unknown>): WaitQueue | undefined {
     return slice(steps) ? undefined : this.add(steps);
   }
 
-  /** One slice of the chore whose turn it is. */
+  /** One slice of the task whose turn it is. */
   work(): void {
-    const chore = this.#queue.shift();
-    if (!chore) return;
+    const task = this.#queue.shift();
+    if (!task) return;
     let isOver = true;
     try {
-      isOver = attempt(() => slice(chore.steps)) ?? true;
+      isOver = attempt(() => slice(task.steps)) ?? true;
     } finally {
-      if (isOver) chore.done.open();
-      else this.#queue.push(chore);
+      if (isOver) task.done.wakeAll();
+      else this.#queue.push(task);
     }
   }
 }

@@ -5,7 +5,7 @@
  * back. So it is always read on another thread.
  */
 import { attempt } from "../base/errno.ts";
-import { Lane } from "../base/lane.ts";
+import { Limiter } from "../base/limiter.ts";
 import { open, withFd } from "../files/io.ts";
 import { readlinkAt } from "../files/names.ts";
 import { statAt } from "../files/stat.ts";
@@ -29,7 +29,7 @@ interface Status extends ProcessIdentity {
 /** In /proc/PID/stat, counted from the field after the command's name. */
 const FIELD = { state: 0, parent: 1, threads: 17, start: 19 } as const;
 
-const reads = new Lane(4);
+const reads = new Limiter(4);
 let isOwnProc: boolean | undefined;
 
 async function statusOf(pid: number): Promise<Status | undefined> {

@@ -9,7 +9,7 @@ import { Filesystem } from "../../filesystem.ts";
 import { REQUEST_KINDS, type RequestKind } from "../../state/counters.ts";
 import type { Kernel } from "../../state/kernel.ts";
 import type { ServerConfig } from "../../state/server_config.ts";
-import { Gate, Postpone } from "../../state/waiting.ts";
+import { Postpone, WaitQueue } from "../../state/waiting.ts";
 import { Subsystems } from "../../subsystems.ts";
 import { errnoFor } from "../failures.ts";
 import { mountAt } from "../mount_table.ts";
@@ -44,7 +44,7 @@ export class FuseNativeDriver implements Kernel {
   readonly fs: Filesystem;
   readonly noPassthrough = "the fuse-native driver has none";
   /** Nothing waits here, since `hasRequests` is never true. */
-  readonly caughtUp = new Gate();
+  readonly caughtUp = new WaitQueue();
   readonly movedOn = this.caughtUp;
   /** Only the user who mounted can enter, and ACLs cannot be set. */
   readonly enforcesAcls = true;
@@ -83,13 +83,13 @@ export class FuseNativeDriver implements Kernel {
   }
 
   #wait(until: Postpone["until"], resume: () => void): void {
-    if (!(until instanceof Gate)) return void until.then(resume, resume);
+    if (!(until instanceof WaitQueue)) return void until.then(resume, resume);
     until.wait(() => queueMicrotask(resume));
     void this.#work();
   }
 
   async #work(): Promise<void> {
-    for (this.fs.work(); this.fs.hasChores; this.fs.work()) await pause(0);
+    for (this.fs.work(); this.fs.hasTasks; this.fs.work()) await pause(0);
   }
 
   #serve(name: keyof Operations, args: unknown[], done: Callback, resumed = false): void {

@@ -1,7 +1,7 @@
 import type { Session } from "../../../shm/store/session.ts";
 import type { Fields } from "../../../shm/store/session_layout.ts";
 import { attempt, ERRNO, hasCode, SystemError } from "../../../sys/base/errno.ts";
-import { Lane } from "../../../sys/base/lane.ts";
+import { Limiter } from "../../../sys/base/limiter.ts";
 import { ioctl, openAt, readText, waitReadable, withFd } from "../../../sys/files/io.ts";
 import { hasRealPrivilege } from "../../../sys/process/identity.ts";
 import { O } from "../../../sys/runtime/constants.ts";
@@ -10,7 +10,7 @@ import { LIMITS } from "../../options/limits.ts";
 import type { Kernel } from "../../state/kernel.ts";
 import type { NodeId } from "../../state/requests.ts";
 import type { ServerConfig } from "../../state/server_config.ts";
-import { Gate } from "../../state/waiting.ts";
+import { WaitQueue } from "../../state/waiting.ts";
 import { mountAt } from "../mount_table.ts";
 import * as abi from "./abi.ts";
 import { Reply } from "./reply.ts";
@@ -27,8 +27,8 @@ const FEW_BACKGROUND = 12;
 /** The kernel at the other end of /dev/fuse. */
 export class Connection implements Kernel {
   readonly fd: number;
-  readonly caughtUp = new Gate();
-  readonly movedOn = new Gate();
+  readonly caughtUp = new WaitQueue();
+  readonly movedOn = new WaitQueue();
   noPassthrough: string | undefined = "the mount is starting";
   /** Told of work that goes on after its request, and that needs the event loop. */
   onBackgroundWork: (work: Promise<unknown>) => void = () => {};
@@ -39,7 +39,7 @@ export class Connection implements Kernel {
   readonly #notification = new Reply(new Uint8Array(NOTIFICATION_SIZE));
   readonly #backing = struct(abi.BACKING_MAP_SIZE);
   /** Notifications about names wait for one directory's lock, so more threads would only wait too. */
-  readonly #lanes = { names: new Lane(1), data: new Lane(4) };
+  readonly #limiters = { names: new Limiter(1), data: new Limiter(4) };
   /** The kernel may be holding releases back once so many have come without a pause. */
   readonly backgroundLimit: number = hasRealPrivilege()
     ? MAX_BACKGROUND
@@ -146,13 +146,13 @@ export class Connection implements Kernel {
   }
 
   /** For a notification that waits for a lock, which a request that waits for us may hold. */
-  #sendLater(lane: Lane, { buffer, length }: Reply): Promise<number> {
+  #sendLater(limiter: Limiter, { buffer, length }: Reply): Promise<number> {
     const message = buffer.slice(0, length);
-    return this.track(lane.run(() => callAsync("write", this.fd, message, length)));
+    return this.track(limiter.run(() => callAsync("write", this.fd, message, length)));
   }
 
   expireData(node: NodeId, offset: number, length: number): Promise<unknown> {
-    return this.#sendLater(this.#lanes.data, this.#notification.invalInode(node, offset, length));
+    return this.#sendLater(this.#limiters.data, this.#notification.invalInode(node, offset, length));
   }
 
   expireStatus(node: NodeId): void {
@@ -161,9 +161,9 @@ export class Connection implements Kernel {
 
   /** Before Linux 6.18 the names have to be invalidated, and /proc then shows a holder's path as deleted. */
   async dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<void> {
-    const lane = this.#lanes.names;
-    if (await this.#sendLater(lane, this.#notification.prune(node)) >= 0) return;
-    for (const { parent, name } of names) await this.#sendLater(lane, this.#notification.invalEntry(parent, name));
+    const limiter = this.#limiters.names;
+    if (await this.#sendLater(limiter, this.#notification.prune(node)) >= 0) return;
+    for (const { parent, name } of names) await this.#sendLater(limiter, this.#notification.invalEntry(parent, name));
   }
 
   hasRequests(): boolean {

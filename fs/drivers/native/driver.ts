@@ -6,9 +6,9 @@ import { O } from "../../../sys/runtime/constants.ts";
 import { callAsync, errorOf, libc } from "../../../sys/runtime/libc.ts";
 import { runtime } from "../../../sys/runtime/runtime.ts";
 import { Filesystem } from "../../filesystem.ts";
-import { Pulse } from "../../state/pulse.ts";
+import { Heartbeat } from "../../state/heartbeat.ts";
 import { SERVER_FD, type ServerConfig } from "../../state/server_config.ts";
-import { Gate, Postpone } from "../../state/waiting.ts";
+import { Postpone, WaitQueue } from "../../state/waiting.ts";
 import { Subsystems } from "../../subsystems.ts";
 import { reportFault } from "../failures.ts";
 import { OPCODE } from "./abi.ts";
@@ -38,7 +38,7 @@ export class NativeDriver {
   readonly #session: Session;
   readonly #inFlight: InFlight;
   readonly #connection: Connection;
-  readonly #pulse: Pulse;
+  readonly #heartbeat: Heartbeat;
   readonly #parked = new Parked();
   #releasesSincePause = 0;
   #readWhileAwaited = 0;
@@ -51,15 +51,15 @@ export class NativeDriver {
   /** When this returns, the mount answers. */
   constructor(config: ServerConfig, session: Session) {
     this.#session = session;
-    this.#pulse = new Pulse(session);
-    this.#pulse.beat();
+    this.#heartbeat = new Heartbeat(session);
+    this.#heartbeat.beat();
     this.#inFlight = new InFlight(session);
     this.#connection = new Connection(SERVER_FD.fuse, config, session);
     this.#connection.onBackgroundWork = (work) => this.#track(work);
     this.fs = new Filesystem(new Subsystems(config, session, this.#connection));
     setStatusFlags(SERVER_FD.fuse, O.NONBLOCK);
-    const { tree, events, chores, lifetimes: { limbo }, owners: { server } } = this.fs.subsystems.volume;
-    chores.whenAdded = () => this.#wake();
+    const { tree, events, tasks, lifetimes: { trash }, owners: { server } } = this.fs.subsystems.volume;
+    tasks.whenAdded = () => this.#wake();
     while (!this.#connection.isInitialized) {
       if (this.#unmounted) {
         throw new SystemError("EPROTO", "Cannot start: the kernel gave up the mount; mmapfs needs Linux 5.8");
@@ -68,7 +68,7 @@ export class NativeDriver {
       else waitReadable(SERVER_FD.fuse, 100);
     }
     this.#connection.closeStrayBackings((id) => tree.all().some((node) => node.backingId === id));
-    this.#connection.probe(limbo.fd);
+    this.#connection.probe(trash.fd);
     if (config.replaces) {
       events.note(
         { pid: config.supervisor, uid: server.uid },
@@ -100,13 +100,13 @@ export class NativeDriver {
     const { buffer } = this.#inFlight.request;
     const { caughtUp, movedOn } = this.#connection;
     this.#readWhileAwaited = movedOn.isAwaited ? this.#readWhileAwaited + 1 : 0;
-    if (this.#readWhileAwaited > MOVED_ON_AFTER) movedOn.open();
+    if (this.#readWhileAwaited > MOVED_ON_AFTER) movedOn.wakeAll();
     if (libc.read(SERVER_FD.fuse, buffer, buffer.length) > 0) return true;
     const errno = runtime.errno();
     if (errno === ERRNO.EAGAIN) {
       this.#releasesSincePause = 0;
-      caughtUp.open();
-      movedOn.open();
+      caughtUp.wakeAll();
+      movedOn.wakeAll();
     } else if (errno === ERRNO.ENODEV || errno === ERRNO.ECONNABORTED) this.#unmounted = true;
     else if (!TRANSIENT.includes(errno)) throw errorOf(errno);
     return false;
@@ -136,7 +136,7 @@ export class NativeDriver {
     request.agreedFlags = this.#connection.agreedFlags;
     request.replayed = replayed;
     request.resumed = resumed;
-    this.#pulse.beat();
+    this.#heartbeat.beat();
     this.#session.begin();
     const rest = this.#carryOut();
     if (typeof rest === "function") {
@@ -164,7 +164,7 @@ export class NativeDriver {
   #postpone({ until }: Postpone): boolean {
     const { request, reply } = this.#inFlight;
     const { unique, replayed } = request;
-    const givesUp = until instanceof Gate && until.isInterruptible && this.#parked.isInterrupted(unique);
+    const givesUp = until instanceof WaitQueue && until.isInterruptible && this.#parked.isInterrupted(unique);
     const row = givesUp ? undefined : attempt(() => this.#inFlight.postpone());
     if (row === undefined) return (reply.finish(unique, givesUp ? -ERRNO.EINTR : -ERRNO.EAGAIN), false);
     // A request that only waited its turn has not been put off by the filesystem.
@@ -174,7 +174,7 @@ export class NativeDriver {
       this.#serve(replayed, resumed);
     };
     this.#parked.expect(unique);
-    if (until instanceof Gate) this.#parked.wait(unique, until, resume);
+    if (until instanceof WaitQueue) this.#parked.wait(unique, until, resume);
     else this.#track(until.then(resume, resume));
     return true;
   }
@@ -195,7 +195,7 @@ export class NativeDriver {
   #drain(): void {
     for (let served = 0, idle = 0; !this.#unmounted;) {
       const sharing = this.#backgroundWork > 0;
-      if (served >= (sharing || this.fs.hasChores ? BATCH.sharing : BATCH.alone)) return;
+      if (served >= (sharing || this.fs.hasTasks ? BATCH.sharing : BATCH.alone)) return;
       if (this.#parked.resumeOne()) served++;
       else if (this.#receive()) {
         this.#serve(false, false);
@@ -236,7 +236,7 @@ export class NativeDriver {
     for (this.#drain(); !this.#unmounted; this.#drain()) {
       this.#tidy();
       this.#guard("Background work", () => this.fs.work());
-      const isBusy = this.fs.hasChores || this.#parked.hasReady || this.#releasesSincePause > 0 ||
+      const isBusy = this.fs.hasTasks || this.#parked.hasReady || this.#releasesSincePause > 0 ||
         this.#connection.caughtUp.isAwaited || this.#connection.movedOn.isAwaited;
       // The emptiest call on another thread is the shortest way to give the event loop a turn.
       if (this.#backgroundWork > 0) await (isBusy ? callAsync("getpid") : this.#yield(this.fs.untilDue()));

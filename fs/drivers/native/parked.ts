@@ -1,4 +1,4 @@
-import type { Gate } from "../../state/waiting.ts";
+import type { WaitQueue } from "../../state/waiting.ts";
 
 interface Waiter {
   isInterrupted: boolean;
@@ -6,7 +6,7 @@ interface Waiter {
   wake?: () => void;
 }
 
-/** The requests that have been put off, by their unique numbers, and those of them whose gates have opened. */
+/** The requests that have been put off, by their unique numbers, and those of them that have been woken. */
 export class Parked {
   readonly #waiters = new Map<number, Waiter>();
   readonly #ready = new Set<() => void>();
@@ -25,9 +25,9 @@ export class Parked {
   }
 
   /** A later `resumeOne` calls `resume`. */
-  wait(unique: number, gate: Gate, resume: () => void): void {
-    const leave = gate.wait(() => this.#ready.add(resume));
-    if (gate.isInterruptible) this.#waiters.get(unique)!.wake = () => leave() && this.#ready.add(resume);
+  wait(unique: number, waitQueue: WaitQueue, resume: () => void): void {
+    const leave = waitQueue.wait(() => this.#ready.add(resume));
+    if (waitQueue.isInterruptible) this.#waiters.get(unique)!.wake = () => leave() && this.#ready.add(resume);
   }
 
   interrupt(unique: number): void {

@@ -1,5 +1,5 @@
 /** Runs so many tasks at a time, and the others in turn. A runtime has few threads for calls that block. */
-export class Lane {
+export class Limiter {
   readonly #waiting = new Set<() => void>();
   #free: number;
 

@@ -2,8 +2,8 @@ import type { Session } from "../../shm/store/session.ts";
 import { libc } from "../../sys/runtime/libc.ts";
 import { SERVER_FD } from "./server_config.ts";
 
-/** What the server shows the supervisor's watchdog. Only a watchdog that has a bell ever says that it is asleep. */
-export class Pulse {
+/** What the server shows the supervisor's watchdog. Only a watchdog that has a wake-up pipe ever says that it is asleep. */
+export class Heartbeat {
   readonly #cells: Float64Array;
   readonly #count: number;
   readonly #isAsleep: number;
@@ -26,6 +26,6 @@ export class Pulse {
     this.#cells[this.#count]!++;
     if (this.#cells[this.#isAsleep] === 0) return;
     this.isAsleep = false;
-    libc.write(SERVER_FD.bell, new Uint8Array(1), 1);
+    libc.write(SERVER_FD.wakeUpPipe, new Uint8Array(1), 1);
   }
 }
