@@ -8,7 +8,7 @@ import { PROFILES } from "../vm/profiles/all.ts";
 import type { Profile } from "../vm/rules/profile.ts";
 import { readBaseline, whyUnmatched, withoutKnown } from "./porting/baseline.ts";
 import { reportOn } from "./porting/findings.ts";
-import { Ledger } from "./porting/ledger.ts";
+import { CallLog } from "./porting/call_log.ts";
 import { asSarif } from "./porting/sarif.ts";
 import { asText, caveats, summary } from "./porting/text.ts";
 import { Arguments } from "./support/arguments.ts";
@@ -88,9 +88,9 @@ export async function run(given: string[]): Promise<number> {
   const save = output === undefined ? (text: string) => writeAll(fd, text) : createReport(output);
   warn(oldManuals(targets));
 
-  const ledger = new Ledger(told);
-  const ending = await launch(command, { library, variables: ledger.variables });
-  const recorded = ledger.finish(findProgram(command[0]!));
+  const callLog = new CallLog(told);
+  const ending = await launch(command, { library, variables: callLog.variables });
+  const recorded = callLog.finish(findProgram(command[0]!));
   if (ending.neverStarted) return ending.code;
   if (ending.code !== 0 || ending.signal) blamePageSize(told, "leave out --page-size");
 

@@ -6,7 +6,7 @@ import { lstat } from "../../sys/files/stat.ts";
 import { adviceFor } from "../../vm/rules/advice.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 import { whyBeyondLibrary } from "../support/elf.ts";
-import type { Entry, Recorded } from "./ledger.ts";
+import type { Entry, Recorded } from "./call_log.ts";
 import { isSystemsConcern, noteFinder } from "./levels.ts";
 import { isAboutName, isSameName } from "./names.ts";
 import { describeEntry, hasOp, type Judging, kindOf, looksForDevShm, refusalsBy, type Refused } from "./refusals.ts";
@@ -49,7 +49,7 @@ export interface Report {
     readonly ignored: number;
     /** Findings that the baseline has. */
     readonly known?: number;
-    /** Calls beyond the ledger's room. */
+    /** Calls beyond the callLog's room. */
     readonly lost: number;
     readonly unseen: { program: string; why: string }[];
   };

@@ -5,7 +5,7 @@ import { OP } from "../../shm/protocol/messages.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { open, readAll, withFd } from "../../sys/files/io.ts";
 import { O } from "../../sys/runtime/constants.ts";
-import type { Entry } from "./ledger.ts";
+import type { Entry } from "./call_log.ts";
 import { hasOp, isOnPath, kindOf, looksForDevShm, type Refused } from "./refusals.ts";
 import type { Origin, Owner } from "./sites.ts";
 import { Source } from "./source.ts";

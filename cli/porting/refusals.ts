@@ -8,7 +8,7 @@ import { refuseOther } from "../../vm/rules/decide.ts";
 import { deriveProfile } from "../../vm/rules/derive.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
-import type { Entry } from "./ledger.ts";
+import type { Entry } from "./call_log.ts";
 
 export interface Refused {
   readonly entry: Entry;

@@ -4,7 +4,7 @@ import { PROFILES } from "../../vm/profiles/all.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 import { createReport, toJson } from "../support/output.ts";
 import { reportOn } from "./findings.ts";
-import { Ledger } from "./ledger.ts";
+import { CallLog } from "./call_log.ts";
 import { asTextBySystem } from "./text.ts";
 
 export interface RunReport {
@@ -16,12 +16,12 @@ export interface RunReport {
 
 /** Throws now if it could not be written. Today's systems come first in it. */
 export function beginReport(path: string, profile: Profile): RunReport {
-  const [save, ledger] = [createReport(path), new Ledger()];
+  const [save, callLog] = [createReport(path), new CallLog()];
   const targets = Object.values(PROFILES).sort((a, b) => Number(b.scope === "all") - Number(a.scope === "all"));
   return {
-    variables: ledger.variables,
+    variables: callLog.variables,
     finish(program) {
-      const recorded = ledger.finish(program);
+      const recorded = callLog.finish(program);
       if (program === undefined) return;
       const report = reportOn(recorded, {
         targets,

@@ -1,7 +1,7 @@
 /** Where in the source a call was made, and whose code that is. */
 import { lstat } from "../../sys/files/stat.ts";
 import { capture, findProgram } from "../../sys/process/processes.ts";
-import type { Entry, Frame } from "./ledger.ts";
+import type { Entry, Frame } from "./call_log.ts";
 import { describeEntry } from "./refusals.ts";
 import { relativePath, resolvePath } from "./repository.ts";
 import { Source } from "./source.ts";

@@ -20,11 +20,11 @@ import { ROOM_ABOVE } from "../../vm/rules/posix.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 
 /** Thrown by a rule's question about the caller's address space, which the caller has yet to look at. */
-export class NeedsSurvey {}
+export class NeedsScan {}
 
 /** The answer to a question that could not be granted. Anything but a refusal is thrown again. */
 export function failureReply(error: unknown): Reply {
-  if (error instanceof NeedsSurvey) return { status: STATUS.NEEDS_SURVEY };
+  if (error instanceof NeedsScan) return { status: STATUS.NEEDS_SCAN };
   if (!(error instanceof SystemError)) throw error;
   return { status: STATUS.REFUSED, errno: ERRNO[error.code], text: error.message };
 }
@@ -63,7 +63,7 @@ export function rangeOf(profile: Profile, { addr, length }: Question, told = pag
 }
 
 export function targetOf(question: Question): Target {
-  if (!hasFact(question, FACT.SURVEYED)) throw new NeedsSurvey();
+  if (!hasFact(question, FACT.SCANNED)) throw new NeedsScan();
   return {
     occupied: hasFact(question, FACT.OCCUPIED),
     dataSpace: hasFact(question, FACT.DATA_SPACE),

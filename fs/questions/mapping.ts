@@ -145,7 +145,7 @@ export function map(inquiry: Inquiry): Reply {
   if (!hold) {
     watch.markMapped(node);
     content.prepareMapping(node, caller);
-    if (handle.mode !== IO_MODE.UNCACHED) reply.rights = Number(reply.rights) | RIGHT.QUIET;
+    if (handle.mode !== IO_MODE.UNCACHED) reply.rights = Number(reply.rights) | RIGHT.NO_MORE_QUESTIONS;
     return Object.assign(reply, { via: findRoute(inquiry, plan.shared) });
   }
   if (!hasPages) {

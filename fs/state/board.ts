@@ -41,9 +41,10 @@ export class Board {
 
   /** `more` are flags that a driver adds. */
   show({ profile, qshrmemctl, freeze }: Options, more = 0): void {
-    const isQuiet = profile === "linux" && qshrmemctl === 1;
-    this.#flags = more | BOARD_FLAG.OPEN | (qshrmemctl ? BOARD_FLAG.QSHRMEMCTL : 0) | (isQuiet ? BOARD_FLAG.QUIET : 0) |
-      (isQuiet && freeze === "off" ? BOARD_FLAG.UNWATCHED : 0);
+    const hasKernelRules = profile === "linux" && qshrmemctl === 1;
+    this.#flags = more | BOARD_FLAG.OPEN | (qshrmemctl ? BOARD_FLAG.QSHRMEMCTL : 0) |
+      (hasKernelRules ? BOARD_FLAG.KERNEL_RULES : 0) |
+      (hasKernelRules && freeze === "off" ? BOARD_FLAG.UNWATCHED : 0);
     this.#storeFlags();
   }
 

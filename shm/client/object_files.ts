@@ -93,7 +93,7 @@ export function mapObject(fd: number, stat: Stat, request: MapRequest): Mapping 
   const question = { op: OP.MAP, ...Area.request(sharing), offset: offset - lead, length: lead + length };
   if (offset + length > stat.size) {
     // A mount knows whether that is because the object was refused more room.
-    attempt(() => askIfMounted(fd, stat, { ...question, facts: FACT.SURVEYED | FACT.ONLY_ASKS }), "ENXIO");
+    attempt(() => askIfMounted(fd, stat, { ...question, facts: FACT.SCANNED | FACT.ONLY_ASKS }), "ENXIO");
     throw new SystemError("ENXIO", `${length} bytes at offset ${offset} run past its ${stat.size} bytes`);
   }
   const again = ringFrom === undefined ? 0 : length - ringFrom;

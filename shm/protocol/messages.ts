@@ -63,7 +63,7 @@ export const OP = {
 /** What the caller knows of itself. */
 export const FACT = {
   /** The next three are filled in. */
-  SURVEYED: 1,
+  SCANNED: 1,
   OCCUPIED: 2,
   DATA_SPACE: 4,
   SHARED: 8,
@@ -123,7 +123,7 @@ export const BOARD_FLAG = {
   OPEN: 1,
   QSHRMEMCTL: 2,
   /** The rules are the kernel's own. */
-  QUIET: 4,
+  KERNEL_RULES: 4,
   /** Nor does the server need to hear of the first mapping through a descriptor. */
   UNWATCHED: 8,
   /** Every slot is 0, so a client need not find out which inode it maps. */
@@ -150,8 +150,8 @@ export const RIGHT = {
   COPIES: 64,
   /** An mprotect that fails keeps what it changed below the failure. */
   PARTIAL: 128,
-  /** While the board is quiet, further mappings through this descriptor need no question. */
-  QUIET: 256,
+  /** While the board has KERNEL_RULES, further mappings through this descriptor need no question. */
+  NO_MORE_QUESTIONS: 256,
   /** If `addr` is taken, the nearest free range above it, or below it, is to be used. */
   SEARCHES_UP: 512,
   SEARCHES_DOWN: 1024,
@@ -159,7 +159,7 @@ export const RIGHT = {
   OPTIONAL_EXEC: 2048,
 } as const;
 
-export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SURVEY: 2, NEEDS_HOLD: 3, NEEDS_POOL: 4 } as const;
+export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SCAN: 2, NEEDS_HOLD: 3, NEEDS_POOL: 4 } as const;
 
 /** Which descriptor to map. `RECEIVE` answers HELLO: the board has been sent. */
 export const VIA = { SELF: 0, REOPEN_READ: 1, REOPEN_WRITE: 2, RECEIVE: 3 } as const;

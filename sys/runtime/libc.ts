@@ -113,9 +113,9 @@ function bind(name: Name): CFunction {
   if (!runtime.isLinux || !["x64", "arm64"].includes(runtime.arch)) {
     throw new SystemError("ENOSYS", "Cannot use shared memory here: mmapfs needs Linux with glibc, on x86-64 or arm64");
   }
-  const isApart = name.startsWith("pthread_") && hasOldGlibc();
+  const isSeparate = name.startsWith("pthread_") && hasOldGlibc();
   return runtime.bind(
-    isApart ? "libpthread.so.0" : STARTUP.includes(name) ? "libc.so.6" : usualLibrary(),
+    isSeparate ? "libpthread.so.0" : STARTUP.includes(name) ? "libc.so.6" : usualLibrary(),
     name,
     signatureOf(name),
   );

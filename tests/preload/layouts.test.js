@@ -1,13 +1,13 @@
 /** The preload library and the TypeScript agree on every constant and offset that they share. */
 import * as fs from "node:fs";
-import * as log from "../../dist/cli/porting/ledger.js";
+import * as log from "../../dist/cli/porting/call_log.js";
 import * as names from "../../dist/shm/protocol/layout.js";
 import * as messages from "../../dist/shm/protocol/messages.js";
 import { test } from "../support/harness.js";
 import { read } from "../support/pages.js";
 import { output, ROOT, scratch } from "../support/processes.js";
 
-const HEADERS = ["preload/library/base/protocol.h", "preload/library/base/ledger.h"];
+const HEADERS = ["preload/library/base/protocol.h", "preload/library/base/call_log.h"];
 const snake = (name) => name === "errno" ? "error" : name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 const prefixed = (prefix, values) => Object.entries(values).map(([name, value]) => [`${prefix}_${name}`, value]);
 const offsets = (type, layout, unit = 1) =>
@@ -29,13 +29,13 @@ function expectations() {
     ...offsets("answer", { ...messages.ANSWER_WORDS, extents: EXTENTS_AT / 8 }, 8),
     ...offsets("extent", { ...messages.EXTENT_WORDS, bytes: EXTENT_SIZE }, 8),
     ...offsets("board", { flags: BOARD.flags, slots: BOARD.firstSlot, bytes: BOARD.bytes }, 4),
-    ...offsets("ledger", { ...header, records: headerBytes }),
+    ...offsets("call_log", { ...header, records: headerBytes }),
     ...offsets("record", log.RECORD),
     ...offsets("frame", log.FRAME),
     ...prefixed("PATH", log.PATH_ROLE),
     ["MAX_RECORDS", log.MAX_RECORDS],
     ["MAX_FRAMES", log.MAX_FRAMES],
-    [`sizeof(struct ledger) <= ${log.FILE_BYTES}`, 1],
+    [`sizeof(struct call_log) <= ${log.FILE_BYTES}`, 1],
     ...Object.entries({
       ...Object.fromEntries(Object.entries(names).filter(([name]) => name.endsWith("_VARIABLE"))),
       DEFAULT_ROOT: names.DEFAULT_ROOT,

@@ -38,7 +38,7 @@ function randomCall() {
     flags: op === OP.MAP ? type : pick([4, 0x42]),
     fd: kind === "anonymous" ? -1n : 3n,
     rights: 6,
-    facts: FACT.SURVEYED | FACT.DATA_SPACE | FACT.READABLE | FACT.WRITABLE | FACT.SLASH,
+    facts: FACT.SCANNED | FACT.DATA_SPACE | FACT.READABLE | FACT.WRITABLE | FACT.SLASH,
   };
 }
 

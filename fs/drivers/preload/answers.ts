@@ -131,7 +131,7 @@ export class Answers {
     const reply = replyOf(this.#profile, plan, call, question, false);
     if (!subject || !plan.mapsFile) return reply;
     if (subject.facts.readable) this.histories.markMapped(subject.fd, subject.history);
-    return { ...reply, ino: subject.history.ino, rights: Number(reply.rights) | RIGHT.QUIET };
+    return { ...reply, ino: subject.history.ino, rights: Number(reply.rights) | RIGHT.NO_MORE_QUESTIONS };
   }
 
   #refuseSize({ name, history }: Subject, size: number, reason: Reason): Refused {

@@ -229,6 +229,6 @@ void find_unwinder(void);
 /* The first of `returns` is where a call in progress returns to. Fills in the same for as many of its callers as it can. */
 void find_callers(uintptr_t *returns, int most);
 
-/* apart.c */
-long apart(long (*work)(void *), void *argument, int fd);
+/* helper_thread.c */
+long in_helper_thread(long (*work)(void *), void *argument, int fd);
 #endif

@@ -47,5 +47,5 @@ static long read_lines(void *argument) {
 }
 
 long read_maps(void (*consider)(const struct maps_line *, void *), void *argument) {
-  return apart(read_lines, &(struct reading){consider, argument}, -1);
+  return in_helper_thread(read_lines, &(struct reading){consider, argument}, -1);
 }

@@ -58,7 +58,7 @@ static long map_once(struct question *call) {
 /* Linux says ENOMEM at each of its limits. A system that has another errno for one gives that when it is asked again. */
 static long map(struct question *call) {
   long result = map_once(call);
-  int64_t limit = result == -ENOMEM && !board_has(BOARD_QUIET) ? limit_reached(call) : 0;
+  int64_t limit = result == -ENOMEM && !board_has(BOARD_KERNEL_RULES) ? limit_reached(call) : 0;
   if (limit == 0) return result;
   call->facts |= limit;
   return map_once(call);
@@ -66,9 +66,9 @@ static long map(struct question *call) {
 
 static long map_and_record(struct question *call, const void *site) {
   bool is_anonymous = call->flags & MAP_ANONYMOUS;
-  if (!is_anonymous) describe_for_ledger(call, is_object_descriptor(call->fd), FACT_MAPPED);
+  if (!is_anonymous) describe_for_call_log(call, is_object_descriptor(call->fd), FACT_MAPPED);
   struct question seen = *call;
-  seen.facts |= FACT_SURVEYED;
+  seen.facts |= FACT_SCANNED;
   if (call->addr != 0 && SYS(msync, call->addr & -host_page(), 1L, (long)MS_ASYNC) == 0) seen.facts |= FACT_OCCUPIED | FACT_DATA_SPACE;
   seen.addr = address_on_target(call->addr, call->length);
   long result = map(call);
@@ -86,7 +86,7 @@ EXPORT void *mmap(void *addr, size_t length, int prot, int flags, int fd, off_t 
   int saved = errno;
   be_ready();
   struct question call = {.op = OP_MAP, .addr = (uintptr_t)addr, .length = length, .prot = prot, .flags = flags, .fd = fd, .offset = offset};
-  return (void *)finish(ledger != NULL ? map_and_record(&call, __builtin_return_address(0)) : map(&call), saved);
+  return (void *)finish(call_log != NULL ? map_and_record(&call, __builtin_return_address(0)) : map(&call), saved);
 }
 
 void *mmap64(void *, size_t, int, int, int, off64_t) ALIAS(mmap);

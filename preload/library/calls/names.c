@@ -27,7 +27,7 @@ static struct question describe(int op, const char *name, int flags) {
   struct question call = {.op = op, .flags = flags, .length = strnlen(name, PATH_MAX), .facts = *name == '/' ? FACT_SLASH : 0};
   object_path path;
   struct stat status;
-  bool cares = flags & O_TRUNC && (ledger != NULL || setup.traits & TRAIT_NAMES);
+  bool cares = flags & O_TRUNC && (call_log != NULL || setup.traits & TRAIT_NAMES);
   if (cares && path_of(name, path) && SYS(newfstatat, AT_FDCWD, REDIRECTED(AT_FDCWD, path), &status, 0) == 0 && status.st_size > 0) call.facts |= FACT_SIZED;
   return call;
 }
@@ -44,7 +44,7 @@ static long on_name(int op, const char *name, int flags, unsigned value, long (*
   bool asks = setup.traits & TRAIT_NAMES && (setup.traits & TRAIT_SCOPE_ALL || serves_dev_shm());
   long result = asks ? consult_once(&call, text, &answer) : 0;
   if (result >= 0 || result == -ENOTTY) result = make(name, flags, more);
-  if (ledger != NULL) record_call(&call, NULL, text, result, site);
+  if (call_log != NULL) record_call(&call, NULL, text, result, site);
   return finish(result, saved);
 }
 
@@ -69,9 +69,9 @@ static long open_named(const char *name, int flags, mode_t mode) {
 static long open_object(const char *name, int flags, void *mode) {
   long fd = name == SHM_ANON ? open_nameless(flags, *(mode_t *)mode) : open_named(name, flags, *(mode_t *)mode);
   if (fd < 0) return fd;
-  renumber(fd);
-  if (ledger != NULL || setup.traits & TRAIT_OBJECT_CALLS) add_notes(fd, NOTE_OBJECT);
-  if (ledger != NULL) describe_for_ledger(&(struct question){.fd = fd}, true, 0);
+  descriptor_ended(fd);
+  if (call_log != NULL || setup.traits & TRAIT_OBJECT_CALLS) add_notes(fd, NOTE_OBJECT);
+  if (call_log != NULL) describe_for_call_log(&(struct question){.fd = fd}, true, 0);
   return fd;
 }
 

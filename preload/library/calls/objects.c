@@ -27,11 +27,11 @@ static long ask_first(struct question *call) {
 }
 
 static void describe_object(struct question *call, int64_t gains) {
-  if (ledger != NULL) describe_for_ledger(call, is_object_descriptor(call->fd), gains);
+  if (call_log != NULL) describe_for_call_log(call, is_object_descriptor(call->fd), gains);
 }
 
 static long record_on_object(const struct question *call, long result, const void *site) {
-  if (ledger != NULL && call->kind == KIND_SHM) record_call(call, NULL, NULL, result, site);
+  if (call_log != NULL && call->kind == KIND_SHM) record_call(call, NULL, NULL, result, site);
   return result;
 }
 
@@ -98,7 +98,7 @@ EXPORT int posix_fallocate(int fd, off_t offset, off_t length) {
 
 static long admit_transfer(struct question *call, off_t at) {
   /* The number may have gone to another file unseen, so the note alone does not make it an object. */
-  if (ledger != NULL) describe_for_ledger(call, false, 0);
+  if (call_log != NULL) describe_for_call_log(call, false, 0);
   if (at != AT_POSITION) call->facts |= FACT_POSITIONED;
   if (call->kind == KIND_SHM && call->op == OP_WRITE) call->offset = at != AT_POSITION ? at : SYS(lseek, call->fd, 0, SEEK_CUR);
   long result = ask_first(call);

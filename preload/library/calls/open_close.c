@@ -4,7 +4,7 @@
 #include <stdio.h>
 
 static void note_closed_range(unsigned first, unsigned last) {
-  for (unsigned fd = first; fd <= last && fd < (unsigned)descriptors_known(); fd++) renumber(fd);
+  for (unsigned fd = first; fd <= last && fd < (unsigned)descriptors_known(); fd++) descriptor_ended(fd);
 }
 
 #define EACH_NEXT(X) \
@@ -12,13 +12,13 @@ static void note_closed_range(unsigned first, unsigned last) {
 DEFINE_NEXT(EACH_NEXT)
 
 EXPORT int close(int fd) {
-  renumber(fd);
+  descriptor_ended(fd);
   return NEXT(close)(fd);
 }
 
 EXPORT int fclose(FILE *stream) {
   int saved = errno;
-  renumber(fileno(stream));
+  descriptor_ended(fileno(stream));
   errno = saved;
   return NEXT(fclose)(stream);
 }

@@ -17,7 +17,7 @@ static size_t told_page(void) {
 
 static size_t tell_page(const void *site) {
   size_t page = told_page();
-  if (ledger != NULL) record_call(&(struct question){.op = OP_PAGE_SIZE}, NULL, NULL, 0, site);
+  if (call_log != NULL) record_call(&(struct question){.op = OP_PAGE_SIZE}, NULL, NULL, 0, site);
   return page;
 }
 
@@ -25,7 +25,7 @@ EXPORT int getpagesize(void) { return tell_page(__builtin_return_address(0)); }
 
 /* Only programs that were written for Linux use this, so it gives Linux's answer. */
 EXPORT unsigned long getauxval(unsigned long type) {
-  if (type == AT_PAGESZ && ledger != NULL) tell_page(__builtin_return_address(0));
+  if (type == AT_PAGESZ && call_log != NULL) tell_page(__builtin_return_address(0));
   return auxiliary_value(type);
 }
 

@@ -124,7 +124,7 @@ static const char *path_in_dev_shm(int how, const long args[6]) {
 }
 
 static long call_and_record(any_function *function, long number, const char *name, int how, long args[6], const void *site) {
-  const char *path = ledger != NULL ? path_in_dev_shm(how, args) : NULL;
+  const char *path = call_log != NULL ? path_in_dev_shm(how, args) : NULL;
   if (path == NULL) return call_on_paths(function, number, how, args);
   /* The calls have many ways to say that they failed, and all of them set errno. */
   int saved = errno;

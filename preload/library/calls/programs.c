@@ -18,7 +18,7 @@ static char own_path[PATH_MAX];
 __attribute__((constructor)) static void start_own_program(int argc, char **argv) {
   be_ready();
   if (*shm_directory != '\0') find_module((uintptr_t)start_own_program, own_path, sizeof own_path);
-  if (ledger == NULL) return;
+  if (call_log == NULL) return;
   record_own_start(argc, argv);
   find_unwinder();
 }
@@ -34,8 +34,8 @@ static const char *value_in(char *const *environment, const char *start) {
 static bool preloads_library(char *const *environment) { return strstr(value_in(environment, "LD_PRELOAD="), "libmmapfs") != NULL; }
 
 static void note_path(const char *path, char *const *environment) {
-  if (ledger == NULL || SYS(faccessat, AT_FDCWD, path, X_OK) < 0) return;
-  record_program(path, preloads_library(environment) && *value_in(environment, LEDGER_VARIABLE "=") != '\0');
+  if (call_log == NULL || SYS(faccessat, AT_FDCWD, path, X_OK) < 0) return;
+  record_program(path, preloads_library(environment) && *value_in(environment, CALL_LOG_VARIABLE "=") != '\0');
 }
 
 /* One call that starts a program. */
@@ -101,7 +101,7 @@ __attribute__((noinline)) static int start_found(const struct start *call) {
 
 static int start_program(const struct start *call) {
   be_ready();
-  if (ledger == NULL && *shm_directory == '\0') return pass_start(call, call->path, call->envp);
+  if (call_log == NULL && *shm_directory == '\0') return pass_start(call, call->path, call->envp);
   if (call->how == EXEC_DESCRIPTOR || (call->searches && strchr(call->path, '/') == NULL)) return start_found(call);
   const char *real = REDIRECTED(AT_FDCWD, call->path);
   note_path(real, call->envp);

@@ -76,7 +76,7 @@ static long open_handle(shm_handle_t handle, int access, bool to_map) {
   char name[24] = {GRANT_PREFIX};
   put_number(name + 1, answer.secret);
   fd = open_in_mount(TYPED_DIRECTORY, name, (to_map ? answer.flags : access) | O_CLOEXEC);
-  renumber(fd);
+  descriptor_ended(fd);
   withdraw(answer.secret);
   return fd;
 }

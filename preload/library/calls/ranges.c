@@ -95,9 +95,9 @@ static long carry_out(struct question call) {
 }
 
 static long conclude(struct question *call, long result, int errno_before, const void *site) {
-  if (ledger != NULL) {
+  if (call_log != NULL) {
     call->rights = USUAL_RIGHTS;
-    call->facts |= FACT_SURVEYED | FACT_DATA_SPACE;
+    call->facts |= FACT_SCANNED | FACT_DATA_SPACE;
     record_call(call, NULL, NULL, result, site);
   }
   return finish(result, errno_before);
@@ -108,8 +108,8 @@ static int on_range(int op, void *addr, size_t length, int prot, int flags, cons
   be_ready();
   struct question call = {.op = op, .addr = (uintptr_t)addr, .length = length, .prot = prot, .flags = flags};
   struct question seen = call;
-  if (ledger != NULL) seen.addr = address_on_target(call.addr, length);
-  if (ledger != NULL && op == OP_UNMAP) forget_origin(call.addr, length);
+  if (call_log != NULL) seen.addr = address_on_target(call.addr, length);
+  if (call_log != NULL && op == OP_UNMAP) forget_origin(call.addr, length);
   return conclude(&seen, carry_out(call), saved, site);
 }
 
@@ -150,6 +150,6 @@ EXPORT void *mremap(void *addr, size_t length, size_t new_length, int flags, ...
   if (is_ours) lock();
   long result = (is_ours ? remap : remap_whole)((uintptr_t)addr, length, new_length, flags, (uintptr_t)wanted);
   if (is_ours) unlock(0);
-  if (ledger != NULL && result >= 0) note_origin(result, new_length, flags & MREMAP_FIXED || (result == (long)addr && new_length <= length));
+  if (call_log != NULL && result >= 0) note_origin(result, new_length, flags & MREMAP_FIXED || (result == (long)addr && new_length <= length));
   return (void *)conclude(&(struct question){.op = OP_REMAP}, result, saved, __builtin_return_address(0));
 }

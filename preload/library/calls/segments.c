@@ -18,7 +18,7 @@ static struct padding {
 EXPORT int shmget(key_t key, size_t size, int flags) {
   be_ready();
   int id = NEXT(shmget)(key, size, flags);
-  if (ledger != NULL && id >= 0 && (key == IPC_PRIVATE || flags & IPC_CREAT)) {
+  if (call_log != NULL && id >= 0 && (key == IPC_PRIVATE || flags & IPC_CREAT)) {
     struct question call = {.op = OP_OTHER, .length = size, .segments = count_other_segments(id)};
     record_call(&call, "shmget", NULL, 0, __builtin_return_address(0));
   }
@@ -49,9 +49,9 @@ static void *attach_aligned(int id, size_t size, int flags) {
 EXPORT void *shmat(int id, const void *addr, int flags) {
   be_ready();
   struct shmid_ds status;
-  if ((ledger == NULL && !has_large_pages()) || SYS(shmctl, id, IPC_STAT, &status) < 0) return NEXT(shmat)(id, addr, flags);
+  if ((call_log == NULL && !has_large_pages()) || SYS(shmctl, id, IPC_STAT, &status) < 0) return NEXT(shmat)(id, addr, flags);
   void *start = addr == NULL && has_large_pages() ? attach_aligned(id, status.shm_segsz, flags) : NEXT(shmat)(id, addr, flags);
-  if (ledger == NULL || start == (void *)-1) return start;
+  if (call_log == NULL || start == (void *)-1) return start;
   note_origin((uintptr_t)start, status.shm_segsz, false);
   record_call(&(struct question){.op = OP_OTHER, .segments = attached++}, "shmat", NULL, 0, __builtin_return_address(0));
   return start;

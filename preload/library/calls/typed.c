@@ -13,7 +13,7 @@ static long open_typed(const char *name, int oflag, int tflag) {
   if (strchr(name, ',') != NULL) return -ENOENT;
   long fd = open_in_mount(TYPED_DIRECTORY, component, oflag & (O_ACCMODE | O_CLOEXEC));
   if (fd < 0) return fd;
-  renumber(fd);
+  descriptor_ended(fd);
   struct answer answer;
   long result = ask(fd, &(struct question){.op = OP_TYPED_OPEN, .flags = tflag}, &answer);
   if (result < 0) SYS(close, fd);
@@ -54,7 +54,7 @@ static bool is_open_on(int fd, int64_t ino) {
 }
 
 /* A descriptor that is still open and has mapped this inode without a question. */
-static int quiet_descriptor(int64_t ino) {
+static int descriptor_mapped_on(int64_t ino) {
   for (int fd = 0; fd < descriptors_known(); fd++) {
     if (notes_of(fd) & NOTE_MAPPED && is_open_on(fd, ino)) return fd;
   }
@@ -67,8 +67,8 @@ static bool locate(const void *pointer, size_t length, struct region *found) {
   lock();
   const struct region *region = region_from(addr, addr + 1);
   bool is_found = region != NULL && region->ino != 0;
-  if (region == NULL && (is_found = find_quiet_mapping(addr, found))) {
-    found->fd = quiet_descriptor(found->ino);
+  if (region == NULL && (is_found = find_untracked_mapping(addr, found))) {
+    found->fd = descriptor_mapped_on(found->ino);
     if (found->end - addr > length) found->end = addr + length;
   } else if (is_found) {
     *found = *region;

@@ -5,8 +5,8 @@ long consult(int fd, struct question *question, const char *text, struct answer 
   question->regions = region_count();
   for (;;) {
     long result = fd >= 0 ? ask(fd, question, answer) : ask_call_file(question, text, answer);
-    if (result < 0 || answer->status != STATUS_NEEDS_SURVEY) return result;
-    if ((result = survey(question)) < 0) return result;
+    if (result < 0 || answer->status != STATUS_NEEDS_SCAN) return result;
+    if ((result = scan_target(question)) < 0) return result;
   }
 }
 
@@ -21,7 +21,7 @@ union grant {
 };
 
 static bool can_be_kept(const struct question *question, const struct answer *answer) {
-  if (answer->status != STATUS_GRANTED || question->facts & FACT_SURVEYED || answer->prot >> 15 != 0) return false;
+  if (answer->status != STATUS_GRANTED || question->facts & FACT_SCANNED || answer->prot >> 15 != 0) return false;
   if (question->op >= OP_SHM_OPEN) return true;
   bool keeps_offset = question->op != OP_MAP || answer->offset == question->offset;
   return keeps_offset && answer->length == question->length && (answer->addr == question->addr || answer->addr == 0);

@@ -81,7 +81,7 @@ static long take_hold(void) {
 long new_hold(struct question *named) {
   long hold = take_hold();
   if (hold < 0) return hold;
-  long result = apart(replace_hold, &(struct request){.hold = hold}, -1);
+  long result = in_helper_thread(replace_hold, &(struct request){.hold = hold}, -1);
   if (result < 0) {
     free_hold(hold);
     return result;
@@ -166,7 +166,7 @@ void trim_hold(const struct region *gone) {
   if (hold != 0 && holds[hold].is_descriptor) discard_hold(hold);
   if (hold == 0 || holds[hold].secret == 0 || holds[hold].is_spare) return;
   if (holds[hold].users > 0) {
-    if (!drop_in_place(gone, gone->physical, length)) apart(replace_hold, &(struct request){hold, gone->physical, length}, -1);
+    if (!drop_in_place(gone, gone->physical, length)) in_helper_thread(replace_hold, &(struct request){hold, gone->physical, length}, -1);
   } else if (spare_count < MAX_SPARES && drop_in_place(gone, 0, INT64_MAX)) {
     holds[hold].fd = gone->fd;
     return_spare(hold);

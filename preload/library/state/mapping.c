@@ -9,7 +9,7 @@
 struct mapping {
   int fd, hold;
   /* It may open files. */
-  bool is_apart;
+  bool is_in_helper;
   struct question question;
   struct answer answer;
 };
@@ -92,7 +92,7 @@ static long map_extent(struct mapping *mapping, const struct extent *extent, uin
   const struct answer *answer = &mapping->answer;
   struct template_key key = key_of(mapping, extent), *kept_as = fits_template(answer) ? &key : NULL;
   if (is_in_own_file(mapping, extent)) return map_piece(mapping, addr, extent->length, flags, mapping->fd, extent->offset);
-  if (!mapping->is_apart) return copy_template(find_template(&key), extent->offset, addr, extent->length, answer->prot);
+  if (!mapping->is_in_helper) return copy_template(find_template(&key), extent->offset, addr, extent->length, answer->prot);
   if (extent->file < 0) return map_routed(mapping, addr, extent->length, flags, mapping->fd, extent->offset, kept_as);
   char name[] = {'#', '0' + extent->file / 100, '0' + extent->file / 10 % 10, '0' + extent->file % 10, '\0'};
   long access = SYS(fcntl, mapping->fd, F_GETFL) & O_ACCMODE;
@@ -190,9 +190,9 @@ static long carry_out(struct mapping *mapping) {
   const struct answer *answer = &mapping->answer;
   long start = reserve_regions(answer->total + 2);
   if (start < 0) return start;
-  mapping->is_apart = mapping->hold != 0 && !needs_no_open(mapping);
-  if (mapping->hold != 0) start = mapping->is_apart ? apart(map_pool, mapping, mapping->fd) : map_pool(mapping);
-  else if (answer->via != VIA_SELF) start = apart(map_object, mapping, mapping->fd);
+  mapping->is_in_helper = mapping->hold != 0 && !needs_no_open(mapping);
+  if (mapping->hold != 0) start = mapping->is_in_helper ? in_helper_thread(map_pool, mapping, mapping->fd) : map_pool(mapping);
+  else if (answer->via != VIA_SELF) start = in_helper_thread(map_object, mapping, mapping->fd);
   else start = map_piece(mapping, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
   if (start < 0) return start;
   forget_regions(start, end_of(start, whole_length(start, answer->length)));
@@ -202,7 +202,7 @@ static long carry_out(struct mapping *mapping) {
 
 long open_all_pools(void) {
   long fd = open_in_mount(TYPED_DIRECTORY, ALL_POOLS, O_RDWR | O_CLOEXEC);
-  renumber(fd);
+  descriptor_ended(fd);
   return fd;
 }
 
@@ -210,7 +210,7 @@ static long map_physical(const struct question *call) {
   long fd = open_all_pools();
   if (fd < 0) return fd;
   long result = map_by_rules(call, fd);
-  renumber(fd);
+  descriptor_ended(fd);
   SYS(close, fd);
   return result;
 }
@@ -241,12 +241,12 @@ long map_by_rules(const struct question *call, int asked_fd) {
   discard_hold(mapping.hold);
   if (!is_allowed && result == -ENOMEM && free_replaced_block(call, asked_fd)) return map_by_rules(call, asked_fd);
   /* The pool's memory is in a file that this process may not open. */
-  if (is_allowed && result == -EACCES && mapping.is_apart && !(call->facts & FACT_UNREACHABLE)) {
+  if (is_allowed && result == -EACCES && mapping.is_in_helper && !(call->facts & FACT_UNREACHABLE)) {
     struct question again = *call;
     again.facts |= FACT_UNREACHABLE;
     return map_by_rules(&again, asked_fd);
   }
-  if (result >= 0 && mapping.answer.rights & RIGHT_QUIET) note_reported(asked_fd, mapping.answer.ino);
+  if (result >= 0 && mapping.answer.rights & RIGHT_NO_MORE_QUESTIONS) note_reported(asked_fd, mapping.answer.ino);
   return result;
 }
 

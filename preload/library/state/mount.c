@@ -151,5 +151,5 @@ static long open_and_ask(void *argument) {
 
 long ask_call_file(const struct question *question, const char *text, struct answer *answer) {
   if (*run_directory != '\0') return ask_with(-1, question, text, answer);
-  return apart(open_and_ask, &(struct exchange){question, text, answer}, -1);
+  return in_helper_thread(open_and_ask, &(struct exchange){question, text, answer}, -1);
 }

@@ -52,7 +52,7 @@ static long exchange(void *argument) {
   return result == MESSAGE_SIZE ? 0 : -ENOTTY;
 }
 
-long ask_run(int fd, union message *message) { return apart(exchange, &(struct exchange){fd, message}, fd); }
+long ask_run(int fd, union message *message) { return in_helper_thread(exchange, &(struct exchange){fd, message}, fd); }
 
 const struct board *map_board_of_run(void) {
   char path[strlen(run_directory) + sizeof RUN_BOARD];

@@ -75,7 +75,7 @@ void greet(void) {
   if (is_done || *run_directory != '\0') return;
   lock();
   if (!is_done && find_mount()) {
-    apart(exchange_greetings, NULL, -1);
+    in_helper_thread(exchange_greetings, NULL, -1);
     is_done = true;
   }
   unlock(0);
@@ -96,13 +96,13 @@ static void join_run(void) {
 }
 
 static void set_up(void) {
-  const char *path = secure_getenv(LEDGER_VARIABLE);
-  if (path != NULL) open_ledger(path);
+  const char *path = secure_getenv(CALL_LOG_VARIABLE);
+  if (path != NULL) open_call_log(path);
   read_directories();
   if (*run_directory != '\0') join_run();
   else learn_root(false);
   if (must_greet_early()) greet();
-  setup.watches_paths = ledger != NULL || *shm_directory != '\0' || board_has(BOARD_JUDGES_RESIZES);
+  setup.watches_paths = call_log != NULL || *shm_directory != '\0' || board_has(BOARD_JUDGES_RESIZES);
   setup.watches_transfers = board_has(BOARD_JUDGES_WRITES);
 }
 
@@ -126,11 +126,11 @@ bool board_has(unsigned flags) {
   return board != NULL && (board->flags & flags) == flags && (*run_directory != '\0' || setup.board_mount == mount_identity());
 }
 
-bool no_file_needs_question(void) { return board_has(BOARD_QUIET | BOARD_UNWATCHED | BOARD_NO_SLOTS); }
+bool no_file_needs_question(void) { return board_has(BOARD_KERNEL_RULES | BOARD_UNWATCHED | BOARD_NO_SLOTS); }
 
 bool is_flagged(int64_t ino) { return setup.board != NULL && setup.board->slots[(uint64_t)ino % BOARD_SLOTS] != 0; }
 
 bool needs_no_question(int fd, int64_t ino) {
-  if (ino <= 0 || !board_has(BOARD_QUIET) || is_flagged(ino)) return false;
+  if (ino <= 0 || !board_has(BOARD_KERNEL_RULES) || is_flagged(ino)) return false;
   return board_has(BOARD_UNWATCHED) || reported_inode(fd) == ino;
 }

@@ -68,7 +68,7 @@ long resize_by_path(int at, const char *path, int flags, int64_t size) {
   struct located file;
   if (*run_directory == '\0' || !may_be_object(at, path, &file)) return -ENOTTY;
   lock();
-  long result = apart(open_and_resize, &(struct by_path){at, flags, path, size}, at < 0 ? -1 : at);
+  long result = in_helper_thread(open_and_resize, &(struct by_path){at, flags, path, size}, at < 0 ? -1 : at);
   unlock(0);
   return result;
 }

@@ -81,17 +81,17 @@ enum { LARGE_PAGE = 16384 };
 /* Calls of one shape get one answer from every built-in profile. tests/preload/shapes.test.js checks that. */
 uint64_t shape_of(const struct question *call);
 
-/* ledger.c: the record of calls that `mmapfs check` reads. */
-void open_ledger(const char *path);
-extern struct ledger *ledger;
+/* call_log.c: the record of calls that `mmapfs check` reads. */
+void open_call_log(const char *path);
+extern struct call_log *call_log;
 /* `function` is for OP_OTHER, and `text` for a name or path. `result` is the call's. `site` is where it returns to. */
 void record_call(const struct question *call, const char *function, const char *text, long result, const void *site);
 void record_own_start(int argc, char **argv);
 /* Notes a System V segment, and gives the number of others that COMMAND has made and that still exist. */
 int count_other_segments(int id);
 void record_program(const char *path, bool keeps_library);
-/* describe_file for the ledger. It then knows the file to have these facts, and with `is_object` to be an shm object. */
-void describe_for_ledger(struct question *call, bool is_object, int64_t gains);
+/* describe_file for the call log. It then knows the file to have these facts, and with `is_object` to be an shm object. */
+void describe_for_call_log(struct question *call, bool is_object, int64_t gains);
 
 /* origins.c: where this process's mappings start, for `mmapfs check`. */
 void note_origin(uintptr_t start, size_t length, bool is_fixed);
@@ -112,7 +112,7 @@ struct setup {
 };
 extern struct setup setup;
 void prepare(void);
-/* Call before `setup`, `layout` or `ledger` is read. */
+/* Call before `setup`, `layout` or `call_log` is read. */
 static inline void be_ready(void) {
   if (!setup.is_ready) prepare();
 }
@@ -200,19 +200,19 @@ void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length
 long zero_range(uintptr_t start, uintptr_t end);
 void zero_regions_of(int fd);
 
-/* survey.c: what /proc says of this process's addresses. All but the first need the lock. */
+/* addresses.c: what /proc says of this process's addresses. All but the first need the lock. */
 uintptr_t nearest_free_range(uintptr_t hint, size_t length, bool goes_down);
-long survey(struct question *question);
+long scan_target(struct question *question);
 /* A mapping of the mount that was made without a question, and so has no region. */
-bool find_quiet_mapping(uintptr_t addr, struct region *found);
+bool find_untracked_mapping(uintptr_t addr, struct region *found);
 
-/* consult.c: `ask`, on the call file if fd is -1, and with a survey if the server wants one. It needs the lock. */
+/* consult.c: `ask`, on the call file if fd is -1, and with a scan of /proc/self/maps if the server wants one. It needs the lock. */
 long consult(int fd, struct question *question, const char *text, struct answer *answer);
 /* The same on the call file, unless a call of that shape has been granted before. It needs no lock. */
 long consult_once(struct question *question, const char *text, struct answer *answer);
 
-/* renumber.c: whatever a descriptor's number stood for is gone, since it is being closed or has been given out anew. */
-void renumber(int fd);
+/* closing.c: whatever a descriptor's number stood for is gone, since it is being closed or has been given out anew. */
+void descriptor_ended(int fd);
 /* Notes that `copy` is a new duplicate of `fd`, and gives it. */
 int copied(int fd, int copy);
 

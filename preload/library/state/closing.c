@@ -1,7 +1,7 @@
 /* What goes with a descriptor. */
 #include "state.h"
 
-void renumber(int fd) {
+void descriptor_ended(int fd) {
   enum descriptor_kind kind = forget_descriptor(fd);
   if (kind != POOL && kind != DEVICE) return;
   lock();
@@ -13,7 +13,7 @@ void renumber(int fd) {
 }
 
 int copied(int fd, int copy) {
-  renumber(copy);
+  descriptor_ended(copy);
   if (notes_of(fd) & NOTE_OBJECT && !is_vfork_child()) add_notes(copy, NOTE_OBJECT);
   return copy;
 }

@@ -1,5 +1,5 @@
-/** The file in which the C library records calls. preload/library/base/ledger.h has the same layout. */
-import { LEDGER_VARIABLE } from "../../shm/protocol/layout.ts";
+/** The file in which the C library records calls. preload/library/base/callLog.h has the same layout. */
+import { CALL_LOG_VARIABLE } from "../../shm/protocol/layout.ts";
 import { type Question, QUESTION_BYTES, readQuestion, TEXT_BYTES } from "../../shm/protocol/messages.ts";
 import { attempt, explained } from "../../sys/base/errno.ts";
 import { decodeC } from "../../sys/base/text.ts";
@@ -59,11 +59,11 @@ export interface Recorded {
   /** Those in which the preload library ran. */
   readonly loaded: ReadonlySet<string>;
   readonly processes: number;
-  /** The calls that found the ledger full. */
+  /** The calls that found the call log full. */
   readonly lost: number;
 }
 
-export class Ledger {
+export class CallLog {
   readonly #directory: string;
   readonly #path: string;
   readonly #fd: number;
@@ -87,7 +87,7 @@ export class Ledger {
   }
 
   get variables(): Record<string, string> {
-    return { [LEDGER_VARIABLE]: this.#path };
+    return { [CALL_LOG_VARIABLE]: this.#path };
   }
 
   /** Reads it, and removes it. `first` is the program that was started from here. */

@@ -6,13 +6,13 @@
  */
 #include "state.h"
 
-#include "../base/ledger.h"
+#include "../base/call_log.h"
 
 #include <sys/auxv.h>
 #include <sys/shm.h>
 #include <sys/stat.h>
 
-struct ledger *ledger;
+struct call_log *call_log;
 
 static int64_t program, script;
 
@@ -23,26 +23,26 @@ static uint64_t mix_text(uint64_t hash, const char *text, bool skips_digits) {
   return hash;
 }
 
-/* The record with this key. If there is none, a copy of `draft` becomes it. NULL if the ledger is full. */
+/* The record with this key. If there is none, a copy of `draft` becomes it. NULL if the call log is full. */
 static struct record *enter(const struct record *draft) {
   uint32_t own = 0;
   for (size_t at = draft->key % INDEX_SIZE;; at = (at + 1) % INDEX_SIZE) {
-    uint32_t found = ledger->index[at];
+    uint32_t found = call_log->index[at];
     if (found == 0) {
       if (own == 0) {
-        int64_t number = ledger->used++;
+        int64_t number = call_log->used++;
         if (number >= MAX_RECORDS) return NULL;
-        memcpy(&ledger->records[number], draft, sizeof *draft);
+        memcpy(&call_log->records[number], draft, sizeof *draft);
         own = number + 1;
       }
-      if (atomic_compare_exchange_strong(&ledger->index[at], &found, own)) found = own;
+      if (atomic_compare_exchange_strong(&call_log->index[at], &found, own)) found = own;
     }
-    struct record *record = &ledger->records[(found - 1) % MAX_RECORDS];
+    struct record *record = &call_log->records[(found - 1) % MAX_RECORDS];
     if (record->key == draft->key) return record;
   }
 }
 
-static void count(struct record *record) { atomic_fetch_add_explicit(record ? &record->count : &ledger->lost, 1, memory_order_relaxed); }
+static void count(struct record *record) { atomic_fetch_add_explicit(record ? &record->count : &call_log->lost, 1, memory_order_relaxed); }
 
 /* Gives the record's number, or 0. */
 static int64_t enter_path(const char *path, int role) {
@@ -53,24 +53,24 @@ static int64_t enter_path(const char *path, int role) {
   draft.key = mix_text(mix(1, role), draft.path, false);
   struct record *record = enter(&draft);
   if (role != PATH_NAMED) count(record);
-  return record == NULL ? 0 : record - ledger->records + 1;
+  return record == NULL ? 0 : record - call_log->records + 1;
 }
 
-static long map_ledger(const char *path) {
+static long map_call_log(const char *path) {
   long fd = SYS(openat, AT_FDCWD, path, O_RDWR | O_CLOEXEC, 0);
   if (fd < 0) return fd;
-  long start = SYS(lseek, fd, 0L, SEEK_END) < (long)sizeof *ledger ? -EINVAL : map_directly(0, sizeof *ledger, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+  long start = SYS(lseek, fd, 0L, SEEK_END) < (long)sizeof *call_log ? -EINVAL : map_directly(0, sizeof *call_log, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
   SYS(close, fd);
   return start;
 }
 
-void open_ledger(const char *path) {
-  long start = map_ledger(path);
+void open_call_log(const char *path) {
+  long start = map_call_log(path);
   if (start < 0) return;
-  ledger = (struct ledger *)start;
+  call_log = (struct call_log *)start;
   char own[RECORDED_PATH_SIZE] = "";
   program = enter_path(SYS(readlinkat, AT_FDCWD, "/proc/self/exe", own, sizeof own - 1) > 0 ? own : program_invocation_name, PATH_NAMED);
-  if (ledger->page_size > 0) layout = (struct layout){.page = ledger->page_size, .is_lenient = true};
+  if (call_log->page_size > 0) layout = (struct layout){.page = call_log->page_size, .is_lenient = true};
 }
 
 /* What an interpreter would take as its script: the first argument that is a file. */
@@ -126,7 +126,7 @@ __attribute__((noinline)) static struct record *enter_call(const struct question
   if (has_file) name_object(&draft);
   uint64_t place = mix(mix(mix(mix(1, draft.frames[0].module), draft.frames[0].offset), program), draft.script);
   draft.key = mix_text(mix(shape, place), draft.function, false);
-  _Atomic uint8_t *variants = &ledger->variants[draft.key % VARIANT_COUNTERS];
+  _Atomic uint8_t *variants = &call_log->variants[draft.key % VARIANT_COUNTERS];
   if (!has_variants(call) || *variants >= MAX_VARIANTS) return enter(&draft);
   if (text != NULL) draft.key = mix_text(draft.key, draft.text, true);
   for (int i = 1; i < MAX_FRAMES; i++) draft.key = mix(draft.key, draft.frames[i].offset);
@@ -139,7 +139,7 @@ void record_call(const struct question *call, const char *function, const char *
   static struct memo recent[RECENT_SIZE];
   static _Atomic pid_t counted;
   pid_t own = own_process();
-  if (call->op != OP_PAGE_SIZE && counted != own && atomic_exchange(&counted, own) != own) ledger->processes++;
+  if (call->op != OP_PAGE_SIZE && counted != own && atomic_exchange(&counted, own) != own) call_log->processes++;
   int64_t error = result < 0 ? -result : 0;
   uint64_t shape = mix(shape_of(call), error), key = mix(mix(shape, (uintptr_t)site), (uintptr_t)function), record;
   if (has_variants(call) || !recall(&recent[key % RECENT_SIZE], key, &record)) {
@@ -150,11 +150,11 @@ void record_call(const struct question *call, const char *function, const char *
   count((struct record *)record);
 }
 
-void describe_for_ledger(struct question *call, bool is_object, int64_t gains) {
+void describe_for_call_log(struct question *call, bool is_object, int64_t gains) {
   enum { FACTS = FACT_SIZED | FACT_MAPPED };
   uint64_t file = describe_file(call) & ~(uint64_t)FACTS;
   if (call->kind != KIND_FILE) return;
-  _Atomic uint64_t *entry = &ledger->objects[(file >> 16) % MAX_OBJECTS], known = *entry;
+  _Atomic uint64_t *entry = &call_log->objects[(file >> 16) % MAX_OBJECTS], known = *entry;
   if ((known & ~(uint64_t)FACTS) != file) {
     if (!is_object) return;
     known = file;
@@ -167,12 +167,12 @@ void describe_for_ledger(struct question *call, bool is_object, int64_t gains) {
 int count_other_segments(int id) {
   int others = 0;
   bool is_listed = false;
-  for (_Atomic int64_t *entry = ledger->segments; entry < ledger->segments + MAX_SEGMENTS; entry++) {
+  for (_Atomic int64_t *entry = call_log->segments; entry < call_log->segments + MAX_SEGMENTS; entry++) {
     int64_t found = *entry;
     if (found == id + 1L) is_listed = true;
     else if (found != 0 && SYS(shmctl, found - 1, IPC_STAT, &(struct shmid_ds){0}) != -EINVAL) others++;
     else if (found != 0) atomic_compare_exchange_strong(entry, &found, 0);
   }
-  for (int i = 0; i < MAX_SEGMENTS && !is_listed; i++) is_listed = atomic_compare_exchange_strong(&ledger->segments[i], &(int64_t){0}, id + 1L);
+  for (int i = 0; i < MAX_SEGMENTS && !is_listed; i++) is_listed = atomic_compare_exchange_strong(&call_log->segments[i], &(int64_t){0}, id + 1L);
   return others;
 }

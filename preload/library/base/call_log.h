@@ -1,6 +1,6 @@
-/* The file in which calls are recorded. cli/porting/ledger.ts reads it, and tests/preload/layouts.test.js compares the two. */
-#ifndef MMAPFS_LEDGER_H
-#define MMAPFS_LEDGER_H
+/* The file in which calls are recorded. cli/porting/call_log.ts reads it, and tests/preload/layouts.test.js compares the two. */
+#ifndef MMAPFS_CALL_LOG_H
+#define MMAPFS_CALL_LOG_H
 #include "protocol.h"
 
 
@@ -35,7 +35,7 @@ struct record {
   };
 };
 
-struct ledger {
+struct call_log {
   int64_t page_size;
   _Atomic int64_t used, processes, lost;
   char rest_of_header[992];

@@ -19,9 +19,9 @@ static void consider_target(const struct maps_line *line, void *argument) {
   if (line->start <= progress->data_end && !line->is_stack && (is_ours || line->is_shared || line->is_writable)) progress->data_end = line->end;
 }
 
-long survey(struct question *question) {
+long scan_target(struct question *question) {
   uintptr_t start = question->addr;
-  struct progress progress = {start, end_of(start, question->length), start, FACT_SURVEYED};
+  struct progress progress = {start, end_of(start, question->length), start, FACT_SCANNED};
   long result = read_maps(consider_target, &progress);
   question->facts |= progress.facts | (progress.data_end >= progress.end ? FACT_DATA_SPACE : 0);
   return result;
@@ -55,7 +55,7 @@ uintptr_t nearest_free_range(uintptr_t hint, size_t length, bool goes_down) {
 }
 
 /* The region's start is the address that is looked for. It takes in the mappings above that continue it. */
-static void consider_quiet(const struct maps_line *line, void *argument) {
+static void consider_untracked(const struct maps_line *line, void *argument) {
   struct region *found = argument;
   if (!is_mount_device(makedev(line->major, line->minor))) return;
   int64_t offset = line->offset + (found->start - line->start);
@@ -63,8 +63,8 @@ static void consider_quiet(const struct maps_line *line, void *argument) {
   else if (line->start == found->end && (int64_t)line->ino == found->ino && offset == found->offset) found->end = line->end;
 }
 
-bool find_quiet_mapping(uintptr_t addr, struct region *found) {
+bool find_untracked_mapping(uintptr_t addr, struct region *found) {
   *found = (struct region){.start = addr};
-  if (setup.board != NULL) read_maps(consider_quiet, found);
+  if (setup.board != NULL) read_maps(consider_untracked, found);
   return found->ino != 0;
 }

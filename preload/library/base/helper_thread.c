@@ -9,7 +9,7 @@ extern int __clone(int (*)(void *), void *, int, void *, ...) __attribute__((wea
 
 enum { UNSHARE_FIRST = 2 };
 
-struct errand {
+struct job {
   long (*work)(void *);
   void *argument;
   int fd;
@@ -19,17 +19,17 @@ struct errand {
 
 static pid_t running_thread;
 
-static int run_errand(void *argument) {
-  struct errand *errand = argument;
+static int run_job(void *argument) {
+  struct job *job = argument;
   /* Before Linux 5.9, or in a sandbox, one of these is missing. */
-  if (SYS(close_range, errand->fd + 1, ~0U, UNSHARE_FIRST) < 0 && SYS(unshare, CLONE_FILES) < 0) return 0;
-  if (errand->fd > 0) SYS(close_range, 0, errand->fd - 1, 0);
+  if (SYS(close_range, job->fd + 1, ~0U, UNSHARE_FIRST) < 0 && SYS(unshare, CLONE_FILES) < 0) return 0;
+  if (job->fd > 0) SYS(close_range, 0, job->fd - 1, 0);
   adopt_lock();
   running_thread = SYS(gettid);
-  errand->result = errand->work(errand->argument);
+  job->result = job->work(job->argument);
   running_thread = 0;
-  if (errand->fd >= 0) SYS(close, errand->fd);
-  errand->is_done = true;
+  if (job->fd >= 0) SYS(close, job->fd);
+  job->is_done = true;
   return 0;
 }
 
@@ -39,14 +39,14 @@ static int run_errand(void *argument) {
  *
  * It needs the lock. The thread starts as any other does, and only then leaves the table, since valgrind knows no other kind.
  */
-long apart(long (*work)(void *), void *argument, int fd) {
+long in_helper_thread(long (*work)(void *), void *argument, int fd) {
   static char stack[65536] __attribute__((aligned(16)));
   /* Such work may start more of it. The thread is known by its id, since a child of a fork inherits this variable. */
   if (running_thread == SYS(gettid)) return work(argument);
-  struct errand errand = {work, argument, fd, 0, false};
+  struct job job = {work, argument, fd, 0, false};
   _Atomic int is_running = 1;
   int flags = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_CHILD_CLEARTID;
-  pid_t thread = __clone(run_errand, stack + sizeof stack, flags, &errand, NULL, NULL, &is_running);
+  pid_t thread = __clone(run_job, stack + sizeof stack, flags, &job, NULL, NULL, &is_running);
   if (thread >= 0) {
     while (is_running) SYS(futex, &is_running, FUTEX_WAIT, 1, NULL);
     /* The kernel says that a thread has ended a moment before it leaves the process. Until then unshare and setns fail. */
@@ -54,6 +54,6 @@ long apart(long (*work)(void *), void *argument, int fd) {
     adopt_lock();
   }
   /* A process that may not have such a thread does the work itself. */
-  return errand.is_done ? errand.result : work(argument);
+  return job.is_done ? job.result : work(argument);
 }
 
