@@ -10,12 +10,12 @@ import type { Node } from "../state/node.ts";
 import type { Caller } from "../state/requests.ts";
 import type { Subsystems } from "../subsystems.ts";
 import { failureReply, greetingOf, int32 } from "./facts.ts";
-import { type Inquiry, namedHold, poolOf, refusal } from "./inquiry.ts";
+import { namedHold, poolOf, type QuestionContext, refusal } from "./context.ts";
 import { extents, findRoute, judge, map, onRange } from "./mapping.ts";
 import { allocate, control, grant, take, withdraw } from "./qnx.ts";
 import { objectCallOf } from "./verdicts.ts";
 
-function hello({ question, subsystems: { volume: { board, profile, options } } }: Inquiry): Reply {
+function hello({ question, subsystems: { volume: { board, profile, options } } }: QuestionContext): Reply {
   // From another network namespace the socket cannot be reached, and that client always asks.
   const sent = attempt(() => board.send(question.socket));
   return {
@@ -26,57 +26,57 @@ function hello({ question, subsystems: { volume: { board, profile, options } } }
   };
 }
 
-function beginHold(inquiry: Inquiry): Reply {
-  const { node, handle, question, caller, subsystems } = inquiry;
+function beginHold(context: QuestionContext): Reply {
+  const { node, handle, question, caller, subsystems } = context;
   if (node) throw new SystemError("EINVAL", "only the call file can be a hold");
-  subsystems.holds.begin(handle, question.secret === 0n ? undefined : namedHold(inquiry), caller);
+  subsystems.holds.begin(handle, question.secret === 0n ? undefined : namedHold(context), caller);
   return { hold: handle.id, secret: handle.secret };
 }
 
-function drop(inquiry: Inquiry): Reply {
-  const { question, handle, subsystems } = inquiry;
+function drop(context: QuestionContext): Reply {
+  const { question, handle, subsystems } = context;
   const start = Math.floor(Number(question.offset) / pageSize());
   const end = start + Math.max(0, Math.floor(Number(question.length) / pageSize()));
-  subsystems.holds.drop(question.secret === 0n ? handle : namedHold(inquiry), { start, end });
+  subsystems.holds.drop(question.secret === 0n ? handle : namedHold(context), { start, end });
   return {};
 }
 
-function resize({ node, handle, question, caller, subsystems }: Inquiry): Reply {
+function resize({ node, handle, question, caller, subsystems }: QuestionContext): Reply {
   const size = Number(question.length);
   if (!node || !handle.writable || size < 0) throw new SystemError("EINVAL", "it cannot be given that size");
   return { device: fstat(subsystems.content.admitResize(node, size, caller)).dev };
 }
 
-function openTyped(inquiry: Inquiry): Reply {
-  const { subsystems, question, handle, caller } = inquiry;
+function openTyped(context: QuestionContext): Reply {
+  const { subsystems, question, handle, caller } = context;
   const tflag = int32(question.flags);
-  if (poolOf(inquiry).parts.length === 0) throw new SystemError("ENODEV", "it is not typed memory");
+  if (poolOf(context).parts.length === 0) throw new SystemError("ENODEV", "it is not typed memory");
   const reason = refuseTypedOpen(subsystems.volume.profile, { tflag, privileged: subsystems.isPrivileged(caller) });
-  if (reason) throw refusal(inquiry, `posix_typed_mem_open(tflag=${tflag})`, reason);
+  if (reason) throw refusal(context, `posix_typed_mem_open(tflag=${tflag})`, reason);
   handle.tflag = tflag;
   return {};
 }
 
-function typedInfo(inquiry: Inquiry): Reply {
-  const [pool, { allocator }] = [poolOf(inquiry), inquiry.subsystems.holds];
+function typedInfo(context: QuestionContext): Reply {
+  const [pool, { allocator }] = [poolOf(context), context.subsystems.holds];
   const { free, largestRun } = allocator.vacancy(pool);
-  const length = allocator.available(pool, inquiry.handle.tflag) * pageSize();
+  const length = allocator.available(pool, context.handle.tflag) * pageSize();
   return { length, free: free * pageSize(), largestRun: largestRun * pageSize() };
 }
 
-function onObject({ node, question, caller, subsystems }: Inquiry): Reply {
+function onObject({ node, question, caller, subsystems }: QuestionContext): Reply {
   if (node) subsystems.content.admitCall(objectCallOf(question)!, node, caller);
   return {};
 }
 
-function onlyJudge(inquiry: Inquiry): Reply {
-  judge(inquiry);
+function onlyJudge(context: QuestionContext): Reply {
+  judge(context);
   return {};
 }
 
-const ANSWERS: Readonly<Record<number, (inquiry: Inquiry) => Reply>> = {
+const ANSWERS: Readonly<Record<number, (context: QuestionContext) => Reply>> = {
   [OP.MAP]: map,
-  [OP.ROUTE]: (inquiry) => ({ via: findRoute(inquiry, (int32(inquiry.question.flags) & MAP.SHARED) !== 0) }),
+  [OP.ROUTE]: (context) => ({ via: findRoute(context, (int32(context.question.flags) & MAP.SHARED) !== 0) }),
   [OP.PROTECT]: onRange,
   [OP.UNMAP]: onRange,
   [OP.SYNC]: onRange,
@@ -85,7 +85,7 @@ const ANSWERS: Readonly<Record<number, (inquiry: Inquiry) => Reply>> = {
   [OP.TYPED_INFO]: typedInfo,
   [OP.HOLD]: beginHold,
   [OP.DROP]: drop,
-  [OP.EXTENTS]: (inquiry) => extents(inquiry, namedHold(inquiry), Math.max(0, Number(inquiry.question.firstExtent))),
+  [OP.EXTENTS]: (context) => extents(context, namedHold(context), Math.max(0, Number(context.question.firstExtent))),
   [OP.RESIZE]: resize,
   [OP.HELLO]: hello,
   [OP.SHM_OPEN]: onlyJudge,

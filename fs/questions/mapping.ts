@@ -23,11 +23,11 @@ import type { Handle } from "../state/handles.ts";
 import { IO_MODE } from "../state/requests.ts";
 import { isRetry } from "../state/waiting.ts";
 import { attributesOf, describedFile, hasFact, int32, pageSizeUnder, rangeReply, replyOf } from "./facts.ts";
-import { findHold, type Inquiry, poolOf, refusal } from "./inquiry.ts";
+import { findHold, poolOf, type QuestionContext, refusal } from "./context.ts";
 import { type Circumstances, describeCall, isOnName, mapCallOf, refusalOf } from "./verdicts.ts";
 
 /** What to call the object of a question that is asked on the call file. */
-function objectOf({ subsystems, question, caller }: Inquiry): string {
+function objectOf({ subsystems, question, caller }: QuestionContext): string {
   if (isOnName(question)) return question.text;
   if (Number(question.op) === OP.MAP) {
     return `(${describedFile(subsystems.volume.profile, question)?.kind ?? "memory"})`;
@@ -38,8 +38,8 @@ function objectOf({ subsystems, question, caller }: Inquiry): string {
 }
 
 /** Throws if the mount's profile refuses. */
-export function judge(inquiry: Inquiry, known?: Partial<Circumstances>): void {
-  const { question, node, subsystems: { volume: { profile, options } } } = inquiry;
+export function judge(context: QuestionContext, known?: Partial<Circumstances>): void {
+  const { question, node, subsystems: { volume: { profile, options } } } = context;
   const reason = refusalOf(profile, question, {
     file: undefined,
     qshrmemctl: options.qshrmemctl,
@@ -48,15 +48,15 @@ export function judge(inquiry: Inquiry, known?: Partial<Circumstances>): void {
   });
   if (reason) {
     throw refusal(
-      inquiry,
+      context,
       describeCall(question, pageSizeUnder(profile)),
       reason,
-      node ? undefined : objectOf(inquiry),
+      node ? undefined : objectOf(context),
     );
   }
 }
 
-function fileOf({ subsystems: { volume }, node, handle, question }: Inquiry): FileFacts | undefined {
+function fileOf({ subsystems: { volume }, node, handle, question }: QuestionContext): FileFacts | undefined {
   if (!node) return describedFile(volume.profile, question);
   return {
     kind: volume.kindOf(node),
@@ -73,28 +73,28 @@ function fileOf({ subsystems: { volume }, node, handle, question }: Inquiry): Fi
 
 /** With MAP_PHYS among `flags`, the pool that is asked on only stands for all of them. */
 export function choosePages(
-  inquiry: Inquiry,
+  context: QuestionContext,
   tflag: number,
   flags: number,
   offset: bigint,
   length: bigint,
 ): Span[] | undefined {
-  const { holds: { allocator }, pools } = inquiry.subsystems;
-  const pool = poolOf(inquiry);
+  const { holds: { allocator }, pools } = context.subsystems;
+  const pool = poolOf(context);
   const [firstPage, pages] = [Math.floor(Number(offset) / pageSize()), Math.ceil(Number(length) / pageSize())];
   if (!(flags & MAP.PHYS)) return allocator.choose(pool, tflag, firstPage, pages);
   const memory = pools.physicalMemory.flatMap((span) => intersect([span], pool.spans));
   return choosePhysical(allocator, memory, { flags, firstPage, pages, pageSize: pageSize() });
 }
 
-export function extents(inquiry: Inquiry, hold: Handle, first: number): Reply {
-  const { pools, holds } = inquiry.subsystems;
-  const pool = poolOf(inquiry);
+export function extents(context: QuestionContext, hold: Handle, first: number): Reply {
+  const { pools, holds } = context.subsystems;
+  const pool = poolOf(context);
   const pieces = pools.pieces(holds.spansOf(hold));
   const batch = pieces.slice(first, first + EXTENTS_PER_ANSWER).map((
     { node, index, offset, length, physical },
   ): Extent => ({
-    file: node === inquiry.node ? -1 : index,
+    file: node === context.node ? -1 : index,
     offset,
     length,
     physical,
@@ -104,7 +104,7 @@ export function extents(inquiry: Inquiry, hold: Handle, first: number): Reply {
 }
 
 /** Which descriptor a client library must map, so that the kernel allows exactly what the rules do. */
-export function findRoute({ subsystems, node, handle }: Inquiry, shared: boolean): number {
+export function findRoute({ subsystems, node, handle }: QuestionContext, shared: boolean): number {
   const { volume, pools, watch, cacheGuard } = subsystems;
   if (!node || pools.isWindow(node)) throw new SystemError("ENODEV", "it has no memory of its own");
   if (handle.readable) watch.markMapped(node);
@@ -115,28 +115,28 @@ export function findRoute({ subsystems, node, handle }: Inquiry, shared: boolean
   return shared && handle.writable && !barred ? VIA.REOPEN_WRITE : VIA.REOPEN_READ;
 }
 
-export function map(inquiry: Inquiry): Reply {
-  const { node, handle, caller, question, subsystems: { volume, content, holds, pools, watch } } = inquiry;
+export function map(context: QuestionContext): Reply {
+  const { node, handle, caller, question, subsystems: { volume, content, holds, pools, watch } } = context;
   const { profile, options } = volume;
   const flags = int32(question.flags) & profile.knownFlags;
   const isPhysical = (flags & MAP.PHYS) !== 0;
   if (isPhysical && !node && options.pools.length > 0 && hasFact(question, FACT.OPENS_POOLS)) {
     return { status: STATUS.NEEDS_POOL };
   }
-  const hold = node?.pool && findHold(inquiry);
+  const hold = node?.pool && findHold(context);
   if (node?.pool && !hold) return { status: STATUS.NEEDS_HOLD };
   const hasPages = hold !== undefined && holds.spansOf(hold).length > 0;
   if (hasPages && !isRetry(caller)) throw new SystemError("EINVAL", "the hold is in use");
   const known: Circumstances = {
-    file: fileOf(inquiry),
+    file: fileOf(context),
     qshrmemctl: options.qshrmemctl,
     // Without a pool there is no physical memory to map by its address.
     lacksPool: () =>
       hold
-        ? !choosePages(inquiry, handle.tflag, flags, isPhysical ? question.offset : 0n, question.length)
+        ? !choosePages(context, handle.tflag, flags, isPhysical ? question.offset : 0n, question.length)
         : isPhysical && !(flags & MAP.ANON),
   };
-  if (!hasPages) judge(inquiry, known);
+  if (!hasPages) judge(context, known);
   const call = mapCallOf(profile, question, known);
   const plan = decide.planMap(profile, call);
   const reply = replyOf(profile, plan, call, question, hold !== undefined);
@@ -146,21 +146,21 @@ export function map(inquiry: Inquiry): Reply {
     watch.markMapped(node);
     content.prepareMapping(node, caller);
     if (handle.mode !== IO_MODE.UNCACHED) reply.rights = Number(reply.rights) | RIGHT.NO_MORE_QUESTIONS;
-    return Object.assign(reply, { via: findRoute(inquiry, plan.shared) });
+    return Object.assign(reply, { via: findRoute(context, plan.shared) });
   }
   if (!hasPages) {
-    const spans = choosePages(inquiry, handle.tflag, flags, plan.offset, roundUp(call, plan.length));
+    const spans = choosePages(context, handle.tflag, flags, plan.offset, roundUp(call, plan.length));
     if (!spans) throw new SystemError("ENOMEM", "the pool has too little free memory");
     hold.tflag = isPhysical && flags & MAP.ANON ? TYPED.ALLOCATE_CONTIG : handle.tflag;
     holds.assign(hold, spans);
   }
   if (allocates({ ...call.file!, tflag: hold.tflag })) holds.zero(hold);
-  reply.via = pools.isWindow(node) ? undefined : findRoute(inquiry, (Number(reply.flags) & MAP.SHARED) !== 0);
-  return Object.assign(reply, extents(inquiry, hold, 0));
+  reply.via = pools.isWindow(node) ? undefined : findRoute(context, (Number(reply.flags) & MAP.SHARED) !== 0);
+  return Object.assign(reply, extents(context, hold, 0));
 }
 
 /** munmap, mprotect and msync. */
-export function onRange(inquiry: Inquiry): Reply {
-  judge(inquiry);
-  return rangeReply(inquiry.subsystems.volume.profile, inquiry.question);
+export function onRange(context: QuestionContext): Reply {
+  judge(context);
+  return rangeReply(context.subsystems.volume.profile, context.question);
 }

@@ -1,7 +1,7 @@
 import { explanation } from "../../sys/base/errno.ts";
 import type { Mapping, WaitOptions } from "../client/mapping.ts";
-import { Line } from "./line.ts";
-import { type Attempt, block, Obstacle } from "./obstacle.ts";
+import { PendingCalls } from "./pending_calls.ts";
+import { type Attempt, block, WaitWord } from "./wait_word.ts";
 import type { QueueEnd } from "./queue_end.ts";
 
 /** A `try` form waits this long for a peer that is in the middle of a copy. */
@@ -9,7 +9,7 @@ const TRY_PATIENCE_MILLISECONDS = 100;
 
 /** The calls on one end of a queue, in their three forms. */
 export class Calls {
-  readonly line: Line;
+  readonly pending: PendingCalls;
   readonly #end: QueueEnd;
   readonly #action: string;
   readonly #sends: boolean;
@@ -19,11 +19,11 @@ export class Calls {
     this.#end = end;
     this.#action = action;
     this.#sends = sends;
-    this.line = new Line(mapping, action, sends);
+    this.pending = new PendingCalls(mapping, action, sends);
   }
 
   #inTurn<T>(attempt: Attempt<T>): Attempt<T> {
-    return this.#sends && !this.line.isEmpty ? () => this.line.advance() ?? attempt() : attempt;
+    return this.#sends && !this.pending.isEmpty ? () => this.pending.advance() ?? attempt() : attempt;
   }
 
   blocking<T>(attempt: Attempt<T>, options: WaitOptions | undefined): T {
@@ -38,7 +38,7 @@ export class Calls {
     try {
       for (let deadline: number | undefined;;) {
         const result = this.#inTurn(attempt)();
-        if (!(result instanceof Obstacle)) return result;
+        if (!(result instanceof WaitWord)) return result;
         if (result !== this.#end.lock || this.#end.hasInHand) return undefined;
         if (performance.now() > (deadline ??= performance.now() + TRY_PATIENCE_MILLISECONDS)) return undefined;
         result.sleep(1);
@@ -49,6 +49,6 @@ export class Calls {
   }
 
   awaited<T>(attempt: Attempt<T>, options: WaitOptions | undefined): Promise<T> {
-    return this.line.join(attempt, options);
+    return this.pending.join(attempt, options);
   }
 }

@@ -1,6 +1,6 @@
 import { hasCode } from "../../sys/base/errno.ts";
 import type { WaitOptions } from "../client/mapping.ts";
-import { turnOwed } from "./line.ts";
+import { turnOwed } from "./pending_calls.ts";
 
 /** What may end an iteration early. */
 export interface IterationOptions {

@@ -2,7 +2,7 @@ import { SystemError } from "../../sys/base/errno.ts";
 import { MUTEX_BYTES, RobustMutex, type Taking, WAITERS } from "../../sys/futex/robust.ts";
 import type { Area } from "../client/area.ts";
 import type { Mapping } from "../client/mapping.ts";
-import { Obstacle } from "./obstacle.ts";
+import { WaitWord } from "./wait_word.ts";
 
 /**
  * An unlock in C, and the kernel at a holder's death, wake one waiter. If that one is killed before it acts, nothing
@@ -22,7 +22,7 @@ export interface Keeper {
 }
 
 /** A robust mutex in a mapping: a Mutex, or the lock on one end of a queue. */
-export class Lock extends Obstacle {
+export class Lock extends WaitWord {
   readonly #mapping: Mapping;
   readonly #area: Area;
   readonly #mutex: RobustMutex;

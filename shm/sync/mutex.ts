@@ -3,9 +3,9 @@ import { initializeMutex, MUTEX_BYTES } from "../../sys/futex/robust.ts";
 import { closedError } from "../client/checks.ts";
 import { Mapping, type WaitOptions } from "../client/mapping.ts";
 import { awaitPeer, type ObtainOptions, type RootOptions, SharedMemory } from "../client/shared_memory.ts";
-import { Line } from "./line.ts";
+import { PendingCalls } from "./pending_calls.ts";
 import { Lock } from "./lock.ts";
-import { block, Obstacle } from "./obstacle.ts";
+import { block, WaitWord } from "./wait_word.ts";
 
 /** A lock that this thread holds. */
 export interface HeldLock extends Disposable {
@@ -44,7 +44,7 @@ export class Mutex {
   readonly #object: SharedMemory | undefined;
   readonly #action: string;
   readonly #lock: Lock;
-  readonly #line: Line;
+  readonly #pending: PendingCalls;
   #isClosed = false;
 
   private constructor(mapping: Mapping, byteOffset: number, object?: SharedMemory) {
@@ -52,7 +52,7 @@ export class Mutex {
     this.#object = object;
     this.#action = `lock ${object?.name ?? `the mutex at offset ${byteOffset}`}`;
     this.#lock = new Lock(mapping, byteOffset, notAMutex);
-    this.#line = new Line(mapping, this.#action);
+    this.#pending = new PendingCalls(mapping, this.#action);
   }
 
   /** Opens the mutex at the start of an object, which is made if it is missing, unless `create` is false. */
@@ -96,7 +96,7 @@ export class Mutex {
     return this.#isClosed || this.#mapping.closed;
   }
 
-  readonly #attempt = (): HeldLock | Obstacle => {
+  readonly #attempt = (): HeldLock | WaitWord => {
     if (this.closed) throw closedError();
     const taking = this.#lock.take();
     if (taking === "busy") return this.#lock;
@@ -114,23 +114,23 @@ export class Mutex {
   /** Undefined if anyone holds it, this thread included. */
   tryLock(): HeldLock | undefined {
     const result = explained(this.#action, this.#attempt);
-    return result instanceof Obstacle ? undefined : result;
+    return result instanceof WaitWord ? undefined : result;
   }
 
   /** `lock` as a promise. It waits for other tasks of this thread too, which get their turns in order. */
   lockAsync(options?: WaitOptions): Promise<HeldLock> {
-    return this.#line.join(this.#attempt, options);
+    return this.#pending.join(this.#attempt, options);
   }
 
   /** Lets the process end although calls on this handle are being awaited. */
   unref(): this {
-    this.#line.keepsAlive = false;
+    this.#pending.keepsAlive = false;
     return this;
   }
 
   /** Undoes `unref`. */
   ref(): this {
-    this.#line.keepsAlive = true;
+    this.#pending.keepsAlive = true;
     return this;
   }
 
@@ -143,7 +143,7 @@ export class Mutex {
   /** Unlocks it if it is held through this handle, and rejects those who await it. A second call does nothing. */
   close(): void {
     this.#isClosed = true;
-    this.#line.abandon();
+    this.#pending.abandon();
     this.#lock.endKeeping();
     if (this.#object) this.#mapping.close();
   }

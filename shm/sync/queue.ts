@@ -138,7 +138,7 @@ export class Queue {
    */
   end(): void {
     const [sending, end] = [this.#sending, () => this.#ring.end()];
-    if (sending.line.isEmpty && !this.#ring.senders.lock.isHeldByThisThread) sending.blocking(end, undefined);
+    if (sending.pending.isEmpty && !this.#ring.senders.lock.isHeldByThisThread) sending.blocking(end, undefined);
     else void sending.awaited(end, undefined);
   }
 
@@ -199,13 +199,13 @@ export class Queue {
 
   /** Lets the process end although calls on this handle are being awaited. */
   unref(): this {
-    this.#sending.line.keepsAlive = this.#receiving.line.keepsAlive = false;
+    this.#sending.pending.keepsAlive = this.#receiving.pending.keepsAlive = false;
     return this;
   }
 
   /** Undoes `unref`. */
   ref(): this {
-    this.#sending.line.keepsAlive = this.#receiving.line.keepsAlive = true;
+    this.#sending.pending.keepsAlive = this.#receiving.pending.keepsAlive = true;
     return this;
   }
 

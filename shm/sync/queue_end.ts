@@ -1,7 +1,7 @@
 import { futexChangeAndWake, futexWake } from "../../sys/futex/futex.ts";
 import type { Mapping } from "../client/mapping.ts";
 import { Lock } from "./lock.ts";
-import { Obstacle } from "./obstacle.ts";
+import { WaitWord } from "./wait_word.ts";
 import { damaged, END, HEADER, recordSize } from "./queue_layout.ts";
 
 const WAITING = 1;
@@ -18,7 +18,7 @@ const slotOf = (count: number) => FIRST_POSITION + (count >> 1 & 1);
  * How far the senders, or the receivers, have come. The progress word counts their messages, and says which of two
  * positions is the current one. So one change of that word moves the end on, and a process dies before it or after it.
  */
-export class QueueEnd extends Obstacle {
+export class QueueEnd extends WaitWord {
   /** Its holder alone may move this end. */
   readonly lock: Lock;
   readonly #inHand: Int32Array;

@@ -3,11 +3,11 @@ import { byteCount, closedError } from "../client/checks.ts";
 import type { Mapping } from "../client/mapping.ts";
 import { type Bytes, bytesOf, copyOf, type Message } from "./bytes.ts";
 import { Borrowed, type BorrowedMessage, type Reservation, Reserved } from "./in_place.ts";
-import type { Obstacle } from "./obstacle.ts";
+import type { WaitWord } from "./wait_word.ts";
 import { QueueEnd, STEP } from "./queue_end.ts";
 import { damaged, type Geometry, HEADER, RECORD, recordCheck, recordSize } from "./queue_layout.ts";
 
-/** What can be done to a queue without waiting. Each method gives the obstacle, if there is one. */
+/** What can be done to a queue without waiting. Each method gives the wait word, if there is one. */
 export class QueueRing {
   readonly senders: QueueEnd;
   readonly receivers: QueueEnd;
@@ -33,7 +33,7 @@ export class QueueRing {
     this.#words = mapping.view(Int32Array, geometry.ringOffset);
   }
 
-  /** With the senders' lock: whether there is room. If not, the receivers are the obstacle. */
+  /** With the senders' lock: whether there is room. If not, the receivers are the wait word. */
   #findRoom(length: number): boolean {
     const { senders, receivers } = this;
     if (senders.hasStreamEnded) throw ended();
@@ -68,7 +68,7 @@ export class QueueRing {
     return receivers.value === (this.#knownSent = senders.seen = senders.value);
   }
 
-  /** With the receivers' lock: whether there is a message. If not, the senders are the obstacle. */
+  /** With the receivers' lock: whether there is a message. If not, the senders are the wait word. */
   #findMessage(): boolean {
     const { receivers } = this;
     while (!this.#looksEmpty()) {
@@ -86,7 +86,7 @@ export class QueueRing {
   }
 
   /** Undefined if it has the senders' lock, and room. */
-  #lockRoom(length: number, briefly = false): Obstacle | undefined {
+  #lockRoom(length: number, briefly = false): WaitWord | undefined {
     const { lock } = this.senders;
     if (this.#mapping.closed) throw closedError();
     if (lock.take(briefly) === "busy") return lock;
@@ -100,7 +100,7 @@ export class QueueRing {
   }
 
   /** Undefined if it has the receivers' lock, and a message. */
-  #lockMessage(briefly = false): Obstacle | undefined {
+  #lockMessage(briefly = false): WaitWord | undefined {
     const { senders, receivers: { lock } } = this;
     if (this.#mapping.closed) throw closedError();
     if (this.#looksEmpty()) {
@@ -134,7 +134,7 @@ export class QueueRing {
     }
   }
 
-  end(): Obstacle | undefined {
+  end(): WaitWord | undefined {
     const { senders } = this;
     if (this.#mapping.closed) throw closedError();
     if (senders.hasStreamEnded) return undefined;
@@ -146,11 +146,11 @@ export class QueueRing {
     }
   }
 
-  send(given: Message): Obstacle | undefined {
+  send(given: Message): WaitWord | undefined {
     const message = bytesOf(given);
     const length = this.#checkLength(message.length);
-    const obstacle = this.#lockRoom(length, true);
-    if (obstacle) return obstacle;
+    const waitWord = this.#lockRoom(length, true);
+    if (waitWord) return waitWord;
     try {
       this.#bytes.set(message, this.senders.position + RECORD.bytes);
       this.#publish(length);
@@ -159,9 +159,9 @@ export class QueueRing {
     }
   }
 
-  receive(): Bytes | Obstacle {
-    const obstacle = this.#lockMessage(true);
-    if (obstacle) return obstacle;
+  receive(): Bytes | WaitWord {
+    const waitWord = this.#lockMessage(true);
+    if (waitWord) return waitWord;
     try {
       const start = this.receivers.position + RECORD.bytes;
       const message = copyOf(this.#bytes, start, this.#length);
@@ -178,12 +178,12 @@ export class QueueRing {
     return new Uint8Array(this.#buffers.get(end)!, this.#geometry.ringOffset + end.position + RECORD.bytes, length);
   }
 
-  reserve(wanted: number): Reservation | Obstacle {
+  reserve(wanted: number): Reservation | WaitWord {
     const length = this.#checkLength(byteCount("length", wanted));
     return this.#lockRoom(length) ?? new Reserved(this.senders, this.#inPlace(this.senders, length), this.#publish);
   }
 
-  borrow(): BorrowedMessage | Obstacle {
+  borrow(): BorrowedMessage | WaitWord {
     return this.#lockMessage() ??
       new Borrowed(this.receivers, this.#inPlace(this.receivers, this.#length), this.#consume);
   }

@@ -5,7 +5,7 @@ import { ALICE, run } from "./processes.js";
 
 const TIMEOUT = 300_000;
 
-async function obstacle() {
+async function waitWord() {
   if (process.getuid() !== 0) return "it needs root, to mount with passthrough and to act as other users";
   if (!fs.existsSync("/dev/fuse")) return "there is no /dev/fuse";
   const { code } = await run(["sh", "-c", "exec 3<>/dev/fuse; command -v fusermount3"], { user: ALICE });
@@ -13,7 +13,7 @@ async function obstacle() {
 }
 
 tap.setTimeout(3 * TIMEOUT);
-const reason = await obstacle();
+const reason = await waitWord();
 
 export function test(name, body, timeout = TIMEOUT) {
   return tap.test(name, { timeout }, async (t) => await body(t));

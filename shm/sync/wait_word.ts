@@ -12,10 +12,10 @@ const LOOKS_PER_CLOCK = 32;
 const MOST_SKIPPED_SPINS = 255;
 
 /** Does something if it can be done now, and otherwise gives what stands in its way. */
-export type Attempt<T> = () => T | Obstacle;
+export type Attempt<T> = () => T | WaitWord;
 
 /** A futex word, with one bit that a waiter sets to ask for a wake-up. */
-export class Obstacle {
+export class WaitWord {
   /** The value that stood in the way. */
   seen = 0;
   protected readonly address: number;
@@ -105,7 +105,7 @@ export function block<T>(attempt: Attempt<T>, options: WaitOptions | undefined):
   beEndable();
   for (let deadline: number | undefined;;) {
     const result = attempt();
-    if (!(result instanceof Obstacle)) return result;
+    if (!(result instanceof WaitWord)) return result;
     const left = timeout === Infinity ? timeout : (deadline ??= performance.now() + timeout) - performance.now();
     if (left <= 0) throw timedOut(timeout);
     result.sleep(left, options?.signal);

@@ -8,7 +8,7 @@ import type { Caller } from "../state/requests.ts";
 import type { Subsystems } from "../subsystems.ts";
 
 /** One question from a client library, asked on `handle`. */
-export interface Inquiry {
+export interface QuestionContext {
   readonly subsystems: Subsystems;
   readonly handle: Handle;
   /** Undefined on the call file. */
@@ -17,18 +17,18 @@ export interface Inquiry {
   readonly question: Question;
 }
 
-export function findHold({ subsystems, question }: Inquiry): Handle | undefined {
+export function findHold({ subsystems, question }: QuestionContext): Handle | undefined {
   return subsystems.holds.named(Number(question.hold), Number(question.secret));
 }
 
-export function namedHold(inquiry: Inquiry): Handle {
-  const hold = findHold(inquiry);
+export function namedHold(context: QuestionContext): Handle {
+  const hold = findHold(context);
   if (!hold) throw new SystemError("EPERM", "there is no such hold");
   return hold;
 }
 
 /** The pool that it is asked on. What objects that have gone held of it is free by then. */
-export function poolOf({ node, subsystems }: Inquiry): Pool {
+export function poolOf({ node, subsystems }: QuestionContext): Pool {
   if (!node?.pool) throw new SystemError("ENODEV", "it is not typed memory");
   subsystems.volume.lifetimes.tidy();
   return node.pool;
@@ -36,7 +36,7 @@ export function poolOf({ node, subsystems }: Inquiry): Pool {
 
 /** Records a refusal, and gives the error to throw. */
 export function refusal(
-  { subsystems: { volume }, caller, node }: Inquiry,
+  { subsystems: { volume }, caller, node }: QuestionContext,
   call: string,
   reason: Reason,
   object?: string,

@@ -1,7 +1,7 @@
 import { explanation, SystemError } from "../../sys/base/errno.ts";
 import { afterTurn, alarm, keepAlive } from "../../sys/futex/timers.ts";
 import type { Mapping, WaitOptions } from "../client/mapping.ts";
-import { type Attempt, Obstacle, timedOut, timeoutOf } from "./obstacle.ts";
+import { type Attempt, timedOut, timeoutOf, WaitWord } from "./wait_word.ts";
 
 interface Call {
   readonly attempt: Attempt<unknown>;
@@ -26,7 +26,7 @@ export function turnOwed(): Promise<void> | undefined {
  * The awaited calls on one lock, or on one end of a queue, served in the order in which they were made. Only the first
  * waits in the kernel. A call's outcome is fixed in the same step as its attempt, so a time-out or an abort loses nothing.
  */
-export class Line {
+export class PendingCalls {
   readonly #mapping: Mapping;
   readonly #action: string;
   readonly #carriesData: boolean;
@@ -62,11 +62,11 @@ export class Line {
     try {
       const timeout = timeoutOf(options);
       const result = this.isEmpty ? attempt() : undefined;
-      if (this.isEmpty && !(result instanceof Obstacle)) {
+      if (this.isEmpty && !(result instanceof WaitWord)) {
         return turnOwed()?.then(() => result as T) ?? Promise.resolve(result as T);
       }
       const promise = this.#add(attempt, timeout, options?.signal);
-      if (result instanceof Obstacle && !this.#wait(turnOwed() ? undefined : result)) this.#serve();
+      if (result instanceof WaitWord && !this.#wait(turnOwed() ? undefined : result)) this.#serve();
       this.#holdProcess();
       return promise as Promise<T>;
     } catch (error) {
@@ -116,16 +116,16 @@ export class Line {
     this.#stopWaiting = undefined;
   }
 
-  /** Waits for an obstacle to go, or without one for a turn of the event loop. False if it has gone already. */
-  #wait(obstacle: Obstacle | undefined): boolean {
+  /** Waits for a wait word to go, or without one for a turn of the event loop. False if it has gone already. */
+  #wait(waitWord: WaitWord | undefined): boolean {
     let isOver = false;
     const resume = () => isOver || this.#serve();
     const failAll = (error: unknown) => isOver || this.#calls.forEach((call) => this.#fail(call, error));
     try {
-      if (!obstacle) afterTurn(resume);
-      const unwatch = obstacle ? obstacle.watch(resume, failAll) : () => {};
+      if (!waitWord) afterTurn(resume);
+      const unwatch = waitWord ? waitWord.watch(resume, failAll) : () => {};
       if (!unwatch) return false;
-      const callOff = alarm(obstacle?.longestSleep ?? Infinity, resume);
+      const callOff = alarm(waitWord?.longestSleep ?? Infinity, resume);
       this.#stopWaiting = () => {
         isOver = true;
         callOff();
@@ -138,11 +138,11 @@ export class Line {
   }
 
   /** Carries out the calls that can go now. Gives what the first of the others waits for. */
-  advance(): Obstacle | undefined {
+  advance(): WaitWord | undefined {
     for (const call of this.#calls) {
       try {
         const result = call.attempt();
-        if (result instanceof Obstacle) return result;
+        if (result instanceof WaitWord) return result;
         this.#remove(call);
         call.resolve(result);
       } catch (error) {
@@ -153,7 +153,7 @@ export class Line {
 
   #serve(): void {
     this.#endWait();
-    for (let obstacle; (obstacle = this.advance());) if (this.#wait(turnOwed() ? undefined : obstacle)) return;
+    for (let waitWord; (waitWord = this.advance());) if (this.#wait(turnOwed() ? undefined : waitWord)) return;
   }
 
   /** Rejects every call. A wait that is cut short must not end the process with an unhandled rejection, unless data is lost. */
