@@ -13,7 +13,7 @@
  * @module
  */
 export type { MountMode, MountStats } from "./fs/control/documents.ts";
-export { type LiveMountOptions, Mount, mount, type MountOptions } from "./fs/mounting/mount_handle.ts";
+export { type LiveMountOptions, Mount, mount, type MountOptions } from "./fs/mounting/mount.ts";
 export { type Advice, Mapping, type ViewConstructor, type WaitOptions } from "./shm/client/mapping.ts";
 export {
   type CreateOptions,

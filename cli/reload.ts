@@ -1,5 +1,5 @@
 import { existingMount } from "../fs/mounting/mount_point.ts";
-import { findSupervisor } from "../fs/mounting/notice_board.ts";
+import { findSupervisor } from "../fs/mounting/supervisor_file.ts";
 import { explained, SystemError } from "../sys/base/errno.ts";
 import { sleep } from "../sys/files/io.ts";
 import { self } from "../sys/process/identity.ts";

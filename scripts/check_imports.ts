@@ -9,8 +9,8 @@ const MAY_IMPORT: Record<string, readonly string[]> = {
   fs: ["shm", "vm", "sys"],
   cli: ["fs", "shm", "vm", "sys"],
 };
-/** Each folder's rooms. A room imports only from those before it. `*` stands for the folder's other files. */
-const ROOMS: Record<string, string> = {
+/** Each folder's subfolders. A subfolder imports only from those before it. `*` stands for the folder's other files. */
+const SUBFOLDERS: Record<string, string> = {
   vm: "ranges rules profiles pools model",
   sys: "base runtime files process futex",
   shm: "protocol store client sync",
@@ -21,11 +21,11 @@ const ROOMS: Record<string, string> = {
 const IMPORT = /(?:\bfrom |^import |\bimport\()"([^"]+)"/gm;
 const RUNTIME_API = /\bDeno\.\w|\bprocess\.(env|argv|exit|pid|on|getBuiltinModule)\b(?!\(\))|\bglobalThis\b/;
 
-/** Where a file's room stands in its folder, or -1 if it is in none. */
+/** Where a file's subfolder stands in its folder, or -1 if it is in none. */
 function rankOf(file: string): number {
-  const [folder, room] = file.split("/") as [string, string];
-  const rooms = ROOMS[folder]!.split(" ");
-  return rooms.indexOf(rooms.includes(room) || !room.endsWith(".ts") ? room : "*");
+  const [folder, subfolder] = file.split("/") as [string, string];
+  const subfolders = SUBFOLDERS[folder]!.split(" ");
+  return subfolders.indexOf(subfolders.includes(subfolder) || !subfolder.endsWith(".ts") ? subfolder : "*");
 }
 
 function mayImport(file: string, specifier: string): boolean {
@@ -57,7 +57,7 @@ for (const folder of Object.keys(MAY_IMPORT)) {
     const code = readFileSync(join(root, file), "utf8").replace(/\/\*[^]*?\*\//g, "");
     const specifiers = Array.from(code.matchAll(IMPORT), ([, specifier]) => specifier!);
     graph.set(file, specifiers.map((specifier) => join(dirname(file), specifier)));
-    if (rankOf(file) < 0) problems.push(`${file} is in no room`);
+    if (rankOf(file) < 0) problems.push(`${file} is in no subfolder`);
     for (const specifier of specifiers) {
       if (!mayImport(file, specifier)) problems.push(`${file} may not import ${specifier}`);
     }

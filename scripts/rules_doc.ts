@@ -12,7 +12,7 @@ import {
 import type { Profile } from "../vm/rules/profile.ts";
 import { PROFILES } from "../vm/profiles/all.ts";
 import { POSIX } from "../vm/rules/rule.ts";
-import { HANDLE_POLICY } from "../vm/rules/handles.ts";
+import { HANDLE_POLICY } from "../vm/rules/shm_handles.ts";
 import type { Reason } from "../vm/rules/errors.ts";
 
 type Row = readonly [call: string, reason: Reason];

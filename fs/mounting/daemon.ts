@@ -6,7 +6,7 @@ import { O } from "../../sys/runtime/constants.ts";
 import { packageFile } from "../../sys/runtime/location.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Options } from "../options/options.ts";
-import { SUPERVISOR_NAME } from "./notice_board.ts";
+import { SUPERVISOR_NAME } from "./supervisor_file.ts";
 import { descriptorsIn, type Resources } from "./resources.ts";
 import { awaitStart } from "./status.ts";
 

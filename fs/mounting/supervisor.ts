@@ -9,7 +9,7 @@ import { runtime } from "../../sys/runtime/runtime.ts";
 import { mountAt } from "../drivers/mount_table.ts";
 import { detach, liftDirtyLimit } from "./attach.ts";
 import { Log } from "./log.ts";
-import { openNoticeBoard, SUPERVISOR_NAME } from "./notice_board.ts";
+import { openSupervisorFile, SUPERVISOR_NAME } from "./supervisor_file.ts";
 import { isAttached, release, type Resources } from "./resources.ts";
 import { describeEnding, type Role, ServerProcess } from "./server_process.ts";
 import { LOADING_MILLISECONDS, Watchdog } from "./watchdog.ts";
@@ -42,7 +42,7 @@ export class Supervisor {
   /** The server that a reload has ready, and whom to tell once it serves. */
   #successor: { server: ServerProcess; settle(started: Promise<unknown>): void } | undefined;
   #reloads: Promise<unknown>;
-  #post: ReturnType<typeof openNoticeBoard> | undefined;
+  #post: ReturnType<typeof openSupervisorFile> | undefined;
   #isStopping = false;
   #handsOver = false;
   #endPause = () => {};
@@ -84,7 +84,7 @@ export class Supervisor {
       const line = await (this.#server = this.#spawn("serve")).report();
       this.#device ??= mountAt(this.directory)?.device;
       if (this.#device !== undefined) liftDirtyLimit(this.#device);
-      if (this.#device !== undefined && !this.#resources.isPrivate) this.#post = openNoticeBoard(this.#device);
+      if (this.#device !== undefined && !this.#resources.isPrivate) this.#post = openSupervisorFile(this.#device);
       if (!this.log.isStandardError) this.log.write(line);
       return line;
     } catch (error) {

@@ -1,7 +1,7 @@
 import { waitUntilGone } from "../../sys/process/processes.ts";
 import { detach } from "./attach.ts";
 import { existingMount } from "./mount_point.ts";
-import { findSupervisor } from "./notice_board.ts";
+import { findSupervisor } from "./supervisor_file.ts";
 
 const EXIT_MILLISECONDS = 2000;
 

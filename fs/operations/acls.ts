@@ -23,7 +23,7 @@ function allows(acl: Uint8Array, owningGroup: number, caller: Caller, wanted: nu
     at,
   ) => ({
     tag: view.getUint16(at + ENTRY.tag, true),
-    grants: (view.getUint16(at + ENTRY.permissions, true) & wanted) === wanted,
+    allows: (view.getUint16(at + ENTRY.permissions, true) & wanted) === wanted,
     id: view.getUint32(at + ENTRY.id, true),
   }));
   const tagged = (...tags: number[]) => entries.filter(({ tag }) => tags.includes(tag));
@@ -34,10 +34,10 @@ function allows(acl: Uint8Array, owningGroup: number, caller: Caller, wanted: nu
   );
   const matching = asUser.length > 0 ? asUser : asMember;
   if (matching.length > 0) {
-    return matching.some(({ grants }) => grants) && tagged(TAG.MASK).every(({ grants }) => grants);
+    return matching.some(({ allows }) => allows) && tagged(TAG.MASK).every(({ allows }) => allows);
   }
   // A caller in another pid namespace may be in any group.
-  return tagged(TAG.OTHER, ...caller.pid === 0 ? [TAG.GROUP, TAG.GROUP_OBJ] : []).every(({ grants }) => grants);
+  return tagged(TAG.OTHER, ...caller.pid === 0 ? [TAG.GROUP, TAG.GROUP_OBJ] : []).every(({ allows }) => allows);
 }
 
 export class Acls {

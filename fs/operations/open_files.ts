@@ -41,7 +41,7 @@ export class OpenFiles {
     this.#mappableAs = mappableAs;
   }
 
-  /** Counts an open file that an earlier server granted. */
+  /** Counts an open file that an earlier server opened. */
   restore(node: Node, handle: Handle): void {
     this.#count(node, handle, 1);
     node.mayBeCached = true;

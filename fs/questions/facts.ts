@@ -16,13 +16,13 @@ import type {
 } from "../../vm/rules/calls.ts";
 import { MAP, PROT } from "../../vm/rules/constants.ts";
 import { clearsTail, effectiveProtection, effectiveRange, type MapPlan } from "../../vm/rules/decide.ts";
-import { ROOM_ABOVE } from "../../vm/rules/posix.ts";
+import { GAP_ABOVE } from "../../vm/rules/posix.ts";
 import type { Profile } from "../../vm/rules/profile.ts";
 
 /** Thrown by a rule's question about the caller's address space, which the caller has yet to look at. */
 export class NeedsScan {}
 
-/** The answer to a question that could not be granted. Anything but a refusal is thrown again. */
+/** The answer to a question that could not be allowed. Anything but a refusal is thrown again. */
 export function failureReply(error: unknown): Reply {
   if (error instanceof NeedsScan) return { status: STATUS.NEEDS_SCAN };
   if (!(error instanceof SystemError)) throw error;
@@ -117,7 +117,7 @@ export function greetingOf(profile: Profile, scope: Scope): Reply {
   return {
     traits: traitsWord(profile, scope),
     pageSize: pageSizeUnder(profile),
-    gapAbove: profile.traits.leavesRoom ? ROOM_ABOVE : 0,
+    gapAbove: profile.traits.leavesRoom ? GAP_ABOVE : 0,
   };
 }
 

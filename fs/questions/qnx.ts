@@ -5,7 +5,7 @@ import { processOfThread } from "../../sys/process/proc.ts";
 import { formatBits } from "../../vm/rules/bits.ts";
 import { MAP, OPEN, SHMCTL, TYPED } from "../../vm/rules/constants.ts";
 import { refuseControl, refuseHandle } from "../../vm/rules/decide.ts";
-import { type HandleCall, MAPS_ONLY } from "../../vm/rules/handles.ts";
+import { type HandleCall, MAPS_ONLY } from "../../vm/rules/shm_handles.ts";
 import { controlTflag, givesMemory, NO_POOL_ROOM, NO_SUCH_ADDRESS } from "../../vm/rules/policy.ts";
 import { SIZING } from "../state/node.ts";
 import { hasFact, int32, pageSizeUnder } from "./facts.ts";

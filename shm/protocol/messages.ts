@@ -159,7 +159,7 @@ export const RIGHT = {
   OPTIONAL_EXEC: 2048,
 } as const;
 
-export const STATUS = { GRANTED: 0, REFUSED: 1, NEEDS_SCAN: 2, NEEDS_HOLD: 3, NEEDS_POOL: 4 } as const;
+export const STATUS = { ALLOWED: 0, REFUSED: 1, NEEDS_SCAN: 2, NEEDS_HOLD: 3, NEEDS_POOL: 4 } as const;
 
 /** Which descriptor to map. `RECEIVE` answers HELLO: the board has been sent. */
 export const VIA = { SELF: 0, REOPEN_READ: 1, REOPEN_WRITE: 2, RECEIVE: 3 } as const;

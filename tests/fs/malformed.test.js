@@ -109,7 +109,7 @@ for (const profile of ["linux", "qnx", "riscos", "darwin"]) {
         ? undefined
         : decodeAnswer(message);
       if (answer?.secret) holds.push({ hold: answer.hold, secret: answer.secret });
-      totals[answer?.status === STATUS.GRANTED ? "granted" : "refused"]++;
+      totals[answer?.status === STATUS.ALLOWED ? "granted" : "refused"]++;
     }
     t.equal(
       outcome(() => ioctl(fds[0], CALL_IOCTL + (1 << 16), new Uint8Array(2048))),

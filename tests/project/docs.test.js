@@ -91,7 +91,7 @@ test("the checks of imports and of the rules page can fail", async (t) => {
   const script = (...args) => [DENO, "run", "--no-config", "--allow-read", `${ROOT}/scripts/${args.shift()}`, ...args];
   t.match(await run(script("check_imports.ts", tree)), {
     code: 1,
-    stderr: /base\/x.ts\n.*node:fs\n.*model\/m.ts\n.*may not use Deno.*\n.*loose.ts is in no room\n.*circle.*b.ts/,
+    stderr: /base\/x.ts\n.*node:fs\n.*model\/m.ts\n.*may not use Deno.*\n.*loose.ts is in no subfolder\n.*circle.*b.ts/,
   });
   const calling = (own, other) => `void ${other}(void);\nvoid ${own}(void) { ${other}(); }\n`;
   for (const [path, own, other] of [["base/a.c", "a", "sync"], ["state/b.c", "b", "a"], ["calls/c.c", "c", "b"]]) {

@@ -2,7 +2,7 @@ import { RangeTree, type Span } from "../ranges/range_tree.ts";
 import type { Target } from "../rules/calls.ts";
 import { MAP, PROT } from "../rules/constants.ts";
 import type { MapPlan } from "../rules/decide.ts";
-import { ROOM_ABOVE } from "../rules/posix.ts";
+import { GAP_ABOVE } from "../rules/posix.ts";
 import type { Machine } from "./machine.ts";
 import { Region, type Source } from "./region.ts";
 
@@ -111,7 +111,7 @@ export class AddressSpace {
       : plan.flags & MAP.BELOW
       ? this.regions.findGap(lowestPage, Math.min(hint, pageLimit), pages, true)
       : this.regions.findGap(Math.max(hint, lowestPage), pageLimit, pages, false);
-    const room = this.#machine.profile.traits.leavesRoom ? ROOM_ABOVE / this.#machine.pageSize : 0;
+    const room = this.#machine.profile.traits.leavesRoom ? GAP_ABOVE / this.#machine.pageSize : 0;
     return near ??
       this.regions.findGap(lowestPage, pageLimit - Math.floor(pageLimit * STACK_SHARE), pages + room, true) ??
       this.regions.findGap(lowestPage, pageLimit, pages, true);

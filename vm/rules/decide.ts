@@ -18,7 +18,7 @@ import type {
 import { isShared, mapsFile, roundUp } from "./conditions.ts";
 import { MAP, PROT } from "./constants.ts";
 import type { Reason } from "./errors.ts";
-import { HANDLE_POLICY, type HandleCall } from "./handles.ts";
+import { HANDLE_POLICY, type HandleCall } from "./shm_handles.ts";
 import { CONTROL_POLICY, MAP_POLICY, PROTECT_POLICY, RESIZE_POLICY, TYPED_OPEN_POLICY } from "./policy.ts";
 import type { Profile } from "./profile.ts";
 import { firstRefusal } from "./rule.ts";

@@ -75,7 +75,7 @@ export function kernelLimits(...names: string[]): Record<string, string> {
 }
 
 /** The bytes that stay free above a mapping, on a system that leaves room. */
-export const ROOM_ABOVE = 64 * 2 ** 20;
+export const GAP_ABOVE = 64 * 2 ** 20;
 
 export const DEFAULT_LIMITS: Limits = {
   lowestAddress: 0x10000n,

@@ -155,7 +155,7 @@ static inline void remember(struct memo *memo, uint64_t key, uint64_t value) {
 
 /* placement.c: where mappings go, on a system with larger pages or one that leaves room above them. */
 struct layout {
-  size_t page, room;
+  size_t page, gap_above;
   /* Calls that count on the kernel's smaller pages must still work. */
   bool is_lenient;
 };

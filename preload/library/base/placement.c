@@ -42,7 +42,7 @@ static uintptr_t guess_place(size_t length) {
 }
 
 long reserve_aligned(size_t length, int flags) {
-  size_t total = length + layout.page + layout.room;
+  size_t total = length + layout.page + layout.gap_above;
   long start = PASS(mmap, 0, total, PROT_NONE, ZEROES | (flags & MAP_32BIT), -1, 0);
   if (start < 0) return start;
   uintptr_t aligned = round_up(start);
@@ -52,7 +52,7 @@ long reserve_aligned(size_t length, int flags) {
 }
 
 static long map_aligned(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t offset) {
-  uintptr_t hint = addr != 0 ? round_up(addr) : layout.room == 0 ? guess_place(length) : 0;
+  uintptr_t hint = addr != 0 ? round_up(addr) : layout.gap_above == 0 ? guess_place(length) : 0;
   if (hint != 0) {
     long start = PASS(mmap, hint, length, prot, flags, fd, offset);
     if (start < 0 || is_aligned(start)) return start;
@@ -66,7 +66,7 @@ static long map_aligned(uintptr_t addr, size_t length, int prot, int flags, int 
 }
 
 long place(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t offset, int64_t file_rest) {
-  if ((!has_large_pages() && layout.room == 0) || length == 0 || length > PTRDIFF_MAX / 2 || flags & MAP_HUGETLB) {
+  if ((!has_large_pages() && layout.gap_above == 0) || length == 0 || length > PTRDIFF_MAX / 2 || flags & MAP_HUGETLB) {
     return PASS(mmap, addr, length, prot, flags, fd, offset);
   }
   bool is_fixed = flags & (MAP_FIXED | MAP_FIXED_NOREPLACE);

@@ -73,7 +73,7 @@ static long map_and_record(struct question *call, const void *site) {
   seen.addr = address_on_target(call->addr, call->length);
   long result = map(call);
   if (result > 0) note_origin(result & -host_page(), call->length, call->flags & MAP_FIXED);
-  /* A mapping that has been granted had all the access that it needed. */
+  /* A mapping that has been allowed had all the access that it needed. */
   if (result >= 0) seen.facts |= FACT_READABLE | FACT_WRITABLE;
   else describe_access(&seen);
   if (is_anonymous) seen.kind = KIND_ANONYMOUS;

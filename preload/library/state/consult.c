@@ -11,7 +11,7 @@ long consult(int fd, struct question *question, const char *text, struct answer 
 }
 
 /* All that is kept of an answer. It is one that leaves the range as it is, so it suits every call of its shape. */
-union grant {
+union kept_answer {
   struct {
     int32_t flags;
     uint16_t rights;
@@ -21,7 +21,7 @@ union grant {
 };
 
 static bool can_be_kept(const struct question *question, const struct answer *answer) {
-  if (answer->status != STATUS_GRANTED || question->facts & FACT_SCANNED || answer->prot >> 15 != 0) return false;
+  if (answer->status != STATUS_ALLOWED || question->facts & FACT_SCANNED || answer->prot >> 15 != 0) return false;
   if (question->op >= OP_SHM_OPEN) return true;
   bool keeps_offset = question->op != OP_MAP || answer->offset == question->offset;
   return keeps_offset && answer->length == question->length && (answer->addr == question->addr || answer->addr == 0);
@@ -29,27 +29,27 @@ static bool can_be_kept(const struct question *question, const struct answer *an
 
 /* A refusal is not kept, so that each is an event. */
 long consult_once(struct question *question, const char *text, struct answer *answer) {
-  static struct memo grants[1024];
+  static struct memo answers[1024];
   uint32_t flags = setup.board != NULL ? setup.board->flags : 0;
   uint64_t key = mix(shape_of(question), flags);
-  struct memo *memo = &grants[key % (sizeof grants / sizeof *grants)];
-  union grant grant;
-  if (flags & BOARD_OPEN && recall(memo, key, &grant.word)) {
+  struct memo *memo = &answers[key % (sizeof answers / sizeof *answers)];
+  union kept_answer kept;
+  if (flags & BOARD_OPEN && recall(memo, key, &kept.word)) {
     /* Its extents are many, and are not read. */
     memset(answer, 0, offsetof(struct answer, extents));
-    answer->addr = grant.drops_address ? 0 : question->addr;
+    answer->addr = kept.drops_address ? 0 : question->addr;
     answer->length = question->length;
     answer->offset = question->offset;
-    answer->prot = grant.prot;
-    answer->flags = grant.flags;
-    answer->rights = grant.rights;
+    answer->prot = kept.prot;
+    answer->flags = kept.flags;
+    answer->rights = kept.rights;
     return 0;
   }
   lock();
   long result = consult(-1, question, text, answer);
   unlock(0);
   if (result >= 0 && flags & BOARD_OPEN && flags == setup.board->flags && can_be_kept(question, answer)) {
-    remember(memo, key, (union grant){{answer->flags, answer->rights, answer->prot, answer->addr == 0}}.word);
+    remember(memo, key, (union kept_answer){{answer->flags, answer->rights, answer->prot, answer->addr == 0}}.word);
   }
   return result;
 }

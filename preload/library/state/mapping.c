@@ -224,7 +224,7 @@ long map_by_rules(const struct question *call, int asked_fd) {
   }
   int spare = asked_fd >= 0 ? spare_hold(&mapping.question) : 0;
   long result = consult(asked_fd, &mapping.question, NULL, &mapping.answer);
-  if (spare != 0 && result >= 0 && mapping.answer.status == STATUS_GRANTED) {
+  if (spare != 0 && result >= 0 && mapping.answer.status == STATUS_ALLOWED) {
     if (mapping.answer.rights & RIGHT_POOL) mapping.hold = spare;
     else return_spare(spare);
   } else discard_hold(spare);

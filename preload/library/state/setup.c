@@ -50,7 +50,7 @@ static long ask_for_board(int fd, struct answer *answer) {
 
 static void take_traits(const struct answer *greeting) {
   setup.traits = greeting->traits;
-  if (layout.page == 0) layout = (struct layout){.page = greeting->page_size, .room = greeting->gap_above};
+  if (layout.page == 0) layout = (struct layout){.page = greeting->page_size, .gap_above = greeting->gap_above};
 }
 
 static long exchange_greetings(void *unused) {

@@ -208,7 +208,7 @@ bool find_untracked_mapping(uintptr_t addr, struct region *found);
 
 /* consult.c: `ask`, on the call file if fd is -1, and with a scan of /proc/self/maps if the server wants one. It needs the lock. */
 long consult(int fd, struct question *question, const char *text, struct answer *answer);
-/* The same on the call file, unless a call of that shape has been granted before. It needs no lock. */
+/* The same on the call file, unless a call of that shape has been allowed before. It needs no lock. */
 long consult_once(struct question *question, const char *text, struct answer *answer);
 
 /* closing.c: whatever a descriptor's number stood for is gone, since it is being closed or has been given out anew. */

@@ -25,7 +25,7 @@ const nameFor = (device: number) => `mmapfs-supervisor-${deviceName(device)}`;
 const NOTICE_BYTES = 4096;
 
 /** Gives the function that posts a reload's outcome. */
-export function openNoticeBoard(device: number): (reload: Reload) => void {
+export function openSupervisorFile(device: number): (reload: Reload) => void {
   const fd = memoryFile(nameFor(device));
   return ({ began, failure }) => {
     pwrite(
@@ -43,12 +43,14 @@ export interface FoundSupervisor {
 
 /** Undefined if it is another user's, is not in this pid namespace, serves `run`, or is of the first release. */
 export function findSupervisor(device: number): FoundSupervisor | undefined {
-  const isBoard = (path: string) => attempt(() => readlinkAt(AT.FDCWD, path)) === `/memfd:${nameFor(device)} (deleted)`;
+  const isSupervisorFile = (path: string) =>
+    attempt(() => readlinkAt(AT.FDCWD, path)) === `/memfd:${nameFor(device)} (deleted)`;
   for (const pid of visibleProcessIds()) {
     if (attempt(() => readText(`/proc/${pid}/comm`)) !== `${SUPERVISOR_NAME}\n`) continue;
-    const board = attempt(() => listAt(AT.FDCWD, `/proc/${pid}/fd`))?.map((fd) => `/proc/${pid}/fd/${fd}`).find(
-      isBoard,
-    );
-    if (board) return { pid, lastReload: () => JSON.parse(readText(board) || "null") ?? undefined };
+    const supervisorFile = attempt(() => listAt(AT.FDCWD, `/proc/${pid}/fd`))?.map((fd) => `/proc/${pid}/fd/${fd}`)
+      .find(
+        isSupervisorFile,
+      );
+    if (supervisorFile) return { pid, lastReload: () => JSON.parse(readText(supervisorFile) || "null") ?? undefined };
   }
 }
