@@ -107,7 +107,9 @@ static void ping(void) {
   await_turn(1);
 }
 
-static void map_pair(void) { munmap(mmap(NULL, PAGE, PROT_READ, MAP_PRIVATE | (fd < 0 ? MAP_ANONYMOUS : 0), fd, 0), PAGE); }
+static void map_pair(void) {
+  munmap(mmap(NULL, PAGE, PROT_READ, MAP_PRIVATE | (fd < 0 ? MAP_ANONYMOUS : 0), fd, 0), PAGE);
+}
 
 static void map_object_pair(void) {
   map(SMALL, !only_reads);
@@ -116,7 +118,8 @@ static void map_object_pair(void) {
 
 /* Lengths differ, so that a record of each distinct call would grow. */
 static void map_many(long count) {
-  for (long length = 1; length <= count; length++) munmap(mmap(NULL, length, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), length);
+  for (long length = 1; length <= count; length++)
+    munmap(mmap(NULL, length, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), length);
 }
 
 static void protect(void) {
@@ -266,7 +269,8 @@ static double run(const char *work, long count) {
   if (strcmp(work, "footprint") == 0) return small_footprint();
   if (strcmp(work, "resize") == 0) return create("resize", 0, SMALL), measure(resize, 20);
   if (strcmp(work, "map-anonymous") == 0) return fd = -1, measure(map_pair, 1000);
-  if (strcmp(work, "map-file") == 0) return fd = must(open("/proc/self/exe", O_RDONLY), "open"), measure(map_pair, 1000);
+  if (strcmp(work, "map-file") == 0)
+    return fd = must(open("/proc/self/exe", O_RDONLY), "open"), measure(map_pair, 1000);
   if (strcmp(work, "open-and-map") == 0) return measure(open_and_map, 1000);
   if (strcmp(work, "map-many") == 0) return map_many(count), 0;
   if (strcmp(work, "populate") != 0) exit(2);

@@ -29,7 +29,9 @@ static void plain_pair(void) {
   syscall(SYS_munmap, must(syscall(SYS_mmap, NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0L), "mmap"), PAGE);
 }
 
-static void *allocate(void) { return (void *)must((long)mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0), "mmap"); }
+static void *allocate(void) {
+  return (void *)must((long)mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0), "mmap");
+}
 
 static void pair(void) { munmap(allocate(), PAGE); }
 

@@ -16,7 +16,8 @@ int main(void) {
               /* Only the header. */
               mmap(NULL, page, PROT_READ, MAP_SHARED, fd, 0) != MAP_FAILED &&
               /* With room to grow, and then the growth. */
-              mmap(NULL, 4 * page, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0) != MAP_FAILED && ftruncate(fd, 4 * page) == 0;
+              mmap(NULL, 4 * page, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0) != MAP_FAILED &&
+              ftruncate(fd, 4 * page) == 0;
   if (!works) perror("porting");
   if (fd >= 0) shm_unlink("/porting-example");
   return !works;

@@ -53,16 +53,17 @@ static inline struct queue *queue_open(const char *name) {
   struct stat status;
   int fd = shm_open(name, O_RDWR, 0), both = PROT_READ | PROT_WRITE;
   if (fd < 0) return NULL;
-  if (pread(fd, &head, sizeof head, 0) != sizeof head || fstat(fd, &status) < 0 || memcmp(head.magic, "mmapfs-Q", 8) != 0 ||
-      head.version != 1 || head.capacity > 1u << 30 || queue_room_for(head.capacity) >= head.ring_size ||
-      status.st_size < (off_t)head.ring_offset + head.ring_size) {
+  if (pread(fd, &head, sizeof head, 0) != sizeof head || fstat(fd, &status) < 0 ||
+      memcmp(head.magic, "mmapfs-Q", 8) != 0 || head.version != 1 || head.capacity > 1u << 30 ||
+      queue_room_for(head.capacity) >= head.ring_size || status.st_size < (off_t)head.ring_offset + head.ring_size) {
     close(fd);
     errno = EINVAL;
     return NULL;
   }
   size_t size = (size_t)head.ring_offset + head.ring_size;
   char *start = mmap(NULL, size + head.ring_size, both, MAP_SHARED, fd, 0);
-  if (start != MAP_FAILED && mmap(start + size, head.ring_size, both, MAP_SHARED | MAP_FIXED, fd, head.ring_offset) == MAP_FAILED) {
+  if (start != MAP_FAILED &&
+      mmap(start + size, head.ring_size, both, MAP_SHARED | MAP_FIXED, fd, head.ring_offset) == MAP_FAILED) {
     munmap(start, size + head.ring_size);
     start = MAP_FAILED;
   }
@@ -94,7 +95,8 @@ static inline void queue_advance(struct queue *queue, struct queue_end *end, uin
   uint32_t next = count + 2, expected = count;
   end->positions[next / 2 % 2] = (queue_position(end, count) + queue_room_for(length)) % queue->ring_size;
   if (atomic_compare_exchange_strong(&end->progress, &expected, next)) return;
-  syscall(SYS_futex, &end->progress, FUTEX_WAKE_OP, INT_MAX, 0L, &end->progress, FUTEX_OP(FUTEX_OP_ADD, 1, FUTEX_OP_CMP_EQ, 0));
+  syscall(SYS_futex, &end->progress, FUTEX_WAKE_OP, INT_MAX, 0L, &end->progress,
+          FUTEX_OP(FUTEX_OP_ADD, 1, FUTEX_OP_CMP_EQ, 0));
 }
 
 static inline int queue_fail(struct queue_end *own, int error) {
@@ -107,8 +109,10 @@ static inline int queue_fail(struct queue_end *own, int error) {
 static inline int queue_end_stream(struct queue *queue) {
   struct queue_end *own = &queue->senders;
   if ((errno = queue_lock(own)) != 0) return -1;
-  syscall(SYS_futex, &own->progress, FUTEX_WAKE_OP, INT_MAX, 0L, &own->has_ended, FUTEX_OP(FUTEX_OP_SET, 1, FUTEX_OP_CMP_EQ, 0));
-  syscall(SYS_futex, &own->progress, FUTEX_WAKE_OP, INT_MAX, 0L, &own->progress, FUTEX_OP(FUTEX_OP_ANDN, 1, FUTEX_OP_CMP_EQ, 0));
+  syscall(SYS_futex, &own->progress, FUTEX_WAKE_OP, INT_MAX, 0L, &own->has_ended,
+          FUTEX_OP(FUTEX_OP_SET, 1, FUTEX_OP_CMP_EQ, 0));
+  syscall(SYS_futex, &own->progress, FUTEX_WAKE_OP, INT_MAX, 0L, &own->progress,
+          FUTEX_OP(FUTEX_OP_ANDN, 1, FUTEX_OP_CMP_EQ, 0));
   syscall(SYS_futex, &queue->receivers.progress, FUTEX_WAKE, INT_MAX);
   return pthread_mutex_unlock(&own->lock);
 }

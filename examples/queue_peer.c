@@ -1,5 +1,6 @@
 /*
- * A C peer of a Queue. It sends the lines of its input, prints messages until the stream ends or one is empty, or ends the stream.
+ * A C peer of a Queue. It sends the lines of its input, prints messages until the stream ends or one is empty, or ends
+ * the stream.
  *
  *     cc -pthread examples/queue_peer.c -o queue_peer && echo hello | ./queue_peer send /jobs
  */

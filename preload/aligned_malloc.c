@@ -1,4 +1,5 @@
-/* RISC/os's malloc, for `run` to preload: a buffer of a page or more is whole pages, so that a device can be mapped over it. */
+/* RISC/os's malloc, for `run` to preload: a buffer of a page or more is whole pages, so that a device can be mapped
+ * over it. */
 #include <stddef.h>
 #include <unistd.h>
 

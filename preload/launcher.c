@@ -124,7 +124,8 @@ static void close_all_but(int first, int second) {
 
 /*
  * The keeper is COMMAND's parent, and adopts what COMMAND leaves behind. So it ends exactly when the last of those
- * processes does. It reports COMMAND's pid and its own, and later COMMAND's status and whether other processes remain. Signals are blocked.
+ * processes does. It reports COMMAND's pid and its own, and later COMMAND's status and whether other processes remain.
+ * Signals are blocked.
  */
 static void keep(char **argv, char **envp, const struct settings *settings, pid_t parent) {
   prctl(PR_SET_NAME, "mmapfs-keeper");
@@ -165,8 +166,10 @@ static int start_keeper(char **argv, char **envp, const struct settings *setting
   return result;
 }
 
-/* Gives COMMAND's pid, or minus the errno. With the two ends of a pipe, it starts COMMAND through a keeper, and closes `writer`. */
-EXPORT int mmapfs_launch(char **argv, char **envp, int root, int drops_capabilities, long descriptors, int reader, int writer, int lock) {
+/* Gives COMMAND's pid, or minus the errno. With the two ends of a pipe, it starts COMMAND through a keeper, and closes
+ * `writer`. */
+EXPORT int mmapfs_launch(char **argv, char **envp, int root, int drops_capabilities, long descriptors, int reader,
+                         int writer, int lock) {
   static const int relayed[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGCONT, SIGPWR};
   sigset_t all, before;
   sigfillset(&all);

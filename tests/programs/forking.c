@@ -1,6 +1,7 @@
 /*
- * Threads map and unmap without a pause: under a mutex that a fork handler takes, while walking the loaded modules, and in a
- * signal handler. Meanwhile children of every kind map too. With an argument, the mappings are blocks of that pool.
+ * Threads map and unmap without a pause: under a mutex that a fork handler takes, while walking the loaded modules, and
+ * in a signal handler. Meanwhile children of every kind map too. With an argument, the mappings are blocks of that
+ * pool.
  */
 #define _GNU_SOURCE
 #include <fcntl.h>
@@ -71,7 +72,10 @@ static void be_child(int shares_memory) {
 }
 
 static pid_t start_child(int kind) {
-  pid_t child = kind == 0 ? fork() : kind == 1 ? _Fork() : kind == 2 ? syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0) : vfork();
+  pid_t child = kind == 0   ? fork()
+                : kind == 1 ? _Fork()
+                : kind == 2 ? syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0)
+                            : vfork();
   if (child == 0) be_child(kind == 3);
   return child;
 }
@@ -87,7 +91,8 @@ int main(int argc, char **argv) {
   for (int i = 0; i < 3; i++) pthread_create(&threads[i], NULL, work, &"mwp"[i]);
   for (int round = 0, status; round < 200; round++) {
     pthread_kill(threads[round % 3], SIGUSR1);
-    if (waitpid(start_child(round % 4), &status, 0) < 0 || status != 0) return printf("kind %d: %x\n", round % 4, status);
+    if (waitpid(start_child(round % 4), &status, 0) < 0 || status != 0)
+      return printf("kind %d: %x\n", round % 4, status);
   }
   puts("ok");
   return 0;

@@ -33,7 +33,8 @@ static int update(void) {
   char text[11];
   int fd = file_with("file", "AAAAAAAAAA", sizeof text);
   char *start = memset(mapped(NULL, sizeof text, PROT_READ | PROT_WRITE, MAP_SHARED, fd), 'B', 5);
-  return msync(start, sizeof text, MS_SYNC) || close(fd) || read(open("file", O_RDONLY), text, sizeof text) < 0 || puts(text) < 0;
+  return msync(start, sizeof text, MS_SYNC) || close(fd) || read(open("file", O_RDONLY), text, sizeof text) < 0 ||
+         puts(text) < 0;
 }
 
 int main(int argc, char **argv) {

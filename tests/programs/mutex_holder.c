@@ -1,4 +1,5 @@
-/* Locks the mutex at the start of an object, says how that went, and obeys each line: unlock, or spoil. Usage: mutex_holder NAME */
+/* Locks the mutex at the start of an object, says how that went, and obeys each line: unlock, or spoil. Usage:
+ * mutex_holder NAME */
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>

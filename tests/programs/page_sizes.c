@@ -9,7 +9,9 @@
 #include <sys/shm.h>
 #include <unistd.h>
 
-static char *anonymous(size_t length) { return mmap(NULL, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0); }
+static char *anonymous(size_t length) {
+  return mmap(NULL, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+}
 
 static char *segment(size_t size) {
   int id = shmget(IPC_PRIVATE, size, 0600);
@@ -49,6 +51,7 @@ int main(int argc, char **argv) {
   if (strcmp(argv[1], "ask") == 0) ask();
   if (strcmp(argv[1], "aligned") == 0) stay_aligned();
   /* Each starts at another place in a page of 16 KiB. */
-  for (int i = 0; i < 8 && strcmp(argv[1], "assume") == 0; i++) assert(mprotect(anonymous(69632) + 4096, 65536, PROT_READ) == 0);
+  for (int i = 0; i < 8 && strcmp(argv[1], "assume") == 0; i++)
+    assert(mprotect(anonymous(69632) + 4096, 65536, PROT_READ) == 0);
   return 0;
 }

@@ -39,7 +39,9 @@ static struct stat status;
 static volatile int reading = O_RDONLY;
 static volatile size_t text_size = sizeof text;
 
-static void show(const char *call, const char *result) { dprintf(1, "%s: %s\n", call, result ? result : strerrorname_np(errno)); }
+static void show(const char *call, const char *result) {
+  dprintf(1, "%s: %s\n", call, result ? result : strerrorname_np(errno));
+}
 
 static const char *target(ssize_t length) { return length < 0 ? NULL : memcpy(calloc(1, length + 1), text, length); }
 
@@ -54,7 +56,8 @@ static void files(void) {
   HAS(freopen(D "/a", "w", fopen(D "/a", "r")));
   TRY(truncate(D "/a", 5));
   HAS(stat(D "/a", &status) == 0 && status.st_size == 5);
-  TRY(lstat(D "/a", &status) | fstatat(AT_FDCWD, D "/a", &status, 0) | statx(AT_FDCWD, D "/a", 0, 0, &(struct statx){0}));
+  TRY(lstat(D "/a", &status) | fstatat(AT_FDCWD, D "/a", &status, 0) |
+      statx(AT_FDCWD, D "/a", 0, 0, &(struct statx){0}));
   TRY(syscall(SYS_statx, AT_FDCWD, D "/a", 0, 0, &(struct statx){0}));
   TRY(statfs(D, &(struct statfs){0}) | statvfs(D, &(struct statvfs){0}) | pathconf(D, _PC_NAME_MAX));
   TRY(ftok(D "/a", 1));

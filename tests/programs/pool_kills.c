@@ -1,6 +1,7 @@
 /*
- * Eight processes allocate, stamp, verify and free at random, while some are killed and replaced. Usage: pool_kills KILLS.
- * It needs the pools ram and ram/dma. It prints the blocks verified, and the bytes of ram that are not free at the end.
+ * Eight processes allocate, stamp, verify and free at random, while some are killed and replaced. Usage: pool_kills
+ * KILLS. It needs the pools ram and ram/dma. It prints the blocks verified, and the bytes of ram that are not free at
+ * the end.
  */
 #define _GNU_SOURCE
 #include <assert.h>
@@ -21,7 +22,7 @@ static int pools[3];
 static struct {
   atomic_long stamps, verified;
   atomic_int stop;
-} *shared;
+} * shared;
 
 struct block {
   char *start;

@@ -59,7 +59,8 @@ static int file_call(void) {
   if (is("open")) say(open(words[1], n(2), words[3] ? n(3) : 0666));
   else if (is("shm_open")) say(shm_open(strcmp(words[1], "SHM_ANON") == 0 ? (char *)1 : words[1], n(2), 0666));
   else if (is("shm_unlink")) say(shm_unlink(words[1]));
-  else if (is("sem_open")) say(sem_open(words[1], words[2] ? n(2) : O_CREAT, 0600, words[2] ? n(3) : 1) == SEM_FAILED ? -1 : 0);
+  else if (is("sem_open"))
+    say(sem_open(words[1], words[2] ? n(2) : O_CREAT, 0600, words[2] ? n(3) : 1) == SEM_FAILED ? -1 : 0);
   else if (is("posix_fallocate")) say((errno = posix_fallocate(n(1), n(2), n(3))) ? -1 : 0);
   else if (is("close")) say(close(n(1)));
   else if (is("dup")) say(dup(n(1)));
@@ -143,7 +144,8 @@ static int typed_call(void) {
   else if (is("delete_handle")) say(shm_delete_handle(n(1)));
   else if (is("mmap_handle")) say((long)mmap_handle(NULL, n(2), n(3), MAP_SHARED, n(1), 0));
   else if (is("munmap_flags")) say(munmap_flags(p(1), n(2), n(3)));
-  else if (is("device_memory")) say((long)mmap_device_memory(NULL, n(2), PROT_READ | PROT_WRITE | PROT_NOCACHE, 0, n(1)));
+  else if (is("device_memory"))
+    say((long)mmap_device_memory(NULL, n(2), PROT_READ | PROT_WRITE | PROT_NOCACHE, 0, n(1)));
   else if (is("device_io")) say((long)mmap_device_io(4, 0x80));
   else if (is("revoke")) say(shm_revoke(n(1), n(2)));
   else if (is("info")) {

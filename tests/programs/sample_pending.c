@@ -17,7 +17,8 @@ int main(int argc, char **argv) {
   pid_t pid = atoi(argv[1]);
   struct robust_list_head *head;
   long exposed = 0;
-  if (ptrace(PTRACE_SEIZE, pid, 0, 0) < 0 || syscall(SYS_get_robust_list, pid, &head, &(size_t){0}) < 0) err(1, "%d", pid);
+  if (ptrace(PTRACE_SEIZE, pid, 0, 0) < 0 || syscall(SYS_get_robust_list, pid, &head, &(size_t){0}) < 0)
+    err(1, "%d", pid);
   for (long left = atol(argv[2]); left > 0; left--) {
     usleep(200 + rand() % 400);
     ptrace(PTRACE_INTERRUPT, pid, 0, 0);

@@ -28,18 +28,18 @@
 #define ALIAS(name) __attribute__((alias(#name), visibility("default")))
 
 /*
- * NEXT(name) is the function that one of ours replaces. Each is found at start-up, because dlsym is not safe in a signal
- * handler, or at first use if that is earlier.
+ * NEXT(name) is the function that one of ours replaces. Each is found at start-up, because dlsym is not safe in a
+ * signal handler, or at first use if that is earlier.
  */
 #define NEXT(name) ((__typeof__(&name))(next_##name || has_searched ? next_##name : find_next(#name)))
 #define DECLARE_NEXT(name) static void *_Atomic next_##name;
 #define FIND_NEXT(name) next_##name = find_next(#name);
-#define DEFINE_NEXT(EACH)                                        \
-  EACH(DECLARE_NEXT)                                             \
-  static _Atomic bool has_searched;                              \
-  __attribute__((constructor)) static void find_each_next(void) { \
-    EACH(FIND_NEXT)                                              \
-    has_searched = true;                                         \
+#define DEFINE_NEXT(EACH)                                                                                              \
+  EACH(DECLARE_NEXT)                                                                                                   \
+  static _Atomic bool has_searched;                                                                                    \
+  __attribute__((constructor)) static void find_each_next(void) {                                                      \
+    EACH(FIND_NEXT)                                                                                                    \
+    has_searched = true;                                                                                               \
   }
 
 /*
@@ -50,13 +50,16 @@ typedef long any_function(long, long, long, long, long, long);
 
 /* A system call, past libc and every interposer, this library's own `syscall` among them. It leaves errno alone. */
 #define SYS(name, ...) SIX_ARGUMENTS(SYS_##name, ##__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0)
-#define SIX_ARGUMENTS(number, a, b, c, d, e, f, ...) \
+#define SIX_ARGUMENTS(number, a, b, c, d, e, f, ...)                                                                   \
   call_kernel(number, (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f))
 
 static inline long call_kernel(long number, long a, long b, long c, long d, long e, long f) {
 #ifdef __x86_64__
   register long r10 __asm__("r10") = d, r8 __asm__("r8") = e, r9 __asm__("r9") = f;
-  __asm__ volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9) : "rcx", "r11", "memory");
+  __asm__ volatile("syscall"
+                   : "+a"(number)
+                   : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
+                   : "rcx", "r11", "memory");
   return number;
 #else
   register long x8 __asm__("x8") = number, x0 __asm__("x0") = a, x1 __asm__("x1") = b, x2 __asm__("x2") = c;
@@ -199,10 +202,11 @@ const char *below_dev_shm(int at, const char *path);
 /* If an absolute path without links is in `directory`, the part after that. Otherwise NULL. */
 const char *below(const char *directory, const char *path);
 /* The path to give the kernel in place of `path`. It lasts until the calling function returns. */
-#define REDIRECTED(at, path)                                                                        \
-  ({                                                                                                \
-    const char *rest_ = *shm_directory != '\0' ? below_dev_shm(at, path) : NULL;                    \
-    rest_ == NULL ? (const char *)(path) : join_paths(__builtin_alloca(strlen(shm_directory) + strlen(rest_) + 1), shm_directory, rest_); \
+#define REDIRECTED(at, path)                                                                                           \
+  ({                                                                                                                   \
+    const char *rest_ = *shm_directory != '\0' ? below_dev_shm(at, path) : NULL;                                       \
+    rest_ == NULL ? (const char *)(path)                                                                               \
+                  : join_paths(__builtin_alloca(strlen(shm_directory) + strlen(rest_) + 1), shm_directory, rest_);     \
   })
 char *join_paths(char *into, const char *first, const char *second);
 /* Turns a path that the kernel gave into the one that the program knows. False if it is the same, or would not fit. */
@@ -220,13 +224,15 @@ struct maps_line {
 long read_maps(void (*consider)(const struct maps_line *, void *), void *argument);
 
 /* modules.c */
-/* Gives the address of some code within its program or library, and that file's name: "" for the program. 0 if it is in none. */
+/* Gives the address of some code within its program or library, and that file's name: "" for the program. 0 if it is in
+ * none. */
 uintptr_t find_module(uintptr_t code, char *name, size_t size);
 
 /* callers.c */
 /* Call once, at start-up. */
 void find_unwinder(void);
-/* The first of `returns` is where a call in progress returns to. Fills in the same for as many of its callers as it can. */
+/* The first of `returns` is where a call in progress returns to. Fills in the same for as many of its callers as it
+ * can. */
 void find_callers(uintptr_t *returns, int most);
 
 /* helper_thread.c */

@@ -1,8 +1,8 @@
-/* The file in which calls are recorded. cli/porting/call_log.ts reads it, and tests/preload/layouts.test.js compares the two. */
+/* The file in which calls are recorded. cli/porting/call_log.ts reads it, and tests/preload/layouts.test.js compares
+ * the two. */
 #ifndef MMAPFS_CALL_LOG_H
 #define MMAPFS_CALL_LOG_H
 #include "protocol.h"
-
 
 enum { MAX_RECORDS = 1 << 15, INDEX_SIZE = 2 * MAX_RECORDS, MAX_OBJECTS = 1 << 16, RECENT_SIZE = 1024 };
 enum { MAX_FRAMES = 16, RECORDED_PATH_SIZE = 848, MAX_VARIANTS = 255, VARIANT_COUNTERS = 1 << 16, MAX_SEGMENTS = 64 };

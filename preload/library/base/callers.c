@@ -55,7 +55,8 @@ void find_callers(uintptr_t *returns, int most) {
     return;
   }
   /* A frame starts with the address of its caller's, and then the return address. */
-  while (take_frame(&walk, frame[1]) && frame[0] > (uintptr_t)frame && frame[0] < top - 2 * sizeof *frame && frame[0] % sizeof *frame == 0) {
+  while (take_frame(&walk, frame[1]) && frame[0] > (uintptr_t)frame && frame[0] < top - 2 * sizeof *frame &&
+         frame[0] % sizeof *frame == 0) {
     frame = (const uintptr_t *)frame[0];
   }
 }

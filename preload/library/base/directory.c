@@ -27,7 +27,8 @@ const char *below(const char *directory, const char *path) {
   return strncmp(path, directory, length) == 0 && (path[length] == '/' || path[length] == '\0') ? path + length : NULL;
 }
 
-/* Whether the component "shm" that follows `lead` bytes of a path is the one in /dev, or a link to it such as /run/shm. */
+/* Whether the component "shm" that follows `lead` bytes of a path is the one in /dev, or a link to it such as /run/shm.
+ */
 static bool is_dev_shm(int at, const char *path, size_t lead) {
   char start[lead + sizeof "shm"], target[sizeof DEFAULT_ROOT + 1] = "";
   struct stat parent, dev;
@@ -47,7 +48,8 @@ const char *below_dev_shm(int at, const char *path) {
   if (*shm_directory != '\0' && below(shm_directory, path) != NULL) return NULL;
   const char *rest = below(DEFAULT_ROOT, path);
   for (; rest == NULL && name != NULL; name = strstr(name + 1, "shm")) {
-    if ((name == path || name[-1] == '/') && below("shm", name) != NULL && is_dev_shm(at, path, name - path)) rest = name + strlen("shm");
+    if ((name == path || name[-1] == '/') && below("shm", name) != NULL && is_dev_shm(at, path, name - path))
+      rest = name + strlen("shm");
   }
   return rest != NULL && strncmp(rest, "/../", strlen("/../")) != 0 ? rest : NULL;
 }

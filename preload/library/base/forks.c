@@ -21,8 +21,10 @@ unsigned fork_count(void) {
   static volatile char *page;
   if (page != NULL) return forks += store_faults(page);
   long start = map_zeroes(0, 1, PROT_READ | PROT_WRITE, 0);
-  /* Under mlockall it comes filled, so it is emptied first. If its first store then shows no fault, every call says "yes". */
-  if (start >= 0 && SYS(munlock, start, 1) == 0 && SYS(madvise, start, 1, MADV_DONTNEED) == 0 && store_faults((char *)start)) {
+  /* Under mlockall it comes filled, so it is emptied first. If its first store then shows no fault, every call says
+   * "yes". */
+  if (start >= 0 && SYS(munlock, start, 1) == 0 && SYS(madvise, start, 1, MADV_DONTNEED) == 0 &&
+      store_faults((char *)start)) {
     page = (char *)start;
   } else if (start >= 0) SYS(munmap, start, 1);
   return ++forks;

@@ -37,7 +37,8 @@ static int run_job(void *argument) {
  * Runs `work` with a descriptor table of its own, which holds only `fd`, while this thread waits. What it opens then
  * takes no number from the program, even at the limit, and what it closes drops none of the program's fcntl locks.
  *
- * It needs the lock. The thread starts as any other does, and only then leaves the table, since valgrind knows no other kind.
+ * It needs the lock. The thread starts as any other does, and only then leaves the table, since valgrind knows no other
+ * kind.
  */
 long in_helper_thread(long (*work)(void *), void *argument, int fd) {
   static char stack[65536] __attribute__((aligned(16)));
@@ -49,11 +50,11 @@ long in_helper_thread(long (*work)(void *), void *argument, int fd) {
   pid_t thread = __clone(run_job, stack + sizeof stack, flags, &job, NULL, NULL, &is_running);
   if (thread >= 0) {
     while (is_running) SYS(futex, &is_running, FUTEX_WAIT, 1, NULL);
-    /* The kernel says that a thread has ended a moment before it leaves the process. Until then unshare and setns fail. */
+    /* The kernel says that a thread has ended a moment before it leaves the process. Until then unshare and setns fail.
+     */
     for (pid_t process = getpid(); SYS(tgkill, process, thread, 0) == 0;) sched_yield();
     adopt_lock();
   }
   /* A process that may not have such a thread does the work itself. */
   return job.is_done ? job.result : work(argument);
 }
-

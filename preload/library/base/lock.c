@@ -1,7 +1,7 @@
 /*
- * The one lock. A fork never waits for it: another library's fork handler may hold a mutex under which a thread maps, and
- * _Fork and clone run no handler at all. Instead the lock lies in a page that the kernel zeroes in a child, and a child
- * whose parent had a thread inside the lock repairs the tables.
+ * The one lock. A fork never waits for it: another library's fork handler may hold a mutex under which a thread maps,
+ * and _Fork and clone run no handler at all. Instead the lock lies in a page that the kernel zeroes in a child, and a
+ * child whose parent had a thread inside the lock repairs the tables.
  */
 #include "base.h"
 

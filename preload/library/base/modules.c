@@ -27,7 +27,8 @@ struct search {
 static void consider(const struct maps_line *line, void *argument) {
   struct search *search = argument;
   if (line->offset == 0 && line->ino != 0) search->head = *line;
-  if (search->code < line->start || search->code >= line->end || line->ino == 0 || line->ino != search->head.ino) return;
+  if (search->code < line->start || search->code >= line->end || line->ino == 0 || line->ino != search->head.ino)
+    return;
   const ElfW(Ehdr) *header = (const void *)search->head.start;
   if (memcmp(header->e_ident, ELFMAG, SELFMAG) != 0) return;
   search->within = search->code - (header->e_type == ET_DYN ? search->head.start : 0);

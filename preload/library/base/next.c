@@ -38,7 +38,8 @@ int pass_munmap(void *addr, size_t length) {
 }
 
 int pass_mprotect(void *addr, size_t length, int prot) {
-  return FOUND(mprotect) != NULL ? FOUND(mprotect)(addr, length, prot) : finish(SYS(mprotect, addr, length, prot), errno);
+  return FOUND(mprotect) != NULL ? FOUND(mprotect)(addr, length, prot)
+                                 : finish(SYS(mprotect, addr, length, prot), errno);
 }
 
 int pass_msync(void *addr, size_t length, int flags) {

@@ -14,7 +14,9 @@ size_t host_page(void) {
   return page != 0 ? page : (page = auxiliary_value(AT_PAGESZ));
 }
 
-static uintptr_t round_up(uintptr_t value) { return has_large_pages() ? (value + layout.page - 1) & -layout.page : end_of(0, value); }
+static uintptr_t round_up(uintptr_t value) {
+  return has_large_pages() ? (value + layout.page - 1) & -layout.page : end_of(0, value);
+}
 static bool is_aligned(uintptr_t addr) { return round_up(addr) == addr; }
 
 /* Where the lengths that were asked for end inside a large page. One that is pushed out leaves its padding mapped. */
@@ -71,7 +73,8 @@ long place(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t off
   }
   bool is_fixed = flags & (MAP_FIXED | MAP_FIXED_NOREPLACE);
   size_t whole = is_fixed ? whole_length(addr, length) : round_up(length);
-  long start = is_fixed ? PASS(mmap, addr, whole, prot, flags, fd, offset) : map_aligned(addr, whole, prot, flags, fd, offset);
+  long start =
+      is_fixed ? PASS(mmap, addr, whole, prot, flags, fd, offset) : map_aligned(addr, whole, prot, flags, fd, offset);
   if (start < 0) return start;
   if (!is_fixed) {
     atomic_store_explicit(&last_taken, start, memory_order_relaxed);
@@ -90,7 +93,8 @@ long unmap_whole(uintptr_t addr, size_t length) {
   long result = PASS(munmap, addr, whole);
   if (result < 0 || !has_large_pages()) return result;
   if (is_aligned(addr)) atomic_store_explicit(&last_freed, addr, memory_order_relaxed);
-  if (layout.is_lenient && whole != length) atomic_store_explicit(entry_of(end_of(addr, length)), 0, memory_order_relaxed);
+  if (layout.is_lenient && whole != length)
+    atomic_store_explicit(entry_of(end_of(addr, length)), 0, memory_order_relaxed);
   return result;
 }
 
@@ -98,13 +102,15 @@ static long remap_aligned(uintptr_t from, size_t length, size_t new_length, int 
   if (flags != MREMAP_MAYMOVE) return PASS(mremap, from, length, new_length, flags, (void *)wanted);
   long result = length == 0 ? -ENOMEM : PASS(mremap, from, length, new_length, 0, NULL), to;
   if (result != -ENOMEM || (to = reserve_aligned(new_length, 0)) < 0) return result;
-  if ((result = PASS(mremap, from, length, new_length, flags | MREMAP_FIXED, (void *)to)) < 0) PASS(munmap, to, new_length);
+  if ((result = PASS(mremap, from, length, new_length, flags | MREMAP_FIXED, (void *)to)) < 0)
+    PASS(munmap, to, new_length);
   return result;
 }
 
 long remap_whole(uintptr_t from, size_t length, size_t new_length, int flags, uintptr_t wanted) {
   size_t whole = whole_length(from, length), asked = end_of(0, length);
-  if (!has_large_pages() || new_length > PTRDIFF_MAX / 2 || flags & ~MREMAP_MAYMOVE || !is_aligned(from | end_of(0, whole))) {
+  if (!has_large_pages() || new_length > PTRDIFF_MAX / 2 || flags & ~MREMAP_MAYMOVE ||
+      !is_aligned(from | end_of(0, whole))) {
     return PASS(mremap, from, length, new_length, flags, (void *)wanted);
   }
   long result = remap_aligned(from, whole, round_up(new_length), flags, wanted);

@@ -81,7 +81,14 @@ enum {
   FACT_OVER_RLIMIT = 1 << 22,
 };
 enum { KIND_NONE, KIND_SHM, KIND_FILE, KIND_DEVICE, KIND_OTHER, KIND_ANONYMOUS, KIND_TYPED };
-enum { TRAIT_SCOPE_ALL = 1, TRAIT_NAMES = 2, TRAIT_OBJECT_CALLS = 4, TRAIT_NESTED_NAMES = 8, TRAIT_CLEARS_TAIL = 16, TRAIT_MANDATORY_LOCKS = 32 };
+enum {
+  TRAIT_SCOPE_ALL = 1,
+  TRAIT_NAMES = 2,
+  TRAIT_OBJECT_CALLS = 4,
+  TRAIT_NESTED_NAMES = 8,
+  TRAIT_CLEARS_TAIL = 16,
+  TRAIT_MANDATORY_LOCKS = 32
+};
 enum {
   RIGHT_SHARES_FILE = 1,
   RIGHT_WRITABLE = 2,
@@ -100,7 +107,10 @@ enum { STATUS_ALLOWED, STATUS_REFUSED, STATUS_NEEDS_SCAN, STATUS_NEEDS_HOLD, STA
 enum { VIA_SELF, VIA_REOPEN_READ, VIA_REOPEN_WRITE, VIA_RECEIVE };
 
 /* One word, which has another meaning in some messages. */
-#define EITHER(...) union { int64_t __VA_ARGS__; }
+#define EITHER(...)                                                                                                    \
+  union {                                                                                                              \
+    int64_t __VA_ARGS__;                                                                                               \
+  }
 
 struct question {
   int64_t version, op;
@@ -116,7 +126,14 @@ struct question {
   EITHER(size, value);
 };
 
-enum { BOARD_SLOTS = 1021, BOARD_OPEN = 1, BOARD_QSHRMEMCTL = 2, BOARD_KERNEL_RULES = 4, BOARD_UNWATCHED = 8, BOARD_NO_SLOTS = 16 };
+enum {
+  BOARD_SLOTS = 1021,
+  BOARD_OPEN = 1,
+  BOARD_QSHRMEMCTL = 2,
+  BOARD_KERNEL_RULES = 4,
+  BOARD_UNWATCHED = 8,
+  BOARD_NO_SLOTS = 16
+};
 enum { BOARD_RESERVES = 32, BOARD_JUDGES_RESIZES = 64, BOARD_JUDGES_WRITES = 128, BOARD_SHARES_DEVICE = 256 };
 
 struct board {

@@ -34,7 +34,8 @@ static long map_once(struct question *call) {
   bool is_plain = !replaces && !is_physical;
   /* An object can have been sized out of this library's sight, as by a write past its end. */
   bool reserves = call->flags & MAP_SHARED && board_has(BOARD_RESERVES);
-  if (fd >= 0 && is_plain && !reserves && !(setup.traits & TRAIT_SCOPE_ALL) && no_file_needs_question()) return map_unasked(call);
+  if (fd >= 0 && is_plain && !reserves && !(setup.traits & TRAIT_SCOPE_ALL) && no_file_needs_question())
+    return map_unasked(call);
   struct located file;
   bool is_on_the_mount = fd >= 0 && locate_on_mount(fd, &file);
   if (is_on_the_mount) greet();
@@ -52,10 +53,12 @@ static long map_once(struct question *call) {
     if (result != -ENOTTY) return result;
   }
   if (is_physical || replaces) return map_locked(call, false, is_physical);
-  return layout.is_lenient ? map_by_kernel(call) : PASS(mmap, call->addr, call->length, call->prot, call->flags, call->fd, call->offset);
+  return layout.is_lenient ? map_by_kernel(call)
+                           : PASS(mmap, call->addr, call->length, call->prot, call->flags, call->fd, call->offset);
 }
 
-/* Linux says ENOMEM at each of its limits. A system that has another errno for one gives that when it is asked again. */
+/* Linux says ENOMEM at each of its limits. A system that has another errno for one gives that when it is asked again.
+ */
 static long map(struct question *call) {
   long result = map_once(call);
   int64_t limit = result == -ENOMEM && !board_has(BOARD_KERNEL_RULES) ? limit_reached(call) : 0;
@@ -69,7 +72,8 @@ static long map_and_record(struct question *call, const void *site) {
   if (!is_anonymous) describe_for_call_log(call, is_object_descriptor(call->fd), FACT_MAPPED);
   struct question seen = *call;
   seen.facts |= FACT_SCANNED;
-  if (call->addr != 0 && SYS(msync, call->addr & -host_page(), 1L, (long)MS_ASYNC) == 0) seen.facts |= FACT_OCCUPIED | FACT_DATA_SPACE;
+  if (call->addr != 0 && SYS(msync, call->addr & -host_page(), 1L, (long)MS_ASYNC) == 0)
+    seen.facts |= FACT_OCCUPIED | FACT_DATA_SPACE;
   seen.addr = address_on_target(call->addr, call->length);
   long result = map(call);
   if (result > 0) note_origin(result & -host_page(), call->length, call->flags & MAP_FIXED);
@@ -85,7 +89,13 @@ static long map_and_record(struct question *call, const void *site) {
 EXPORT void *mmap(void *addr, size_t length, int prot, int flags, int fd, off_t offset) {
   int saved = errno;
   be_ready();
-  struct question call = {.op = OP_MAP, .addr = (uintptr_t)addr, .length = length, .prot = prot, .flags = flags, .fd = fd, .offset = offset};
+  struct question call = {.op = OP_MAP,
+                          .addr = (uintptr_t)addr,
+                          .length = length,
+                          .prot = prot,
+                          .flags = flags,
+                          .fd = fd,
+                          .offset = offset};
   return (void *)finish(call_log != NULL ? map_and_record(&call, __builtin_return_address(0)) : map(&call), saved);
 }
 

@@ -1,6 +1,6 @@
 /*
- * shm_open, shm_unlink and named semaphores. Before 2.34, glibc's own shm_open passes over a /dev/shm that is not a tmpfs, and
- * uses /dev or /run.
+ * shm_open, shm_unlink and named semaphores. Before 2.34, glibc's own shm_open passes over a /dev/shm that is not a
+ * tmpfs, and uses /dev or /run.
  */
 #include "../state/state.h"
 
@@ -16,7 +16,8 @@ typedef char object_path[sizeof DEFAULT_ROOT + NAME_MAX + 1];
 /* False for a name that libc refuses, since each version has its own errno for that. */
 static bool path_of(const char *name, object_path path) {
   while (*name == '/') name++;
-  if (*name == '\0' || strlen(name) > NAME_MAX || (strchr(name, '/') != NULL && !(setup.traits & TRAIT_NESTED_NAMES))) return false;
+  if (*name == '\0' || strlen(name) > NAME_MAX || (strchr(name, '/') != NULL && !(setup.traits & TRAIT_NESTED_NAMES)))
+    return false;
   char *bare = stpcpy(path, DEFAULT_ROOT "/");
   for (strcpy(bare, name); (bare = strchr(bare, '/')) != NULL;) *bare = '\\';
   return true;
@@ -24,16 +25,20 @@ static bool path_of(const char *name, object_path path) {
 
 static struct question describe(int op, const char *name, int flags) {
   if (name == SHM_ANON) return (struct question){.op = op, .flags = flags, .facts = FACT_NAMELESS};
-  struct question call = {.op = op, .flags = flags, .length = strnlen(name, PATH_MAX), .facts = *name == '/' ? FACT_SLASH : 0};
+  struct question call = {
+      .op = op, .flags = flags, .length = strnlen(name, PATH_MAX), .facts = *name == '/' ? FACT_SLASH : 0};
   object_path path;
   struct stat status;
   bool cares = flags & O_TRUNC && (call_log != NULL || setup.traits & TRAIT_NAMES);
-  if (cares && path_of(name, path) && SYS(newfstatat, AT_FDCWD, REDIRECTED(AT_FDCWD, path), &status, 0) == 0 && status.st_size > 0) call.facts |= FACT_SIZED;
+  if (cares && path_of(name, path) && SYS(newfstatat, AT_FDCWD, REDIRECTED(AT_FDCWD, path), &status, 0) == 0 &&
+      status.st_size > 0)
+    call.facts |= FACT_SIZED;
   return call;
 }
 
 /* Makes a call on a name, if the rules allow it. */
-static long on_name(int op, const char *name, int flags, unsigned value, long (*make)(const char *, int, void *), void *more, const void *site) {
+static long on_name(int op, const char *name, int flags, unsigned value, long (*make)(const char *, int, void *),
+                    void *more, const void *site) {
   int saved = errno;
   be_ready();
   struct question call = describe(op, name, flags);
@@ -90,7 +95,9 @@ static long unlink_object(const char *name, int flags, void *more) {
   return NEXT(shm_unlink) == NULL ? -EINVAL : result_of(NEXT(shm_unlink)(name));
 }
 
-EXPORT int shm_unlink(const char *name) { return on_name(OP_SHM_UNLINK, name, 0, 0, unlink_object, NULL, __builtin_return_address(0)); }
+EXPORT int shm_unlink(const char *name) {
+  return on_name(OP_SHM_UNLINK, name, 0, 0, unlink_object, NULL, __builtin_return_address(0));
+}
 
 struct semaphore {
   mode_t mode;

@@ -8,8 +8,10 @@
 
 extern ssize_t __read_chk(int, void *, size_t, size_t), __pread_chk(int, void *, size_t, off_t, size_t);
 
-#define EACH_NEXT(X) \
-  X(ftruncate) X(fallocate) X(posix_fallocate) X(read) X(pread) X(readv) X(preadv) X(__read_chk) X(__pread_chk) X(write) X(pwrite) X(writev) X(pwritev) X(pwritev2)
+#define EACH_NEXT(X)                                                                                                   \
+  X(ftruncate)                                                                                                         \
+  X(fallocate) X(posix_fallocate) X(read) X(pread) X(readv) X(preadv) X(__read_chk) X(__pread_chk) X(write) X(pwrite)  \
+      X(writev) X(pwritev) X(pwritev2)
 DEFINE_NEXT(EACH_NEXT)
 
 enum { WRITE_AND_WAIT = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER };
@@ -79,7 +81,8 @@ EXPORT int fallocate(int fd, int mode, off_t offset, off_t length) {
     result = mode & ~FALLOC_FL_KEEP_SIZE ? -ENOTSUP : ask_first(&(struct question){.op = OP_FALLOCATE, .fd = fd});
     if (result >= 0) result = admit_growth(fd, end);
   }
-  return finish(result < 0 ? result : note_failed_growth(fd, end, result_of(NEXT(fallocate)(fd, mode, offset, length))), saved);
+  return finish(result < 0 ? result : note_failed_growth(fd, end, result_of(NEXT(fallocate)(fd, mode, offset, length))),
+                saved);
 }
 
 EXPORT int posix_fallocate(int fd, off_t offset, off_t length) {
@@ -100,7 +103,8 @@ static long admit_transfer(struct question *call, off_t at) {
   /* The number may have gone to another file unseen, so the note alone does not make it an object. */
   if (call_log != NULL) describe_for_call_log(call, false, 0);
   if (at != AT_POSITION) call->facts |= FACT_POSITIONED;
-  if (call->kind == KIND_SHM && call->op == OP_WRITE) call->offset = at != AT_POSITION ? at : SYS(lseek, call->fd, 0, SEEK_CUR);
+  if (call->kind == KIND_SHM && call->op == OP_WRITE)
+    call->offset = at != AT_POSITION ? at : SYS(lseek, call->fd, 0, SEEK_CUR);
   long result = ask_first(call);
   if (result < 0 || call->op != OP_WRITE || call->length <= 0 || !board_has(BOARD_JUDGES_WRITES)) return result;
   struct located file;
@@ -118,20 +122,25 @@ static size_t length_of(const struct iovec *parts, int count) {
 
 /* Most descriptors need no look. A mount's server sees the others' calls, but cannot tell pread from read. */
 static bool is_watched(int fd, off_t at) {
-  return notes_of(fd) & NOTE_OBJECT || setup.watches_transfers || (at != AT_POSITION && setup.traits & TRAIT_OBJECT_CALLS);
+  return notes_of(fd) & NOTE_OBJECT || setup.watches_transfers ||
+         (at != AT_POSITION && setup.traits & TRAIT_OBJECT_CALLS);
 }
 
-#define TRANSFER(operation, count, at, next)                                            \
-  if (!is_watched(fd, at)) return next;           \
-  int saved = errno;                                                                    \
-  struct question call = {.op = operation, .fd = fd, .length = count};                  \
-  long result = admit_transfer(&call, at);                                              \
-  if (result >= 0) result = result_of(next);                                            \
+#define TRANSFER(operation, count, at, next)                                                                           \
+  if (!is_watched(fd, at)) return next;                                                                                \
+  int saved = errno;                                                                                                   \
+  struct question call = {.op = operation, .fd = fd, .length = count};                                                 \
+  long result = admit_transfer(&call, at);                                                                             \
+  if (result >= 0) result = result_of(next);                                                                           \
   return finish(record_on_object(&call, result, __builtin_return_address(0)), saved)
 
-EXPORT ssize_t read(int fd, void *into, size_t count) { TRANSFER(OP_READ, count, AT_POSITION, NEXT(read)(fd, into, count)); }
+EXPORT ssize_t read(int fd, void *into, size_t count) {
+  TRANSFER(OP_READ, count, AT_POSITION, NEXT(read)(fd, into, count));
+}
 
-EXPORT ssize_t pread(int fd, void *into, size_t count, off_t at) { TRANSFER(OP_READ, count, at, NEXT(pread)(fd, into, count, at)); }
+EXPORT ssize_t pread(int fd, void *into, size_t count, off_t at) {
+  TRANSFER(OP_READ, count, at, NEXT(pread)(fd, into, count, at));
+}
 
 EXPORT ssize_t readv(int fd, const struct iovec *parts, int count) {
   TRANSFER(OP_READ, length_of(parts, count), AT_POSITION, NEXT(readv)(fd, parts, count));
@@ -149,9 +158,13 @@ EXPORT ssize_t __pread_chk(int fd, void *into, size_t count, off_t at, size_t si
   TRANSFER(OP_READ, count, at, NEXT(__pread_chk)(fd, into, count, at, size));
 }
 
-EXPORT ssize_t write(int fd, const void *from, size_t count) { TRANSFER(OP_WRITE, count, AT_POSITION, NEXT(write)(fd, from, count)); }
+EXPORT ssize_t write(int fd, const void *from, size_t count) {
+  TRANSFER(OP_WRITE, count, AT_POSITION, NEXT(write)(fd, from, count));
+}
 
-EXPORT ssize_t pwrite(int fd, const void *from, size_t count, off_t at) { TRANSFER(OP_WRITE, count, at, NEXT(pwrite)(fd, from, count, at)); }
+EXPORT ssize_t pwrite(int fd, const void *from, size_t count, off_t at) {
+  TRANSFER(OP_WRITE, count, at, NEXT(pwrite)(fd, from, count, at));
+}
 
 EXPORT ssize_t writev(int fd, const struct iovec *parts, int count) {
   TRANSFER(OP_WRITE, length_of(parts, count), AT_POSITION, NEXT(writev)(fd, parts, count));

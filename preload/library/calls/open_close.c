@@ -7,8 +7,7 @@ static void note_closed_range(unsigned first, unsigned last) {
   for (unsigned fd = first; fd <= last && fd < (unsigned)descriptors_known(); fd++) descriptor_ended(fd);
 }
 
-#define EACH_NEXT(X) \
-  X(close) X(fclose) X(dup) X(dup2) X(dup3) X(close_range) X(closefrom)
+#define EACH_NEXT(X) X(close) X(fclose) X(dup) X(dup2) X(dup3) X(close_range) X(closefrom)
 DEFINE_NEXT(EACH_NEXT)
 
 EXPORT int close(int fd) {
@@ -27,7 +26,8 @@ EXPORT int close_range(unsigned first, unsigned last, int flags) {
   enum { ONLY_CLOSE_ON_EXEC = 4 };
   if (!(flags & ONLY_CLOSE_ON_EXEC)) note_closed_range(first, last);
   /* A program may find these two by dlsym, although its libc has neither. */
-  return NEXT(close_range) != NULL ? NEXT(close_range)(first, last, flags) : finish(SYS(close_range, first, last, flags), errno);
+  return NEXT(close_range) != NULL ? NEXT(close_range)(first, last, flags)
+                                   : finish(SYS(close_range, first, last, flags), errno);
 }
 
 EXPORT void closefrom(int first) {
@@ -41,4 +41,3 @@ EXPORT int dup(int fd) { return copied(fd, NEXT(dup)(fd)); }
 EXPORT int dup2(int fd, int to) { return fd == to ? NEXT(dup2)(fd, to) : copied(fd, NEXT(dup2)(fd, to)); }
 
 EXPORT int dup3(int fd, int to, int flags) { return copied(fd, NEXT(dup3)(fd, to, flags)); }
-

@@ -1,4 +1,5 @@
-/* The calls that tell the page size, or count in pages. A check notes who has asked, since the others can only assume. */
+/* The calls that tell the page size, or count in pages. A check notes who has asked, since the others can only assume.
+ */
 #include "../state/state.h"
 
 #include <malloc.h>
@@ -35,7 +36,8 @@ EXPORT long sysconf(int name) {
   if (name == _SC_PAGESIZE) return tell_page(__builtin_return_address(0));
   long value = __sysconf(name);
   /* Programs multiply these by the page size. */
-  return (name == _SC_PHYS_PAGES || name == _SC_AVPHYS_PAGES) && value > 0 ? value / (long)(told_page() / host_page()) : value;
+  return (name == _SC_PHYS_PAGES || name == _SC_AVPHYS_PAGES) && value > 0 ? value / (long)(told_page() / host_page())
+                                                                           : value;
 }
 
 EXPORT void *valloc(size_t size) {

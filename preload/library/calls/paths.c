@@ -4,7 +4,8 @@
  */
 #include "../state/state.h"
 
-/* For the argument with this index: it is a path; it is one that follows its directory's descriptor; it is a link's target. */
+/* For the argument with this index: it is a path; it is one that follows its directory's descriptor; it is a link's
+ * target. */
 #define PATH(index) (1 << (index))
 #define PATH_AT(index) (PATH(index) | 1 << (8 + (index)))
 #define TARGET (PATH(0) | NEVER_RELATIVE)
@@ -90,7 +91,9 @@ static long resize_first(int how, int at, const char *path, long *next_argument)
 }
 
 static int directory_of(int how, const long args[6], int index) {
-  return (how & PATH_AT(index)) == PATH_AT(index) ? args[index - 1] : index == 0 && how & NEVER_RELATIVE ? -1 : AT_FDCWD;
+  return (how & PATH_AT(index)) == PATH_AT(index) ? args[index - 1]
+         : index == 0 && how & NEVER_RELATIVE     ? -1
+                                                  : AT_FDCWD;
 }
 
 /* With no function, `number` is that of a system call. */
@@ -101,7 +104,9 @@ __attribute__((noinline)) static long call_on_paths(any_function *function, long
     int at = directory_of(how, args, i);
     const char *path = REDIRECTED(at, (const char *)args[i]);
     args[i] = (long)path;
-    long result = how & (OPENS | OPENS_STREAM | TRUNCATES | CREATES) && path != NULL ? resize_first(how, at, path, &args[i + 1]) : -ENOTTY;
+    long result = how & (OPENS | OPENS_STREAM | TRUNCATES | CREATES) && path != NULL
+                      ? resize_first(how, at, path, &args[i + 1])
+                      : -ENOTTY;
     if (result == -ENOTTY) continue;
     result = finish(result, errno);
     return how & OPENS_STREAM ? 0 : result;
@@ -118,12 +123,14 @@ __attribute__((noinline)) static long call_on_paths(any_function *function, long
 /* For a check: the argument that leads into /dev/shm, or NULL. */
 static const char *path_in_dev_shm(int how, const long args[6]) {
   for (int i = how & NEVER_RELATIVE ? 1 : 0; how & 0xff >> i << i; i++) {
-    if (how & PATH(i) && below_dev_shm(directory_of(how, args, i), (const char *)args[i]) != NULL) return (const char *)args[i];
+    if (how & PATH(i) && below_dev_shm(directory_of(how, args, i), (const char *)args[i]) != NULL)
+      return (const char *)args[i];
   }
   return NULL;
 }
 
-static long call_and_record(any_function *function, long number, const char *name, int how, long args[6], const void *site) {
+static long call_and_record(any_function *function, long number, const char *name, int how, long args[6],
+                            const void *site) {
   const char *path = call_log != NULL ? path_in_dev_shm(how, args) : NULL;
   if (path == NULL) return call_on_paths(function, number, how, args);
   /* The calls have many ways to say that they failed, and all of them set errno. */
@@ -136,19 +143,21 @@ static long call_and_record(any_function *function, long number, const char *nam
   return result;
 }
 
-__attribute__((noinline)) static long pass_on(long a, long b, long c, long d, long e, long f, const struct path_call *call, const void *site) {
+__attribute__((noinline)) static long pass_on(long a, long b, long c, long d, long e, long f,
+                                              const struct path_call *call, const void *site) {
   any_function *function = call->next != NULL || has_searched ? call->next : find_next(call->name);
   int how = call->how;
   if (function == NULL) return finish(-ENOSYS, 0);
   be_ready();
   bool has_work = setup.watches_paths || how & TRUNCATES;
-  return has_work ? call_and_record(function, 0, call->name, how, (long[]){a, b, c, d, e, f}, site) : function(a, b, c, d, e, f);
+  return has_work ? call_and_record(function, 0, call->name, how, (long[]){a, b, c, d, e, f}, site)
+                  : function(a, b, c, d, e, f);
 }
 
-#define DEFINE_PATH_CALL(name, how)                                                                 \
-  EXPORT any_function replaced_##name __asm__(#name);                                               \
-  long replaced_##name(long a, long b, long c, long d, long e, long f) {                            \
-    return pass_on(a, b, c, d, e, f, &path_calls[CALL_##name], __builtin_return_address(0)); \
+#define DEFINE_PATH_CALL(name, how)                                                                                    \
+  EXPORT any_function replaced_##name __asm__(#name);                                                                  \
+  long replaced_##name(long a, long b, long c, long d, long e, long f) {                                               \
+    return pass_on(a, b, c, d, e, f, &path_calls[CALL_##name], __builtin_return_address(0));                           \
   }
 EACH_PATH_CALL(DEFINE_PATH_CALL)
 
@@ -156,29 +165,25 @@ EACH_PATH_CALL(DEFINE_PATH_CALL)
 static int paths_of(long number) {
   enum { OPENAT2 = 437, FACCESSAT2 = 439, FCHMODAT2 = 452 };
   switch (number) {
-  case SYS_openat:
-    return PATH_AT(1) | OPENS;
+  case SYS_openat: return PATH_AT(1) | OPENS;
   case SYS_statx:
   case SYS_newfstatat:
   case SYS_utimensat:
   case SYS_execveat:
   case OPENAT2:
   case FACCESSAT2:
-  case FCHMODAT2:
-    return PATH_AT(1);
-  case SYS_renameat2:
-    return PATH_AT(1) | PATH_AT(3);
-  case SYS_inotify_add_watch:
-    return PATH(1);
-  default:
-    return 0;
+  case FCHMODAT2: return PATH_AT(1);
+  case SYS_renameat2: return PATH_AT(1) | PATH_AT(3);
+  case SYS_inotify_add_watch: return PATH(1);
+  default: return 0;
   }
 }
 
 __attribute__((noinline)) static long make_system_call(long number, long a, long b, long c, long d, long e, long f) {
   if (setup.watches_paths && paths_of(number) != 0) {
     const char *name = number == SYS_statx ? "statx" : "syscall";
-    return call_and_record(NULL, number, name, paths_of(number), (long[]){a, b, c, d, e, f}, __builtin_return_address(0));
+    return call_and_record(NULL, number, name, paths_of(number), (long[]){a, b, c, d, e, f},
+                           __builtin_return_address(0));
   }
   long result = call_kernel(number, a, b, c, d, e, f);
   return result < 0 && result > -4096 ? finish(result, 0) : result;

@@ -31,7 +31,9 @@ static const char *value_in(char *const *environment, const char *start) {
   return "";
 }
 
-static bool preloads_library(char *const *environment) { return strstr(value_in(environment, "LD_PRELOAD="), "libmmapfs") != NULL; }
+static bool preloads_library(char *const *environment) {
+  return strstr(value_in(environment, "LD_PRELOAD="), "libmmapfs") != NULL;
+}
 
 static void note_path(const char *path, char *const *environment) {
   if (call_log == NULL || SYS(faccessat, AT_FDCWD, path, X_OK) < 0) return;
@@ -54,7 +56,8 @@ struct start {
 static int pass_start(const struct start *call, const char *path, char *const *envp) {
   if (call->how == EXEC_DESCRIPTOR) return NEXT(fexecve)(call->fd, call->argv, envp);
   if (call->how == EXEC) return (call->searches ? NEXT(execvpe) : NEXT(execve))(path, call->argv, envp);
-  return (call->searches ? NEXT(posix_spawnp) : NEXT(posix_spawn))(call->pid, path, call->actions, call->attributes, call->argv, envp);
+  return (call->searches ? NEXT(posix_spawnp) : NEXT(posix_spawn))(call->pid, path, call->actions, call->attributes,
+                                                                   call->argv, envp);
 }
 
 /* Another `run` names its own directory, and is left alone. */
@@ -65,7 +68,8 @@ static int start_with_library(const struct start *call, const char *path) {
   while (call->envp != NULL && call->envp[count] != NULL) count++;
   const char *others = value_in(call->envp, "LD_PRELOAD=");
   char preload[sizeof "LD_PRELOAD=:" + strlen(own_path) + strlen(others)], *envp[count + 4], **end = envp;
-  char run[sizeof RUN_VARIABLE "=" + strlen(run_directory)], directory[sizeof DIRECTORY_VARIABLE "=" + strlen(shm_directory)];
+  char run[sizeof RUN_VARIABLE "=" + strlen(run_directory)],
+      directory[sizeof DIRECTORY_VARIABLE "=" + strlen(shm_directory)];
   join_paths(stpcpy(stpcpy(preload, "LD_PRELOAD="), own_path), *others != '\0' ? ":" : "", others);
   *end++ = preload;
   if (!names_run) {
@@ -93,7 +97,8 @@ static bool find_on_path(const char *name, char path[PATH_MAX]) {
 
 __attribute__((noinline)) static int start_found(const struct start *call) {
   char found[PATH_MAX];
-  bool is_found = call->how == EXEC_DESCRIPTOR ? path_of_descriptor(call->fd, found, sizeof found) : find_on_path(call->path, found);
+  bool is_found = call->how == EXEC_DESCRIPTOR ? path_of_descriptor(call->fd, found, sizeof found)
+                                               : find_on_path(call->path, found);
   const char *real = is_found ? REDIRECTED(AT_FDCWD, found) : found;
   if (is_found) note_path(real, call->envp);
   return start_with_library(call, real != found ? real : call->path);
@@ -125,15 +130,15 @@ EXPORT int fexecve(int fd, char *const argv[], char *const envp[]) {
 }
 
 /* Gathers the arguments after `first` into `argv`, and leaves `rest` at what follows them. */
-#define GATHER(first)                                                      \
-  va_list rest;                                                            \
-  size_t count = 1;                                                        \
-  va_start(rest, first);                                                   \
-  while (va_arg(rest, char *) != NULL) count++;                            \
-  va_end(rest);                                                            \
-  char *argv[count + 1];                                                   \
-  argv[0] = (char *)first;                                                 \
-  va_start(rest, first);                                                   \
+#define GATHER(first)                                                                                                  \
+  va_list rest;                                                                                                        \
+  size_t count = 1;                                                                                                    \
+  va_start(rest, first);                                                                                               \
+  while (va_arg(rest, char *) != NULL) count++;                                                                        \
+  va_end(rest);                                                                                                        \
+  char *argv[count + 1];                                                                                               \
+  argv[0] = (char *)first;                                                                                             \
+  va_start(rest, first);                                                                                               \
   for (size_t i = 1; i <= count; i++) argv[i] = va_arg(rest, char *)
 
 EXPORT int execl(const char *path, const char *first, ...) {
@@ -155,13 +160,13 @@ EXPORT int execle(const char *path, const char *first, ...) {
   return execve(path, argv, envp);
 }
 
-EXPORT int posix_spawn(pid_t *pid, const char *path, const posix_spawn_file_actions_t *actions, const posix_spawnattr_t *attributes,
-                       char *const argv[], char *const envp[]) {
+EXPORT int posix_spawn(pid_t *pid, const char *path, const posix_spawn_file_actions_t *actions,
+                       const posix_spawnattr_t *attributes, char *const argv[], char *const envp[]) {
   return start_program(&(struct start){SPAWN, false, path, argv, envp, -1, pid, actions, attributes});
 }
 
-EXPORT int posix_spawnp(pid_t *pid, const char *name, const posix_spawn_file_actions_t *actions, const posix_spawnattr_t *attributes,
-                        char *const argv[], char *const envp[]) {
+EXPORT int posix_spawnp(pid_t *pid, const char *name, const posix_spawn_file_actions_t *actions,
+                        const posix_spawnattr_t *attributes, char *const argv[], char *const envp[]) {
   return start_program(&(struct start){SPAWN, true, name, argv, envp, -1, pid, actions, attributes});
 }
 

@@ -33,7 +33,8 @@ static long control(int fd, int flags, uint64_t paddr, uint64_t size) {
   if (flags & SHMCTL_TYMEM) return place_in_pool(fd, (int)paddr, question);
   long pools = flags & SHMCTL_PHYS ? open_all_pools() : -ENOENT;
   /* Without a pool there are no physical addresses, and so no program can tell whether memory is contiguous. */
-  if (pools == -ENOENT) return (flags & (SHMCTL_PHYS | SHMCTL_ANON)) == SHMCTL_PHYS ? -ENXIO : ask(fd, &question, &answer);
+  if (pools == -ENOENT)
+    return (flags & (SHMCTL_PHYS | SHMCTL_ANON)) == SHMCTL_PHYS ? -ENXIO : ask(fd, &question, &answer);
   if (pools < 0) return pools;
   result = place_in_pool(fd, pools, question);
   SYS(close, pools);
@@ -49,7 +50,8 @@ EXPORT int shm_ctl(int fd, int flags, uint64_t paddr, uint64_t size) {
 }
 
 EXPORT int shm_create_handle(int fd, pid_t pid, int flags, shm_handle_t *handle, unsigned options) {
-  struct question question = {.op = OP_GRANT, .creator = getpid(), .recipient = pid, .flags = flags, .options = options};
+  struct question question = {
+      .op = OP_GRANT, .creator = getpid(), .recipient = pid, .flags = flags, .options = options};
   struct answer answer;
   lock();
   long result = ask_on(fd, &question, &answer);
@@ -59,7 +61,9 @@ EXPORT int shm_create_handle(int fd, pid_t pid, int flags, shm_handle_t *handle,
 
 static long withdraw(shm_handle_t handle) {
   struct answer answer;
-  return find_named_mount() ? or_unsupported(ask_call_file(&(struct question){.op = OP_WITHDRAW, .secret = handle}, NULL, &answer)) : -ENOTSUP;
+  return find_named_mount()
+             ? or_unsupported(ask_call_file(&(struct question){.op = OP_WITHDRAW, .secret = handle}, NULL, &answer))
+             : -ENOTSUP;
 }
 
 EXPORT int shm_delete_handle(shm_handle_t handle) {
@@ -99,7 +103,8 @@ EXPORT void *mmap_handle(void *addr, size_t length, int prot, int flags, shm_han
 
 /* Pages of a pool are zeroed whenever they are allocated, which satisfies both flags. */
 EXPORT int munmap_flags(void *addr, size_t length, unsigned flags) {
-  return flags == 0 || flags == UNMAP_INIT_REQUIRED || flags == UNMAP_INIT_OPTIONAL ? munmap(addr, length) : finish(-EINVAL, 0);
+  return flags == 0 || flags == UNMAP_INIT_REQUIRED || flags == UNMAP_INIT_OPTIONAL ? munmap(addr, length)
+                                                                                    : finish(-EINVAL, 0);
 }
 
 /* A physical address inside a page gives a pointer inside a page. */

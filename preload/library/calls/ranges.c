@@ -10,14 +10,18 @@
 /* What a mapping that has no region may do. The kernel checks the rest. */
 enum { USUAL_RIGHTS = RIGHT_WRITABLE | RIGHT_QSHRMEMCTL };
 
-static struct region *first_region(const struct question *call) { return region_from(call->addr, end_of(call->addr, call->length ? call->length : 1)); }
+static struct region *first_region(const struct question *call) {
+  return region_from(call->addr, end_of(call->addr, call->length ? call->length : 1));
+}
 
-/* Asks about a call on a region, or on other memory. With no server left, the kernel's own checks are all that apply. */
+/* Asks about a call on a region, or on other memory. With no server left, the kernel's own checks are all that apply.
+ */
 static long ask_about(const struct region *region, const struct question *call, struct answer *answer) {
   struct question question = *call;
   question.rights = region != NULL ? region->rights : USUAL_RIGHTS;
   question.ino = region != NULL ? region->ino : 0;
-  bool asks = setup.traits & TRAIT_SCOPE_ALL || (region != NULL && (call->op == OP_PROTECT || region->rights & RIGHT_ASKS));
+  bool asks =
+      setup.traits & TRAIT_SCOPE_ALL || (region != NULL && (call->op == OP_PROTECT || region->rights & RIGHT_ASKS));
   long result = asks ? consult_once(&question, NULL, answer) : -ENOTTY;
   if (result != -ENOTTY) return result;
   answer->addr = call->addr;
@@ -70,7 +74,8 @@ static long protect(const struct question *call, bool has_regions) {
     region = region_from(at, end);
     bool is_ours = region != NULL && region->start <= at;
     uintptr_t next = region == NULL ? end : !is_ours ? region->start : region->end < end ? region->end : end;
-    result = is_ours ? change_protection(at, next - at, answer.prot, answer.rights) : PASS(mprotect, at, next - at, prot);
+    result =
+        is_ours ? change_protection(at, next - at, answer.prot, answer.rights) : PASS(mprotect, at, next - at, prot);
     at = next;
   }
   return result;
@@ -89,7 +94,9 @@ static long check_sync(struct question *call, bool has_regions) {
 static long carry_out(struct question call) {
   bool has_regions = concerns_regions((void *)call.addr, call.length);
   if (has_regions) lock();
-  long result = call.op == OP_UNMAP ? unmap(&call, has_regions) : call.op == OP_PROTECT ? protect(&call, has_regions) : check_sync(&call, has_regions);
+  long result = call.op == OP_UNMAP     ? unmap(&call, has_regions)
+                : call.op == OP_PROTECT ? protect(&call, has_regions)
+                                        : check_sync(&call, has_regions);
   if (has_regions) unlock(0);
   return result < 0 || call.op != OP_SYNC ? result : PASS(msync, call.addr, call.length, call.flags);
 }
@@ -113,17 +120,26 @@ static int on_range(int op, void *addr, size_t length, int prot, int flags, cons
   return conclude(&seen, carry_out(call), saved, site);
 }
 
-EXPORT int munmap(void *addr, size_t length) { return on_range(OP_UNMAP, addr, length, 0, 0, __builtin_return_address(0)); }
+EXPORT int munmap(void *addr, size_t length) {
+  return on_range(OP_UNMAP, addr, length, 0, 0, __builtin_return_address(0));
+}
 
-EXPORT int mprotect(void *addr, size_t length, int prot) { return on_range(OP_PROTECT, addr, length, prot, 0, __builtin_return_address(0)); }
+EXPORT int mprotect(void *addr, size_t length, int prot) {
+  return on_range(OP_PROTECT, addr, length, prot, 0, __builtin_return_address(0));
+}
 
-EXPORT int msync(void *addr, size_t length, int flags) { return on_range(OP_SYNC, addr, length, 0, flags, __builtin_return_address(0)); }
+EXPORT int msync(void *addr, size_t length, int flags) {
+  return on_range(OP_SYNC, addr, length, 0, flags, __builtin_return_address(0));
+}
 
 /* Only what is on the mount is put to the rules: a program that has mremap was configured for Linux. */
 static long check_remap(uintptr_t from, size_t before, size_t after, bool duplicates) {
   const struct region *region = region_from(from, from + (before ? before : 1));
   if (region == NULL || region->ino == 0) return 0;
-  struct question question = {.op = OP_REMAP, .facts = duplicates || after > before ? FACT_GROWS : 0, .rights = region->rights, .ino = region->ino};
+  struct question question = {.op = OP_REMAP,
+                              .facts = duplicates || after > before ? FACT_GROWS : 0,
+                              .rights = region->rights,
+                              .ino = region->ino};
   struct answer answer;
   long result = consult(-1, &question, NULL, &answer);
   return result == -ENOTTY ? 0 : result;
@@ -133,7 +149,8 @@ static long remap(uintptr_t from, size_t length, size_t new_length, int flags, u
   size_t before = end_of(0, length), after = end_of(0, new_length);
   bool duplicates = length == 0 || flags & MREMAP_DONTUNMAP;
   long to = check_remap(from, before, after, duplicates);
-  if (to < 0 || (to = reserve_regions(4)) < 0 || (to = remap_whole(from, length, new_length, flags, wanted)) < 0) return to;
+  if (to < 0 || (to = reserve_regions(4)) < 0 || (to = remap_whole(from, length, new_length, flags, wanted)) < 0)
+    return to;
   if (after < before) forget_regions(from + after, from + before);
   move_regions(from, length == 0 ? host_page() : after < before ? after : before, to, after, duplicates);
   return to;
@@ -150,6 +167,7 @@ EXPORT void *mremap(void *addr, size_t length, size_t new_length, int flags, ...
   if (is_ours) lock();
   long result = (is_ours ? remap : remap_whole)((uintptr_t)addr, length, new_length, flags, (uintptr_t)wanted);
   if (is_ours) unlock(0);
-  if (call_log != NULL && result >= 0) note_origin(result, new_length, flags & MREMAP_FIXED || (result == (long)addr && new_length <= length));
+  if (call_log != NULL && result >= 0)
+    note_origin(result, new_length, flags & MREMAP_FIXED || (result == (long)addr && new_length <= length));
   return (void *)conclude(&(struct question){.op = OP_REMAP}, result, saved, __builtin_return_address(0));
 }

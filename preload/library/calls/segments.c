@@ -1,4 +1,5 @@
-/* System V shared memory. A check records it, and a program that is told a larger page size gets segments that fit that. */
+/* System V shared memory. A check records it, and a program that is told a larger page size gets segments that fit
+ * that. */
 #include "../state/state.h"
 
 #include <sys/shm.h>
@@ -49,11 +50,14 @@ static void *attach_aligned(int id, size_t size, int flags) {
 EXPORT void *shmat(int id, const void *addr, int flags) {
   be_ready();
   struct shmid_ds status;
-  if ((call_log == NULL && !has_large_pages()) || SYS(shmctl, id, IPC_STAT, &status) < 0) return NEXT(shmat)(id, addr, flags);
-  void *start = addr == NULL && has_large_pages() ? attach_aligned(id, status.shm_segsz, flags) : NEXT(shmat)(id, addr, flags);
+  if ((call_log == NULL && !has_large_pages()) || SYS(shmctl, id, IPC_STAT, &status) < 0)
+    return NEXT(shmat)(id, addr, flags);
+  void *start =
+      addr == NULL && has_large_pages() ? attach_aligned(id, status.shm_segsz, flags) : NEXT(shmat)(id, addr, flags);
   if (call_log == NULL || start == (void *)-1) return start;
   note_origin((uintptr_t)start, status.shm_segsz, false);
-  record_call(&(struct question){.op = OP_OTHER, .segments = attached++}, "shmat", NULL, 0, __builtin_return_address(0));
+  record_call(&(struct question){.op = OP_OTHER, .segments = attached++}, "shmat", NULL, 0,
+              __builtin_return_address(0));
   return start;
 }
 

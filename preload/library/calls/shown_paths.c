@@ -9,7 +9,8 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
-#define EACH_NEXT(X) X(getcwd) X(get_current_dir_name) X(realpath) X(readlink) X(readlinkat) X(glob) X(nftw) X(ftw) X(fts_open) X(dlopen)
+#define EACH_NEXT(X)                                                                                                   \
+  X(getcwd) X(get_current_dir_name) X(realpath) X(readlink) X(readlinkat) X(glob) X(nftw) X(ftw) X(fts_open) X(dlopen)
 DEFINE_NEXT(EACH_NEXT)
 
 extern void __chk_fail(void) __attribute__((weak, noreturn));
@@ -35,7 +36,9 @@ __attribute__((noinline)) static char *shown_cwd(char *into, size_t size) {
   return is_in_shm && (size != 0 || into == NULL) ? hand_back(path, into, size) : NEXT(getcwd)(into, size);
 }
 
-EXPORT char *getcwd(char *into, size_t size) { return has_directory() ? shown_cwd(into, size) : NEXT(getcwd)(into, size); }
+EXPORT char *getcwd(char *into, size_t size) {
+  return has_directory() ? shown_cwd(into, size) : NEXT(getcwd)(into, size);
+}
 
 EXPORT char *get_current_dir_name(void) {
   char *path = NEXT(get_current_dir_name)();
@@ -51,7 +54,9 @@ __attribute__((noinline)) static char *shown_real_path(const char *path, char *i
   return into != NULL ? into : strdup(own);
 }
 
-EXPORT char *realpath(const char *path, char *into) { return has_directory() ? shown_real_path(path, into) : NEXT(realpath)(path, into); }
+EXPORT char *realpath(const char *path, char *into) {
+  return has_directory() ? shown_real_path(path, into) : NEXT(realpath)(path, into);
+}
 
 EXPORT char *canonicalize_file_name(const char *path) { return realpath(path, NULL); }
 
@@ -130,24 +135,29 @@ static int visit_shown(const char *path, const struct stat *status, int type, st
   char shown[walk->given_length + strlen(rest) + 1];
   strcpy(mempcpy(shown, walk->given, walk->given_length), rest);
   const char *slash = strrchr(shown, '/');
-  return walk->visit(shown, status, type, &(struct FTW){slash == NULL ? 0 : slash + 1 - shown, place == NULL ? 0 : place->level});
+  return walk->visit(shown, status, type,
+                     &(struct FTW){slash == NULL ? 0 : slash + 1 - shown, place == NULL ? 0 : place->level});
 }
 
-static int visit_without_place(const char *path, const struct stat *status, int type) { return visit_shown(path, status, type, NULL); }
+static int visit_without_place(const char *path, const struct stat *status, int type) {
+  return visit_shown(path, status, type, NULL);
+}
 
 /* `flags` is -1 for ftw. */
 static int walk_directory(const char *path, const char *rest, void *visit, int descriptors, int flags) {
   const struct walk *outer = walk, own = {visit, path, rest - path};
   const char *real = REDIRECTED(AT_FDCWD, path);
   walk = &own;
-  int result = flags < 0 ? NEXT(ftw)(real, visit_without_place, descriptors) : NEXT(nftw)(real, visit_shown, descriptors, flags);
+  int result =
+      flags < 0 ? NEXT(ftw)(real, visit_without_place, descriptors) : NEXT(nftw)(real, visit_shown, descriptors, flags);
   walk = outer;
   return result;
 }
 
 EXPORT int nftw(const char *path, __nftw_func_t visit, int descriptors, int flags) {
   const char *rest = has_directory() && flags >= 0 ? below_dev_shm(AT_FDCWD, path) : NULL;
-  return rest != NULL ? walk_directory(path, rest, visit, descriptors, flags) : NEXT(nftw)(path, visit, descriptors, flags);
+  return rest != NULL ? walk_directory(path, rest, visit, descriptors, flags)
+                      : NEXT(nftw)(path, visit, descriptors, flags);
 }
 
 EXPORT int ftw(const char *path, __ftw_func_t visit, int descriptors) {
@@ -159,9 +169,13 @@ EXPORT int glob64(const char *pattern, int flags, int (*on_error)(const char *, 
   return glob(pattern, flags, on_error, (glob_t *)found);
 }
 
-EXPORT int nftw64(const char *path, __nftw64_func_t visit, int descriptors, int flags) { return nftw(path, (void *)visit, descriptors, flags); }
+EXPORT int nftw64(const char *path, __nftw64_func_t visit, int descriptors, int flags) {
+  return nftw(path, (void *)visit, descriptors, flags);
+}
 
-EXPORT int ftw64(const char *path, __ftw64_func_t visit, int descriptors) { return ftw(path, (void *)visit, descriptors); }
+EXPORT int ftw64(const char *path, __ftw64_func_t visit, int descriptors) {
+  return ftw(path, (void *)visit, descriptors);
+}
 
 /* The paths that fts_read then gives are the directory's own. */
 EXPORT FTS *fts_open(char *const *paths, int options, int (*compare)(const FTSENT **, const FTSENT **)) {
@@ -177,7 +191,9 @@ EXPORT FTS64 *fts64_open(char *const *paths, int options, int (*compare)(const F
   return (FTS64 *)fts_open(paths, options, (void *)compare);
 }
 
-__attribute__((noinline)) static void *load_redirected(const char *path, int flags) { return NEXT(dlopen)(REDIRECTED(AT_FDCWD, path), flags); }
+__attribute__((noinline)) static void *load_redirected(const char *path, int flags) {
+  return NEXT(dlopen)(REDIRECTED(AT_FDCWD, path), flags);
+}
 
 /* dlopen searches the paths of the module that calls it. So any other library is loaded by a tail call. */
 EXPORT void *dlopen(const char *path, int flags) {

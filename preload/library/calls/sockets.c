@@ -8,7 +8,8 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
-#define EACH_NEXT(X) X(bind) X(connect) X(sendto) X(sendmsg) X(getsockname) X(getpeername) X(accept) X(accept4) X(recvfrom) X(recvmsg)
+#define EACH_NEXT(X)                                                                                                   \
+  X(bind) X(connect) X(sendto) X(sendmsg) X(getsockname) X(getpeername) X(accept) X(accept4) X(recvfrom) X(recvmsg)
 DEFINE_NEXT(EACH_NEXT)
 
 enum { PATH_START = offsetof(struct sockaddr_un, sun_path), PATH_SIZE = sizeof(struct sockaddr_un) - PATH_START };
@@ -24,7 +25,9 @@ struct address {
 /* False if the address stays as it is. */
 static bool redirect_address(const struct sockaddr *given, socklen_t length, struct address *to) {
   be_ready();
-  if (*shm_directory == '\0' || given == NULL || length <= PATH_START || length > sizeof to->named || given->sa_family != AF_UNIX) return false;
+  if (*shm_directory == '\0' || given == NULL || length <= PATH_START || length > sizeof to->named ||
+      given->sa_family != AF_UNIX)
+    return false;
   char path[PATH_SIZE + 1] = "";
   memcpy(path, (const char *)given + PATH_START, length - PATH_START);
   const char *rest = below_dev_shm(AT_FDCWD, path), *mark = "/";
@@ -33,7 +36,8 @@ static bool redirect_address(const struct sockaddr *given, socklen_t length, str
   const char *name = strlen(rest) + sizeof DESCRIPTORS "1048576/" <= PATH_SIZE ? rest : strrchr(rest, '/');
   char directory[strlen(shm_directory) + PATH_SIZE + 1];
   *(char *)mempcpy(stpcpy(directory, shm_directory), rest, name - rest) = '\0';
-  *to = (struct address){.named.sun_family = AF_UNIX, .directory = SYS(openat, AT_FDCWD, directory, O_PATH | O_CLOEXEC, 0)};
+  *to = (struct address){.named.sun_family = AF_UNIX,
+                         .directory = SYS(openat, AT_FDCWD, directory, O_PATH | O_CLOEXEC, 0)};
   char *end = put_number(stpcpy(to->named.sun_path, DESCRIPTORS), to->directory < 0 ? INT32_MAX : to->directory);
   if (name != rest) mark = "";
   if (end + strlen(mark) + strlen(name) < to->named.sun_path + PATH_SIZE) join_paths(end, mark, name);
@@ -78,9 +82,12 @@ static socklen_t size_of(const socklen_t *length) { return *shm_directory == '\0
 
 /* After a call that has filled in an address, in a buffer of `size` bytes. */
 static long show_address(long result, struct sockaddr *address, socklen_t *length, socklen_t size) {
-  if (result < 0 || size <= PATH_START || address == NULL || *length > size || *length <= PATH_START || address->sa_family != AF_UNIX) return result;
+  if (result < 0 || size <= PATH_START || address == NULL || *length > size || *length <= PATH_START ||
+      address->sa_family != AF_UNIX)
+    return result;
   char *path = (char *)address + PATH_START;
-  if (memchr(path, '\0', *length - PATH_START) == NULL || strncmp(path, DESCRIPTORS, strlen(DESCRIPTORS)) != 0) return result;
+  if (memchr(path, '\0', *length - PATH_START) == NULL || strncmp(path, DESCRIPTORS, strlen(DESCRIPTORS)) != 0)
+    return result;
   const char *mark = strchr(path + strlen(DESCRIPTORS), '/');
   if (mark == NULL || mark[1] != '/') return result;
   memmove(mempcpy(path, DEFAULT_ROOT, strlen(DEFAULT_ROOT)), mark + 1, strlen(mark));
@@ -88,17 +95,23 @@ static long show_address(long result, struct sockaddr *address, socklen_t *lengt
   return result;
 }
 
-#define SHOWING(next)                  \
-  socklen_t size = size_of(length); \
+#define SHOWING(next)                                                                                                  \
+  socklen_t size = size_of(length);                                                                                    \
   return show_address(next, address.__sockaddr__, length, size)
 
-EXPORT int getsockname(int fd, __SOCKADDR_ARG address, socklen_t *length) { SHOWING(NEXT(getsockname)(fd, address, length)); }
+EXPORT int getsockname(int fd, __SOCKADDR_ARG address, socklen_t *length) {
+  SHOWING(NEXT(getsockname)(fd, address, length));
+}
 
-EXPORT int getpeername(int fd, __SOCKADDR_ARG address, socklen_t *length) { SHOWING(NEXT(getpeername)(fd, address, length)); }
+EXPORT int getpeername(int fd, __SOCKADDR_ARG address, socklen_t *length) {
+  SHOWING(NEXT(getpeername)(fd, address, length));
+}
 
 EXPORT int accept(int fd, __SOCKADDR_ARG address, socklen_t *length) { SHOWING(NEXT(accept)(fd, address, length)); }
 
-EXPORT int accept4(int fd, __SOCKADDR_ARG address, socklen_t *length, int flags) { SHOWING(NEXT(accept4)(fd, address, length, flags)); }
+EXPORT int accept4(int fd, __SOCKADDR_ARG address, socklen_t *length, int flags) {
+  SHOWING(NEXT(accept4)(fd, address, length, flags));
+}
 
 EXPORT ssize_t recvfrom(int fd, void *into, size_t count, int flags, __SOCKADDR_ARG address, socklen_t *length) {
   SHOWING(NEXT(recvfrom)(fd, into, count, flags, address, length));

@@ -1,6 +1,7 @@
 /*
  * sendfile and splice. The server refuses them with EINVAL where the kernel would keep a copy of a mapped object
- * (fs/guards/cache_guard.ts). With O_DIRECT the kernel keeps none, and that flag changes nothing else for such a descriptor.
+ * (fs/guards/cache_guard.ts). With O_DIRECT the kernel keeps none, and that flag changes nothing else for such a
+ * descriptor.
  */
 #include "../state/state.h"
 
@@ -16,7 +17,9 @@ struct transfer {
   unsigned flags;
 };
 
-static ssize_t by_sendfile(const struct transfer *call) { return NEXT(sendfile)(call->to, call->from, call->from_offset, call->length); }
+static ssize_t by_sendfile(const struct transfer *call) {
+  return NEXT(sendfile)(call->to, call->from, call->from_offset, call->length);
+}
 
 static ssize_t by_splice(const struct transfer *call) {
   return NEXT(splice)(call->from, call->from_offset, call->to, call->to_offset, call->length, call->flags);
@@ -29,7 +32,8 @@ static ssize_t transfer(ssize_t (*make)(const struct transfer *), const struct t
   long flags, flags_after;
   /* Another thread that does the same can take the flag away too soon. */
   do {
-    if ((flags = SYS(fcntl, call->from, F_GETFL)) < 0 || SYS(fcntl, call->from, F_SETFL, flags | O_DIRECT) < 0) return -1;
+    if ((flags = SYS(fcntl, call->from, F_GETFL)) < 0 || SYS(fcntl, call->from, F_SETFL, flags | O_DIRECT) < 0)
+      return -1;
     result = result_of(make(call));
     flags_after = SYS(fcntl, call->from, F_GETFL);
     if (flags_after >= 0 && !(flags & O_DIRECT)) SYS(fcntl, call->from, F_SETFL, flags_after & ~O_DIRECT);

@@ -45,7 +45,8 @@ EXPORT int posix_typed_mem_get_info64(int fd, struct posix_typed_mem_info64 *inf
 static bool continues(const struct region *lower, const struct region *upper) {
   int64_t length = lower->end - lower->start;
   if (upper == NULL || upper->start != lower->end || upper->ino != lower->ino) return false;
-  return lower->rights & RIGHT_POOL ? upper->physical == lower->physical + length : upper->offset == lower->offset + length;
+  return lower->rights & RIGHT_POOL ? upper->physical == lower->physical + length
+                                    : upper->offset == lower->offset + length;
 }
 
 static bool is_open_on(int fd, int64_t ino) {

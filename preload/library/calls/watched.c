@@ -1,4 +1,5 @@
-/* The calls that a check records and nothing changes: those on semaphores and locks, and the lesser ones on an object. */
+/* The calls that a check records and nothing changes: those on semaphores and locks, and the lesser ones on an object.
+ */
 #include "../state/state.h"
 
 enum {
@@ -31,28 +32,34 @@ enum {
 /* clang-format on */
 
 static bool is_lock_command(int command) {
-  return command == F_GETLK || command == F_SETLK || command == F_SETLKW || (command >= F_OFD_GETLK && command <= F_OFD_SETLKW);
+  return command == F_GETLK || command == F_SETLK || command == F_SETLKW ||
+         (command >= F_OFD_GETLK && command <= F_OFD_SETLKW);
 }
 
-__attribute__((noinline)) static void record(const char *name, int how, int fd, long second, int third, const void *site) {
+__attribute__((noinline)) static void record(const char *name, int how, int fd, long second, int third,
+                                             const void *site) {
   struct question call = {.op = OP_OTHER, .fd = fd, .length = how == SETS ? (int)second : 0};
   if (how == CONTROLS && !is_lock_command(second)) return;
   if (how & ON_OBJECT) describe_for_call_log(&call, false, 0);
   if (how & ON_OBJECT && call.kind != KIND_SHM) return;
-  if (how == SEEKS) call.length = (uint64_t)second + (third == SEEK_END ? call.size : third == SEEK_CUR ? SYS(lseek, fd, 0, SEEK_CUR) : 0);
+  if (how == SEEKS)
+    call.length = (uint64_t)second + (third == SEEK_END   ? call.size
+                                      : third == SEEK_CUR ? SYS(lseek, fd, 0, SEEK_CUR)
+                                                          : 0);
   if (!(how & ON_OBJECT)) call.fd = -1;
   record_call(&call, name, NULL, 0, site);
 }
 
 /* A call is recorded before it is made, since it may never return. */
-#define DEFINE_WATCHED(name, how)                                                                                \
-  EXPORT any_function replaced_##name __asm__(#name);                                                            \
-  long replaced_##name(long a, long b, long c, long d, long e, long f) {                                         \
-    any_function *next = next_##name != NULL ? next_##name : find_next(#name);                                   \
-    if (next == NULL) return finish(-ENOSYS, 0);                                                                 \
-    if (call_log != NULL && (!(how & ON_OBJECT) || notes_of(a) & NOTE_OBJECT)) record(#name, how, a, b, c, __builtin_return_address(0)); \
-    if (how == CONTROLS && ((int)b == F_DUPFD || (int)b == F_DUPFD_CLOEXEC)) return copied(a, next(a, b, c, d, e, f));  \
-    return next(a, b, c, d, e, f);                                                                               \
+#define DEFINE_WATCHED(name, how)                                                                                      \
+  EXPORT any_function replaced_##name __asm__(#name);                                                                  \
+  long replaced_##name(long a, long b, long c, long d, long e, long f) {                                               \
+    any_function *next = next_##name != NULL ? next_##name : find_next(#name);                                         \
+    if (next == NULL) return finish(-ENOSYS, 0);                                                                       \
+    if (call_log != NULL && (!(how & ON_OBJECT) || notes_of(a) & NOTE_OBJECT))                                         \
+      record(#name, how, a, b, c, __builtin_return_address(0));                                                        \
+    if (how == CONTROLS && ((int)b == F_DUPFD || (int)b == F_DUPFD_CLOEXEC)) return copied(a, next(a, b, c, d, e, f)); \
+    return next(a, b, c, d, e, f);                                                                                     \
   }
 #define DECLARE_WATCHED(name, how) DECLARE_NEXT(name)
 #define FIND_WATCHED(name, how) FIND_NEXT(name)

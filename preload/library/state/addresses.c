@@ -16,7 +16,8 @@ static void consider_target(const struct maps_line *line, void *argument) {
   const struct region *region = region_from(line->start, line->end);
   bool is_ours = region != NULL && region->fd >= 0;
   progress->facts |= FACT_OCCUPIED | (line->is_shared && !is_ours ? FACT_SHARED : 0);
-  if (line->start <= progress->data_end && !line->is_stack && (is_ours || line->is_shared || line->is_writable)) progress->data_end = line->end;
+  if (line->start <= progress->data_end && !line->is_stack && (is_ours || line->is_shared || line->is_writable))
+    progress->data_end = line->end;
 }
 
 long scan_target(struct question *question) {
@@ -59,8 +60,10 @@ static void consider_untracked(const struct maps_line *line, void *argument) {
   struct region *found = argument;
   if (!is_mount_device(makedev(line->major, line->minor))) return;
   int64_t offset = line->offset + (found->start - line->start);
-  if (line->start <= found->start && found->start < line->end) *found = (struct region){found->start, line->end, offset, .ino = line->ino, .fd = -1};
-  else if (line->start == found->end && (int64_t)line->ino == found->ino && offset == found->offset) found->end = line->end;
+  if (line->start <= found->start && found->start < line->end)
+    *found = (struct region){found->start, line->end, offset, .ino = line->ino, .fd = -1};
+  else if (line->start == found->end && (int64_t)line->ino == found->ino && offset == found->offset)
+    found->end = line->end;
 }
 
 bool find_untracked_mapping(uintptr_t addr, struct region *found) {

@@ -42,7 +42,9 @@ static struct record *enter(const struct record *draft) {
   }
 }
 
-static void count(struct record *record) { atomic_fetch_add_explicit(record ? &record->count : &call_log->lost, 1, memory_order_relaxed); }
+static void count(struct record *record) {
+  atomic_fetch_add_explicit(record ? &record->count : &call_log->lost, 1, memory_order_relaxed);
+}
 
 /* Gives the record's number, or 0. */
 static int64_t enter_path(const char *path, int role) {
@@ -59,7 +61,9 @@ static int64_t enter_path(const char *path, int role) {
 static long map_call_log(const char *path) {
   long fd = SYS(openat, AT_FDCWD, path, O_RDWR | O_CLOEXEC, 0);
   if (fd < 0) return fd;
-  long start = SYS(lseek, fd, 0L, SEEK_END) < (long)sizeof *call_log ? -EINVAL : map_directly(0, sizeof *call_log, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+  long start = SYS(lseek, fd, 0L, SEEK_END) < (long)sizeof *call_log
+                   ? -EINVAL
+                   : map_directly(0, sizeof *call_log, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
   SYS(close, fd);
   return start;
 }
@@ -69,7 +73,8 @@ void open_call_log(const char *path) {
   if (start < 0) return;
   call_log = (struct call_log *)start;
   char own[RECORDED_PATH_SIZE] = "";
-  program = enter_path(SYS(readlinkat, AT_FDCWD, "/proc/self/exe", own, sizeof own - 1) > 0 ? own : program_invocation_name, PATH_NAMED);
+  program = enter_path(
+      SYS(readlinkat, AT_FDCWD, "/proc/self/exe", own, sizeof own - 1) > 0 ? own : program_invocation_name, PATH_NAMED);
   if (call_log->page_size > 0) layout = (struct layout){.page = call_log->page_size, .is_lenient = true};
 }
 
@@ -92,7 +97,9 @@ void record_own_start(int argc, char **argv) {
   if (named != NULL) script = enter_path(named, PATH_NAMED);
 }
 
-void record_program(const char *path, bool keeps_library) { enter_path(path, keeps_library ? PATH_STARTED : PATH_STARTED_WITHOUT_LIBRARY); }
+void record_program(const char *path, bool keeps_library) {
+  enter_path(path, keeps_library ? PATH_STARTED : PATH_STARTED_WITHOUT_LIBRARY);
+}
 
 /* An object is known by the last part of its descriptor's path. */
 static void name_object(struct record *draft) {
@@ -115,7 +122,9 @@ static void fill_frames(struct record *draft, const void *site, bool wants_calle
 /* These are rare enough to be told apart by their name and their callers. */
 static bool has_variants(const struct question *call) { return is_on_name(call) || call->op == OP_RESIZE; }
 
-__attribute__((noinline)) static struct record *enter_call(const struct question *call, const char *function, const char *text, int64_t error, const void *site, uint64_t shape) {
+__attribute__((noinline)) static struct record *enter_call(const struct question *call, const char *function,
+                                                           const char *text, int64_t error, const void *site,
+                                                           uint64_t shape) {
   bool has_file = call->kind == KIND_SHM || call->kind == KIND_FILE;
   /* The other calls are mostly those of allocators, which may be in a state that no unwinder expects. */
   bool is_users = has_file || is_on_name(call) || call->op == OP_OTHER;
@@ -173,6 +182,7 @@ int count_other_segments(int id) {
     else if (found != 0 && SYS(shmctl, found - 1, IPC_STAT, &(struct shmid_ds){0}) != -EINVAL) others++;
     else if (found != 0) atomic_compare_exchange_strong(entry, &found, 0);
   }
-  for (int i = 0; i < MAX_SEGMENTS && !is_listed; i++) is_listed = atomic_compare_exchange_strong(&call_log->segments[i], &(int64_t){0}, id + 1L);
+  for (int i = 0; i < MAX_SEGMENTS && !is_listed; i++)
+    is_listed = atomic_compare_exchange_strong(&call_log->segments[i], &(int64_t){0}, id + 1L);
   return others;
 }

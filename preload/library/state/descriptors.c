@@ -1,8 +1,9 @@
 /*
  * What is known of each descriptor.
  *
- * A number can be closed and given out again unseen: by freopen, by a raw system call, or in the child of _Fork. So what
- * is noted here is a hint. Before it decides which bytes a call gets, the kernel is asked which file the number has now.
+ * A number can be closed and given out again unseen: by freopen, by a raw system call, or in the child of _Fork. So
+ * what is noted here is a hint. Before it decides which bytes a call gets, the kernel is asked which file the number
+ * has now.
  */
 #include "state.h"
 

@@ -17,7 +17,7 @@ static struct hold {
   bool is_spare, is_descriptor;
   /* A spare goes when this descriptor is closed. */
   int fd;
-} *holds;
+} * holds;
 static uintptr_t area;
 static int first_free, high_water;
 static int spares[MAX_SPARES], spare_count;
@@ -154,9 +154,11 @@ void drop_spares(int fd) {
 /* Takes pages out of the hold itself, which is right only if no other process has it. */
 static bool drop_in_place(const struct region *gone, int64_t physical, int64_t length) {
   const struct hold *hold = &holds[gone->hold];
-  struct question question = {.op = OP_DROP, .hold = hold->id, .secret = hold->secret, .offset = physical, .length = length};
+  struct question question = {
+      .op = OP_DROP, .hold = hold->id, .secret = hold->secret, .offset = physical, .length = length};
   struct answer answer;
-  return seems_open(gone->fd, gone->fd_use) && is_on_mount(gone->fd) && hold->forks == fork_count() && ask(gone->fd, &question, &answer) >= 0;
+  return seems_open(gone->fd, gone->fd_use) && is_on_mount(gone->fd) && hold->forks == fork_count() &&
+         ask(gone->fd, &question, &answer) >= 0;
 }
 
 /* If the server cannot be asked, the pages stay held until the rest goes: too long, but never too short. */
@@ -166,7 +168,8 @@ void trim_hold(const struct region *gone) {
   if (hold != 0 && holds[hold].is_descriptor) discard_hold(hold);
   if (hold == 0 || holds[hold].secret == 0 || holds[hold].is_spare) return;
   if (holds[hold].users > 0) {
-    if (!drop_in_place(gone, gone->physical, length)) in_helper_thread(replace_hold, &(struct request){hold, gone->physical, length}, -1);
+    if (!drop_in_place(gone, gone->physical, length))
+      in_helper_thread(replace_hold, &(struct request){hold, gone->physical, length}, -1);
   } else if (spare_count < MAX_SPARES && drop_in_place(gone, 0, INT64_MAX)) {
     holds[hold].fd = gone->fd;
     return_spare(hold);

@@ -45,7 +45,8 @@ static long routed_descriptor(int fd, int flags, int via) {
   return SYS(openat, AT_FDCWD, path, (answer.via == VIA_REOPEN_WRITE ? O_RDWR : O_RDONLY) | O_CLOEXEC, 0);
 }
 
-/* The route can go stale when another process opens the object just then. The kernel then refuses, and it is asked anew. */
+/* The route can go stale when another process opens the object just then. The kernel then refuses, and it is asked
+ * anew. */
 static long map_routed(struct mapping *mapping, uintptr_t addr, size_t length, int flags, int fd, off_t offset,
                        const struct template_key *kept_as) {
   enum { TRIES = 4 };
@@ -72,7 +73,9 @@ static bool is_in_own_file(const struct mapping *mapping, const struct extent *e
 }
 
 /* A template cannot carry any further flag. */
-static bool fits_template(const struct answer *answer) { return (answer->flags & ~(MAP_FIXED | MAP_FIXED_NOREPLACE)) == MAP_SHARED; }
+static bool fits_template(const struct answer *answer) {
+  return (answer->flags & ~(MAP_FIXED | MAP_FIXED_NOREPLACE)) == MAP_SHARED;
+}
 
 static struct template_key key_of(const struct mapping *mapping, const struct extent *extent) {
   return (struct template_key){mount_identity(), mapping->answer.ino, mapping->answer.rights, extent->file};
@@ -91,8 +94,10 @@ static bool needs_no_open(const struct mapping *mapping) {
 static long map_extent(struct mapping *mapping, const struct extent *extent, uintptr_t addr, int flags) {
   const struct answer *answer = &mapping->answer;
   struct template_key key = key_of(mapping, extent), *kept_as = fits_template(answer) ? &key : NULL;
-  if (is_in_own_file(mapping, extent)) return map_piece(mapping, addr, extent->length, flags, mapping->fd, extent->offset);
-  if (!mapping->is_in_helper) return copy_template(find_template(&key), extent->offset, addr, extent->length, answer->prot);
+  if (is_in_own_file(mapping, extent))
+    return map_piece(mapping, addr, extent->length, flags, mapping->fd, extent->offset);
+  if (!mapping->is_in_helper)
+    return copy_template(find_template(&key), extent->offset, addr, extent->length, answer->prot);
   if (extent->file < 0) return map_routed(mapping, addr, extent->length, flags, mapping->fd, extent->offset, kept_as);
   char name[] = {'#', '0' + extent->file / 100, '0' + extent->file / 10 % 10, '0' + extent->file % 10, '\0'};
   long access = SYS(fcntl, mapping->fd, F_GETFL) & O_ACCMODE;
@@ -123,7 +128,8 @@ static long map_pool(void *argument) {
   struct answer batch;
   int flags = (answer->flags & ~MAP_FIXED_NOREPLACE) | MAP_FIXED;
   long start = answer->addr;
-  if (!(answer->flags & MAP_FIXED)) start = place(start, answer->length, PROT_NONE, ZEROES | (answer->flags & MAP_FIXED_NOREPLACE), -1, 0, -1);
+  if (!(answer->flags & MAP_FIXED))
+    start = place(start, answer->length, PROT_NONE, ZEROES | (answer->flags & MAP_FIXED_NOREPLACE), -1, 0, -1);
   long result = start;
   for (int64_t index = 0, done = 0; index < answer->total && result >= 0; index++) {
     const struct extent *extent = next_extent(mapping, &batch, index);
@@ -191,7 +197,8 @@ static long carry_out(struct mapping *mapping) {
   long start = reserve_regions(answer->total + 2);
   if (start < 0) return start;
   mapping->is_in_helper = mapping->hold != 0 && !needs_no_open(mapping);
-  if (mapping->hold != 0) start = mapping->is_in_helper ? in_helper_thread(map_pool, mapping, mapping->fd) : map_pool(mapping);
+  if (mapping->hold != 0)
+    start = mapping->is_in_helper ? in_helper_thread(map_pool, mapping, mapping->fd) : map_pool(mapping);
   else if (answer->via != VIA_SELF) start = in_helper_thread(map_object, mapping, mapping->fd);
   else start = map_piece(mapping, answer->addr, answer->length, answer->flags, mapping->fd, answer->offset);
   if (start < 0) return start;
@@ -252,7 +259,8 @@ long map_by_rules(const struct question *call, int asked_fd) {
 
 /* The kernel enforces a descriptor's mode by itself, so most mappings need no region. */
 static bool needs_region(const struct answer *answer) {
-  return answer->rights & RIGHT_OVERLAYS || (answer->rights & (RIGHT_SHARES_FILE | RIGHT_QSHRMEMCTL)) == RIGHT_SHARES_FILE;
+  return answer->rights & RIGHT_OVERLAYS ||
+         (answer->rights & (RIGHT_SHARES_FILE | RIGHT_QSHRMEMCTL)) == RIGHT_SHARES_FILE;
 }
 
 long map_elsewhere(struct question *call) {
@@ -269,7 +277,8 @@ long map_elsewhere(struct question *call) {
     lock();
     result = carry_out(&mapping);
     unlock(0);
-  } else if ((result = map_piece(&mapping, answer->addr, answer->length, answer->flags, call->fd, answer->offset)) >= 0) {
+  } else if ((result = map_piece(&mapping, answer->addr, answer->length, answer->flags, call->fd, answer->offset)) >=
+             0) {
     result += answer->lead;
   }
   /* Only the kernel knows what cannot be mapped. Each system has its own errno for that. */

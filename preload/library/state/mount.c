@@ -1,4 +1,5 @@
-/* Finding the mount, and asking its server. Under the preload driver, /dev/shm counts as the mount, and `run` as its server. */
+/* Finding the mount, and asking its server. Under the preload driver, /dev/shm counts as the mount, and `run` as its
+ * server. */
 #include "state.h"
 
 #include <limits.h>
@@ -14,9 +15,12 @@ static _Atomic uint64_t mount_id;
 /* Files outside it have the same device number. */
 static bool is_on_shared_device;
 
-/* Read early, because a program may clear its environment, and again whenever it calls one of this library's own functions. */
+/* Read early, because a program may clear its environment, and again whenever it calls one of this library's own
+ * functions. */
 static void read_environment(void) {
-  const char *named = *shm_directory != '\0' ? shm_directory : *run_directory != '\0' ? DEFAULT_ROOT : secure_getenv(ROOT_VARIABLE);
+  const char *named = *shm_directory != '\0'   ? shm_directory
+                      : *run_directory != '\0' ? DEFAULT_ROOT
+                                               : secure_getenv(ROOT_VARIABLE);
   if (named == NULL || *named == '\0' || strlen(named) >= sizeof root / 2) {
     if (root[0] == '\0') strcpy(root, DEFAULT_ROOT);
     return;
@@ -82,7 +86,8 @@ bool is_mount_device(dev_t device) { return device != 0 && device == mount_devic
 
 bool serves_dev_shm(void) {
   static _Atomic bool is_known;
-  if (!is_known && has_glibc()) is_known = *run_directory != '\0' || locate(AT_FDCWD, DEFAULT_ROOT CALL_FILE).device != 0;
+  if (!is_known && has_glibc())
+    is_known = *run_directory != '\0' || locate(AT_FDCWD, DEFAULT_ROOT CALL_FILE).device != 0;
   return is_known;
 }
 
@@ -92,7 +97,8 @@ bool is_object_descriptor(int fd) { return notes_of(fd) & NOTE_OBJECT || is_on_m
 
 /* On overlayfs a file's device can differ from its directory's. */
 static bool is_beside_objects(const struct located *file) {
-  return file->is_regular && (is_mount_device(file->device) || (is_on_shared_device && mount_id != 0 && file->mount_id == mount_id));
+  return file->is_regular &&
+         (is_mount_device(file->device) || (is_on_shared_device && mount_id != 0 && file->mount_id == mount_id));
 }
 
 bool may_be_object(int at, const char *path, struct located *file) {
@@ -132,7 +138,9 @@ static long ask_with(int fd, const struct question *question, const char *text, 
   return answer->status == STATUS_REFUSED ? -answer->error : 0;
 }
 
-long ask(int fd, const struct question *question, struct answer *answer) { return ask_with(fd, question, NULL, answer); }
+long ask(int fd, const struct question *question, struct answer *answer) {
+  return ask_with(fd, question, NULL, answer);
+}
 
 struct exchange {
   const struct question *question;

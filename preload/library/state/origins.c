@@ -1,7 +1,7 @@
 /*
- * Where this process's mappings start, for `mmapfs check`. A system with larger pages would have put each at a multiple of
- * its own page size. So an address is recorded as if its mapping started at one, and the program's mappings stay where
- * this kernel puts them.
+ * Where this process's mappings start, for `mmapfs check`. A system with larger pages would have put each at a multiple
+ * of its own page size. So an address is recorded as if its mapping started at one, and the program's mappings stay
+ * where this kernel puts them.
  */
 #include "state.h"
 
@@ -26,7 +26,8 @@ static uint64_t origin_of(uintptr_t addr) {
 void forget_origin(uintptr_t start, size_t length) {
   for (int i = 0; i < used; i++) {
     uint64_t origin = origins[i];
-    if (start_of(origin) == start && start + size_of(origin) <= end_of(start, length)) atomic_compare_exchange_strong(&origins[i], &origin, 0);
+    if (start_of(origin) == start && start + size_of(origin) <= end_of(start, length))
+      atomic_compare_exchange_strong(&origins[i], &origin, 0);
   }
 }
 
@@ -35,10 +36,13 @@ void note_origin(uintptr_t start, size_t length, bool is_fixed) {
   uintptr_t end = end_of(start, length), units = (end - start) / UNIT;
   for (int i = 0; i < used; i++) {
     uint64_t stale = origins[i];
-    if (start_of(stale) < end && start < start_of(stale) + size_of(stale)) atomic_compare_exchange_strong(&origins[i], &stale, 0);
+    if (start_of(stale) < end && start < start_of(stale) + size_of(stale))
+      atomic_compare_exchange_strong(&origins[i], &stale, 0);
   }
   for (int i = 0; i < MAX_ORIGINS && units >> COUNT_BITS == 0 && start / UNIT >> (64 - COUNT_BITS) == 0; i++) {
-    if (origins[i] != 0 || !atomic_compare_exchange_strong(&origins[i], &(uint64_t){0}, start / UNIT << COUNT_BITS | units)) continue;
+    if (origins[i] != 0 ||
+        !atomic_compare_exchange_strong(&origins[i], &(uint64_t){0}, start / UNIT << COUNT_BITS | units))
+      continue;
     for (int seen = used; seen <= i && !atomic_compare_exchange_weak(&used, &seen, i + 1);) continue;
     return;
   }
@@ -52,6 +56,7 @@ uintptr_t address_on_target(uintptr_t addr, size_t length) {
   if (origin == 0) return has_lost_any ? addr & ~within_large_page : addr;
   /* An allocator maps more than it needs, uses an aligned part, and may unmap the rest. */
   size_t offset = addr - start_of(origin), size = size_of(origin);
-  bool is_aligned_by_program = addr % LARGE_PAGE == 0 && length + LARGE_PAGE <= size && (length % LARGE_PAGE == 0 || offset + length >= size);
+  bool is_aligned_by_program =
+      addr % LARGE_PAGE == 0 && length + LARGE_PAGE <= size && (length % LARGE_PAGE == 0 || offset + length >= size);
   return is_aligned_by_program ? addr : (addr & ~within_large_page) | (offset & within_large_page);
 }

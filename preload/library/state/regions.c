@@ -70,7 +70,8 @@ static void finish_change(void) {
 
 /* Puts `added` regions, at most two, in place of `removed` ones. */
 static void splice_regions(size_t index, size_t removed, const struct region *entries, size_t added) {
-  change = (__typeof__(change)){.index = index, .removed = removed, .added = added, .following = count - index - removed};
+  change =
+      (__typeof__(change)){.index = index, .removed = removed, .added = added, .following = count - index - removed};
   for (size_t i = 0; i < added; i++) change.entries[i] = entries[i];
   version++;
   finish_change();
@@ -127,7 +128,9 @@ void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length
 /* The zeroes are a region too, so that a second munmap of them is seen. */
 long zero_range(uintptr_t start, uintptr_t end) {
   long result = start == end ? 0 : reserve_regions(2);
-  if (start == end || result < 0 || (result = PASS(mmap, start, end - start, PROT_READ | PROT_WRITE, ZEROES | MAP_FIXED, -1, 0)) < 0) return result;
+  if (start == end || result < 0 ||
+      (result = PASS(mmap, start, end - start, PROT_READ | PROT_WRITE, ZEROES | MAP_FIXED, -1, 0)) < 0)
+    return result;
   forget_regions(start, end);
   add_region(&(struct region){start, end, .rights = RIGHT_WRITABLE | RIGHT_ASKS | RIGHT_OVERLAYS, .fd = -1});
   return 0;

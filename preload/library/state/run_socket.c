@@ -38,9 +38,12 @@ static long exchange(void *argument) {
     char space[CMSG_SPACE(sizeof passed)];
   } control = {.header = {CMSG_LEN(bytes), SOL_SOCKET, SCM_RIGHTS}};
   memcpy(CMSG_DATA(&control.header), passed, bytes);
-  struct msghdr datagram = {
-      .msg_iov = &(struct iovec){call->message, MESSAGE_SIZE}, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
-  long socket = SYS(socket, AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0), result = socket < 0 ? socket : send_to_run(socket, &datagram);
+  struct msghdr datagram = {.msg_iov = &(struct iovec){call->message, MESSAGE_SIZE},
+                            .msg_iovlen = 1,
+                            .msg_control = &control,
+                            .msg_controllen = sizeof control};
+  long socket = SYS(socket, AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0),
+       result = socket < 0 ? socket : send_to_run(socket, &datagram);
   /* If `run` dies now, its end closes too, and that ends the wait. */
   SYS(close, pair[1]);
   if (result >= 0) {

@@ -1,6 +1,6 @@
 /*
- * Named semaphores, where a directory stands for /dev/shm. glibc's sem_open does not call the public open, so it cannot be
- * sent there. The files are as glibc makes them: one sem_t, under the name with "sem." before it.
+ * Named semaphores, where a directory stands for /dev/shm. glibc's sem_open does not call the public open, so it cannot
+ * be sent there. The files are as glibc makes them: one sem_t, under the name with "sem." before it.
  */
 #include "state.h"
 

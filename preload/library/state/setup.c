@@ -34,7 +34,9 @@ static long receive(int socket, const struct answer *answer) {
     int fd;
     struct stat status;
     memcpy(&fd, CMSG_DATA(&control.header), sizeof fd);
-    if (SYS(fstat, fd, &status) == 0 && (int64_t)status.st_dev == answer->device && (int64_t)status.st_ino == answer->ino) return fd;
+    if (SYS(fstat, fd, &status) == 0 && (int64_t)status.st_dev == answer->device &&
+        (int64_t)status.st_ino == answer->ino)
+      return fd;
     SYS(close, fd);
   }
 }
@@ -123,7 +125,8 @@ __attribute__((constructor)) static void start(void) {
 /* A board says nothing of another mount. That of a mount which has ended has no flags. */
 bool board_has(unsigned flags) {
   const struct board *board = setup.board;
-  return board != NULL && (board->flags & flags) == flags && (*run_directory != '\0' || setup.board_mount == mount_identity());
+  return board != NULL && (board->flags & flags) == flags &&
+         (*run_directory != '\0' || setup.board_mount == mount_identity());
 }
 
 bool no_file_needs_question(void) { return board_has(BOARD_KERNEL_RULES | BOARD_UNWATCHED | BOARD_NO_SLOTS); }

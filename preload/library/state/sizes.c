@@ -25,7 +25,8 @@ long reserve_pages(int fd, const struct located *file, int64_t size) {
   /* A disk would keep what a failed fallocate had taken, and be full. */
   struct statfs usage;
   bool is_bounded = size - file->allocated > LARGE && SYS(fstatfs, fd, &usage) == 0 && usage.f_blocks != 0;
-  if (is_bounded && (uint64_t)(size - file->allocated) > usage.f_bavail * usage.f_bsize) return report_no_space(fd, size, true);
+  if (is_bounded && (uint64_t)(size - file->allocated) > usage.f_bavail * usage.f_bsize)
+    return report_no_space(fd, size, true);
   int64_t from = file->allocated < file->size ? 0 : file->size;
   long result;
   do result = SYS(fallocate, fd, FALLOC_FL_KEEP_SIZE, from, size - from);
@@ -35,7 +36,9 @@ long reserve_pages(int fd, const struct located *file, int64_t size) {
 
 long admit_size(int fd, int64_t size) {
   struct answer answer;
-  long result = board_has(BOARD_JUDGES_RESIZES) ? ask_locked(fd, (struct question){.op = OP_RESIZE, .length = size}, &answer) : -ENOTTY;
+  long result = board_has(BOARD_JUDGES_RESIZES)
+                    ? ask_locked(fd, (struct question){.op = OP_RESIZE, .length = size}, &answer)
+                    : -ENOTTY;
   return result == -ENOTTY ? size : result < 0 ? result : answer.length;
 }
 
@@ -57,7 +60,8 @@ struct by_path {
 static long open_and_resize(void *argument) {
   struct by_path *call = argument;
   struct located file;
-  long fd = SYS(openat, call->at, call->path, O_WRONLY | O_NONBLOCK | O_CLOEXEC | (call->flags & (O_NOFOLLOW | O_DIRECTORY)), 0);
+  long fd = SYS(openat, call->at, call->path,
+                O_WRONLY | O_NONBLOCK | O_CLOEXEC | (call->flags & (O_NOFOLLOW | O_DIRECTORY)), 0);
   if (fd < 0) return -ENOTTY;
   long result = locate_on_mount(fd, &file) ? resize_object(fd, &file, call->size, FACT_BY_PATH) : -ENOTTY;
   SYS(close, fd);

@@ -75,7 +75,9 @@ void describe_access(struct question *call);
 void describe_lock(struct question *call);
 /* After ENOMEM from mmap: the fact of the limit that the process has reached, or 0. */
 int64_t limit_reached(const struct question *call);
-static inline bool is_on_name(const struct question *call) { return call->op >= OP_SHM_OPEN && call->op <= OP_SEM_OPEN; }
+static inline bool is_on_name(const struct question *call) {
+  return call->op >= OP_SHM_OPEN && call->op <= OP_SEM_OPEN;
+}
 /* The largest page of any profile. */
 enum { LARGE_PAGE = 16384 };
 /* Calls of one shape get one answer from every built-in profile. tests/preload/shapes.test.js checks that. */
@@ -90,7 +92,8 @@ void record_own_start(int argc, char **argv);
 /* Notes a System V segment, and gives the number of others that COMMAND has made and that still exist. */
 int count_other_segments(int id);
 void record_program(const char *path, bool keeps_library);
-/* describe_file for the call log. It then knows the file to have these facts, and with `is_object` to be an shm object. */
+/* describe_file for the call log. It then knows the file to have these facts, and with `is_object` to be an shm object.
+ */
 void describe_for_call_log(struct question *call, bool is_object, int64_t gains);
 
 /* origins.c: where this process's mappings start, for `mmapfs check`. */
@@ -206,7 +209,8 @@ long scan_target(struct question *question);
 /* A mapping of the mount that was made without a question, and so has no region. */
 bool find_untracked_mapping(uintptr_t addr, struct region *found);
 
-/* consult.c: `ask`, on the call file if fd is -1, and with a scan of /proc/self/maps if the server wants one. It needs the lock. */
+/* consult.c: `ask`, on the call file if fd is -1, and with a scan of /proc/self/maps if the server wants one. It needs
+ * the lock. */
 long consult(int fd, struct question *question, const char *text, struct answer *answer);
 /* The same on the call file, unless a call of that shape has been allowed before. It needs no lock. */
 long consult_once(struct question *question, const char *text, struct answer *answer);
