@@ -263,18 +263,38 @@ static double run(const char *work, long count) {
   if (strcmp(work, "read") == 0) return time_read(count);
   if (strcmp(work, "cycle") == 0) return time_cycle(count);
   if (strcmp(work, "write") == 0) return time_write(count);
-  if (strcmp(work, "map-object") == 0) return create("map", 0, SMALL), measure(map_object_pair, 200);
-  if (strcmp(work, "protect") == 0) return touch_new(SMALL, 1), measure(protect, 200);
+  if (strcmp(work, "map-object") == 0) {
+    create("map", 0, SMALL);
+    return measure(map_object_pair, 200);
+  }
+  if (strcmp(work, "protect") == 0) {
+    touch_new(SMALL, 1);
+    return measure(protect, 200);
+  }
   if (strcmp(work, "slowest") == 0) return slowest_create();
   if (strcmp(work, "footprint") == 0) return small_footprint();
-  if (strcmp(work, "resize") == 0) return create("resize", 0, SMALL), measure(resize, 20);
-  if (strcmp(work, "map-anonymous") == 0) return fd = -1, measure(map_pair, 1000);
-  if (strcmp(work, "map-file") == 0)
-    return fd = must(open("/proc/self/exe", O_RDONLY), "open"), measure(map_pair, 1000);
+  if (strcmp(work, "resize") == 0) {
+    create("resize", 0, SMALL);
+    return measure(resize, 20);
+  }
+  if (strcmp(work, "map-anonymous") == 0) {
+    fd = -1;
+    return measure(map_pair, 1000);
+  }
+  if (strcmp(work, "map-file") == 0) {
+    fd = must(open("/proc/self/exe", O_RDONLY), "open");
+    return measure(map_pair, 1000);
+  }
   if (strcmp(work, "open-and-map") == 0) return measure(open_and_map, 1000);
-  if (strcmp(work, "map-many") == 0) return map_many(count), 0;
+  if (strcmp(work, "map-many") == 0) {
+    map_many(count);
+    return 0;
+  }
   if (strcmp(work, "populate") != 0) exit(2);
-  for (long i = 0; i < count; i++) create("idle", i, 0), close(fd);
+  for (long i = 0; i < count; i++) {
+    create("idle", i, 0);
+    close(fd);
+  }
   path[0] = '\0';
   return 0;
 }

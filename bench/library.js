@@ -33,9 +33,15 @@ async function benchHandOver(shm) {
     while (Atomics.load(counters, 1) !== number) map.wait(4, number - 1);
   };
   const medians = await interleave({
-    ipc: timed(5, () => (child.send(frame), once(child, "message"))),
+    ipc: timed(5, () => {
+      child.send(frame);
+      return once(child, "message");
+    }),
     inPlace: timed(500, announce),
-    copied: timed(50, () => (map.bytes.set(frame, HEADER), announce())),
+    copied: timed(50, () => {
+      map.bytes.set(frame, HEADER);
+      return announce();
+    }),
   });
   child.kill();
   return medians;

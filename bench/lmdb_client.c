@@ -7,7 +7,10 @@
 static MDB_env *store;
 
 static void must(int error) {
-  if (error != 0) fprintf(stderr, "%s\n", mdb_strerror(error)), exit(1);
+  if (error != 0) {
+    fprintf(stderr, "%s\n", mdb_strerror(error));
+    exit(1);
+  }
 }
 
 static void commit(void) {

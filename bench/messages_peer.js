@@ -75,7 +75,10 @@ async function overSocket(listening) {
 
 function overIpc(channel) {
   const { arrived, receive } = inbox();
-  channel.on("message", (bytes) => (look(bytes), arrived()));
+  channel.on("message", (bytes) => {
+    look(bytes);
+    return arrived();
+  });
   return { send: () => new Promise((resolve) => channel.send(message, resolve)), receive };
 }
 

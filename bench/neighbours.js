@@ -21,7 +21,10 @@ async function slowestCreate(directory, work) {
 async function benchStore(t, name, args) {
   const { directory } = await mountFor(t, args);
   await clientOn(directory)("populate", OBJECTS);
-  const beside = (work, prepare = () => {}) => async () => (await prepare(), await slowestCreate(directory, work));
+  const beside = (work, prepare = () => {}) => async () => {
+    await prepare();
+    return await slowestCreate(directory, work);
+  };
   const big = `${directory}/big`;
   const fill = () => output(["fallocate", "-l", "900M", big]);
   const medians = await interleave({

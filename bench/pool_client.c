@@ -42,8 +42,14 @@ static void burst(void) {
 }
 
 static double run(const char *work, const char *name, int live) {
-  if (strcmp(work, "round-trip") == 0) return fd = must(open(name, O_PATH), "open"), measure(round_trip, 100);
-  if (strcmp(work, "plain") == 0) return fd = must(open(name, O_RDWR), "open"), measure(plain_pair, 100);
+  if (strcmp(work, "round-trip") == 0) {
+    fd = must(open(name, O_PATH), "open");
+    return measure(round_trip, 100);
+  }
+  if (strcmp(work, "plain") == 0) {
+    fd = must(open(name, O_RDWR), "open");
+    return measure(plain_pair, 100);
+  }
   fd = must(posix_typed_mem_open(name, O_RDWR, POSIX_TYPED_MEM_ALLOCATE_CONTIG), "posix_typed_mem_open");
   if (strcmp(work, "burst") == 0) return measure(burst, 1) / BURST;
   for (int i = 0; i < live; i++) allocate();

@@ -40,7 +40,10 @@ export function underRun(t, options = [], how = {}) {
     "while read -r line; do $line || echo failed; done",
   ], how);
   const lines = createInterface({ input: shell.stdout })[Symbol.asyncIterator]();
-  t.teardown(() => (shell.stdin.end(), shell.ended));
+  t.teardown(() => {
+    shell.stdin.end();
+    return shell.ended;
+  });
   return async (work, ...args) => {
     shell.stdin.write(`${[await compile("bench/client.c"), work, "/dev/shm", ...args].join(" ")}\n`);
     const seconds = Number((await lines.next()).value);

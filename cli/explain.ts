@@ -75,7 +75,10 @@ function readCall(args: Arguments) {
     .replace("-", "_");
   const kind = value("--kind", read.choice("shm", "file", "device", "typed", "anonymous", "other"), undefined);
   const [family, usual] = OWN_FLAGS[name] ?? ["MAP_", "shared"];
-  const ownFlags = value("--flags", (text) => (parseBits(family, text), text), usual);
+  const ownFlags = value("--flags", (text) => {
+    parseBits(family, text);
+    return text;
+  }, usual);
   const flags = (family === "MAP_" ? ownFlags : "shared") + (kind === "anonymous" ? "|anon" : "");
   return {
     name,
@@ -87,7 +90,10 @@ function readCall(args: Arguments) {
     length: value("--length", integer, size),
     offset: value("--offset", integer, 0n),
     addr: value("--addr", integer, undefined),
-    prot: value("--prot", (text) => (parseBits("PROT_", text), text), "read,write"),
+    prot: value("--prot", (text) => {
+      parseBits("PROT_", text);
+      return text;
+    }, "read,write"),
     flags,
     fd: value("--fd", (text) => Number(integer(text)), /anon|phys/i.test(flags) ? -1 : undefined),
     qshrmemctl: value("--qshrmemctl", read.zeroOrOne, 1),

@@ -28,7 +28,10 @@ export function run(given: string[]): number {
     return 0;
   }
   const objects = listObjects(control, stats);
-  if (args.has("--json")) return (print(toJson(objects)), 0);
+  if (args.has("--json")) {
+    print(toJson(objects));
+    return 0;
+  }
   const tables = [objectTable(objects), quotaTable(control.quotas()), poolTable(control.pools())].flat();
   print([...tables, "", paint("dim", summary(control.directory, stats, objects.length))].join("\n"));
   return 0;

@@ -17,15 +17,27 @@ async function main(given: string[]): Promise<number> {
   const isCommand = (word: string | undefined) => word !== undefined && Object.hasOwn(COMMANDS, word);
   const [name, ...args] = isCommand(given[0]) ? given : fromMountHelper(given) ?? given;
   if (name === "help" && isCommand(args[0])) return main([args[0]!, "--help"]);
-  if (name === undefined) return (printError(overview()), 2);
-  if (["help", "--help", "-h"].includes(name)) return (print(overview()), 0);
-  if (["--version", "-V"].includes(name)) return (print(`mmapfs ${VERSION}`), 0);
+  if (name === undefined) {
+    printError(overview());
+    return 2;
+  }
+  if (["help", "--help", "-h"].includes(name)) {
+    print(overview());
+    return 0;
+  }
+  if (["--version", "-V"].includes(name)) {
+    print(`mmapfs ${VERSION}`);
+    return 0;
+  }
   if (name === "umount") return main(["unmount", ...args]);
   if (!isCommand(name)) throw new UsageError(`Unknown command "${name}"; ${suggest(name, Object.keys(COMMANDS))}`);
   // Only the command in use is loaded, which `run` needs to start quickly.
   const command: Command = await import(packageUrl(`cli/${name}.ts`).href);
   const own = args.includes("--") ? args.slice(0, args.indexOf("--")) : args;
-  if (own[0] === "-h" || own.includes("--help")) return (print(command.help), 0);
+  if (own[0] === "-h" || own.includes("--help")) {
+    print(command.help);
+    return 0;
+  }
   return await command.run(args);
 }
 

@@ -26,7 +26,8 @@ export async function run(given: string[]): Promise<number> {
   });
   const [directory, settings] = [args.limit(1).directory(), settingsFrom(args)];
   if (settings.some(([key]) => normalKey(key) === "remount")) {
-    return (changeLiveOptions(directory, settings.filter(([key]) => !ECHOED.includes(key))), 0);
+    changeLiveOptions(directory, settings.filter(([key]) => !ECHOED.includes(key)));
+    return 0;
   }
   const options = resolveOptions(settings);
   const announce = (line: string) => args.has("--quiet") || attempt(() => print(`mmapfs: ${escapeControls(line)}`));

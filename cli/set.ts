@@ -22,7 +22,10 @@ export function run(given: string[]): number {
   if (settings.length === 0) throw args.mistake("set needs an option, such as qshrmemctl=0");
   const path = resolveMountPoint("change", directory);
   const root = mountAt(path) ? undefined : controlRootOf(path);
-  if (root === undefined) return (changeLiveOptions(directory, settings), 0);
+  if (root === undefined) {
+    changeLiveOptions(directory, settings);
+    return 0;
+  }
   const name = path.slice(root.length + 1);
   if (!path.startsWith(`${root}/`) || name.includes("/")) {
     throw new SystemError(

@@ -72,7 +72,8 @@ export class CallLog {
   constructor(pageSize = 0) {
     const make = (parent: string) => {
       const directory = `${realPath(parent)}/mmapfs-check-${randomToken()}`;
-      return (mkdirAt(AT.FDCWD, directory, 0o700), directory);
+      mkdirAt(AT.FDCWD, directory, 0o700);
+      return directory;
     };
     this.#directory = attempt(() => make("/tmp")) ??
       explained("make a file for the calls; set TMPDIR", () => make(runtime.environment().TMPDIR ?? "."));

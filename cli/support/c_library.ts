@@ -69,7 +69,10 @@ function setMode(path: string, mode: number): void {
 function makeDirectories(path: string): void {
   if (lstat(path)) return;
   makeDirectories(parentOf(path));
-  attempt(() => (mkdirAt(AT.FDCWD, path, PUBLIC_DIRECTORY), setMode(path, PUBLIC_DIRECTORY)), "EEXIST");
+  attempt(() => {
+    mkdirAt(AT.FDCWD, path, PUBLIC_DIRECTORY);
+    return setMode(path, PUBLIC_DIRECTORY);
+  }, "EEXIST");
 }
 
 function copy(from: string, to: string, names: readonly string[]): void {

@@ -73,7 +73,10 @@ export class Flocks {
   }
 
   #setWatch(node: Node, isWatched: boolean): boolean {
-    return attempt(() => (watchCloses(SERVER_FD.closes, this.#volume.backingFiles.of(node), isWatched), true)) ?? false;
+    return attempt(() => {
+      watchCloses(SERVER_FD.closes, this.#volume.backingFiles.of(node), isWatched);
+      return true;
+    }) ?? false;
   }
 
   #watch(id: NodeId, file: Locked): void {

@@ -24,7 +24,10 @@ const PERIOD_MILLISECONDS = { least: 50, most: 1000 } as const;
 function leaseSeesMappings(directory: number): boolean {
   const name = "lease-probe";
   const open = () => openAt(directory, name, O.RDWR | O.CREAT, 0o600);
-  const address = withFd(open(), (fd) => (chmod(fd, 0o600), mmap(0, 1, PROT.NONE, MAP.SHARED, fd, 0)));
+  const address = withFd(open(), (fd) => {
+    chmod(fd, 0o600);
+    return mmap(0, 1, PROT.NONE, MAP.SHARED, fd, 0);
+  });
   try {
     return attempt(() => withFd(open(), isSoleReference)) === false;
   } finally {

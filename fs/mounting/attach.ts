@@ -145,7 +145,11 @@ export const mayLiftDirtyLimit = (): boolean => canAccess(DIRTY_LIMITS, ACCESS.W
 /** Unmounts. False if programs are using the mount, unless `lazily`: then they keep it, and it only loses its name. */
 export function detach(directory: string, lazily: boolean): boolean {
   if (mayMount()) {
-    return explained(`unmount ${directory}`, () => attempt(() => (unmount(directory, lazily), true), "EBUSY") ?? false);
+    return explained(`unmount ${directory}`, () =>
+      attempt(() => {
+        unmount(directory, lazily);
+        return true;
+      }, "EBUSY") ?? false);
   }
   if (!findProgram(HELPER)) {
     throw new SystemError(

@@ -24,7 +24,10 @@ async function main(
   );
   changeDirectory("/");
   if (followsStarter) void runtime.readable(channel).then(() => supervisor.stop());
-  return await supervisor.finished.then(() => 0, (error: Error) => (supervisor.log.write(error.message), 1));
+  return await supervisor.finished.then(() => 0, (error: Error) => {
+    supervisor.log.write(error.message);
+    return 1;
+  });
 }
 
 void main(JSON.parse(runtime.args()[0]!), Number(runtime.args()[1])).then(runtime.exit);

@@ -89,7 +89,10 @@ export class Supervisor {
       return line;
     } catch (error) {
       // A private mount can lose its last user before its server is up.
-      if (this.#resources.isPrivate && this.#isUnmounted) return (this.#isStopping = true, "");
+      if (this.#resources.isPrivate && this.#isUnmounted) {
+        this.#isStopping = true;
+        return "";
+      }
       await this.#clearUp(true);
       return explained(`mount ${this.directory}`, () => {
         throw error;
@@ -171,7 +174,10 @@ export class Supervisor {
     const server = this.#spawn("stand-by", `the server of ${this.directory} ${cause}`);
     const timer = setTimeout(() => server.kill(), 3 * LOADING_MILLISECONDS);
     await server.report().finally(() => clearTimeout(timer));
-    if (this.#isStopping) throw (server.kill(), new SystemError("ENOTCONN", "the mount is ending"));
+    if (this.#isStopping) {
+      server.kill();
+      throw new SystemError("ENOTCONN", "the mount is ending");
+    }
     await new Promise((settle) => {
       this.#successor = { server, settle };
       this.#replace(cause);

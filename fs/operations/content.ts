@@ -208,7 +208,12 @@ export class Content {
     const [stat, end] = [tree.stat(node), Math.min(offset + length, punches ? Number.MAX_SAFE_INTEGER : Infinity)];
     if (!punches && mode & ~FALLOC.KEEP_SIZE) throw new SystemError("ENOTSUP");
     // The kernel takes ENOSYS to be about every file of the mount.
-    if (!punches && !attempt(() => (this.admitCall("posix_fallocate", node, caller), true), "ENOSYS")) {
+    if (
+      !punches && !attempt(() => {
+        this.admitCall("posix_fallocate", node, caller);
+        return true;
+      }, "ENOSYS")
+    ) {
       throw new SystemError("ENOTSUP");
     }
     if (!Number.isSafeInteger(end)) throw new SystemError("EFBIG");

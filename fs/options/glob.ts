@@ -17,7 +17,8 @@ export function globMatcher(globs: readonly string[]): (path: string) => boolean
 export function parseGlob(text: string): string {
   try {
     if (!/^[^\0\n\r]+$/.test(text)) throw new SyntaxError();
-    return (globMatcher([text]), text);
+    globMatcher([text]);
+    return text;
   } catch {
     throw invalid("that is not a glob; write it like '*-shm' or 'web/sem.*'");
   }

@@ -74,7 +74,10 @@ function readOwn(fd: number, key: string): string {
 
 function writeOwn(fd: number, key: string, text: string | undefined): void {
   const value = text === undefined ? undefined : encode(text);
-  const write = (prefix: string) => () => (attempt(() => setAttribute(fd, prefix + key, value), "ENODATA"), true);
+  const write = (prefix: string) => () => {
+    attempt(() => setAttribute(fd, prefix + key, value), "ENODATA");
+    return true;
+  };
   if (!attempt(write(PREFIXES[0]), "ENOTSUP")) write(PREFIXES[1])();
 }
 
@@ -99,6 +102,9 @@ export function writeQuota(fd: number, bytes: number): void {
 /** Whether files in `directory` can carry a mark. */
 export function canMark(directory: number): boolean {
   const probe = () =>
-    withFd(openAt(directory, ".", O.TMPFILE | O.RDWR, 0o600), (fd) => (writeMark(fd, "mapped"), true));
+    withFd(openAt(directory, ".", O.TMPFILE | O.RDWR, 0o600), (fd) => {
+      writeMark(fd, "mapped");
+      return true;
+    });
   return attempt(probe) ?? false;
 }

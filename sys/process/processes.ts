@@ -191,7 +191,10 @@ export const oomScore = (): number => Number(attempt(() => readText(OOM_SCORE)) 
 
 /** False if that is not allowed. Anyone may raise it. */
 export function setOomScore(score: number): boolean {
-  return attempt(() => (writeFile(OOM_SCORE, String(score)), true)) ?? false;
+  return attempt(() => {
+    writeFile(OOM_SCORE, String(score));
+    return true;
+  }) ?? false;
 }
 
 export function ignoreSignal(signal: number): void {

@@ -28,15 +28,24 @@ async function barred({ p, root }, then) {
 }
 
 const CALLS = {
-  "resize while mapped, even untouched": async (it) => (await toRead(it), resize(it)),
-  "shrink while mapped": async (it) => (await toRead(it), resize(it)),
+  "resize while mapped, even untouched": async (it) => {
+    await toRead(it);
+    return resize(it);
+  },
+  "shrink while mapped": async (it) => {
+    await toRead(it);
+    return resize(it);
+  },
   async "resize after a mapping that stored is gone"(it) {
     const addr = await it.p.map(it.fd, SIZE);
     await it.p.store(addr, 1);
     await it.p.munmap(addr, SIZE);
     return resize(it);
   },
-  "resize after an untouched mapping is gone": async (it) => (await it.p.munmap(await toRead(it), SIZE), resize(it)),
+  "resize after an untouched mapping is gone": async (it) => {
+    await it.p.munmap(await toRead(it), SIZE);
+    return resize(it);
+  },
   async "resize after reading"(it) {
     for (const fd of [it.fd, await it.p.open(it.path, O.RDONLY)]) await it.p.pread(fd, 0, PAGE);
     return resize(it);

@@ -141,7 +141,10 @@ mountTest("--backing publishes existing objects, and both sides map the same byt
   const backing = fs.mkdtempSync("/dev/shm/backing-");
   const original = await p.map(await p.make(`${backing}/frames`, PAGE), PAGE);
   const { directory, stop } = await mountFor(t, ["--backing", backing]);
-  t.teardown(async () => (await stop(), fs.rmSync(backing, { recursive: true })));
+  t.teardown(async () => {
+    await stop();
+    return fs.rmSync(backing, { recursive: true });
+  });
   const fd = await p.open(`${directory}/frames`, O.RDWR);
   const published = await p.map(fd, PAGE);
   t.same([await p.store(original, 1), await p.load(published), await p.store(published, 2), await p.load(original)], [

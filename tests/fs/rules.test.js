@@ -70,8 +70,10 @@ for (const mode of ["passthrough", "no root", "passthrough=off", "fuse-native"])
 mountTest("under freeze, an open for reading bypasses the server once the object has been mapped", async (t) => {
   const { mount, root, p } = await setUp(t, "freeze=first-map");
   const fd = await p.make(`${root}/a`, PAGE);
-  const readsSoFar =
-    async () => (await p.pread(await p.open(`${root}/a`, O.RDONLY), 0, 1), mount.stats().counters.read);
+  const readsSoFar = async () => {
+    await p.pread(await p.open(`${root}/a`, O.RDONLY), 0, 1);
+    return mount.stats().counters.read;
+  };
   t.equal(await readsSoFar(), 1);
   await p.map(fd, PAGE);
   t.same([await readsSoFar(), await p.ftruncate(fd, 0)], [1, "EPERM"]);

@@ -22,7 +22,10 @@ static int unguarded;
 
 static void use(int fd, int flags) {
   char *memory = mmap((void *)0x7e9000000000, SIZE, PROT_READ | PROT_WRITE, flags, fd, 0);
-  if (memory == MAP_FAILED) perror("mmap"), exit(1);
+  if (memory == MAP_FAILED) {
+    perror("mmap");
+    exit(1);
+  }
   memory[0] = memory[PAGE] = 1;
   if (mprotect(memory, PAGE, PROT_READ) || munmap(memory, PAGE) || munmap(memory + PAGE, SIZE - PAGE)) exit(2);
 }

@@ -149,7 +149,10 @@ const plain = {
     shared.view(Float64Array, PAGE)[0] = 1.5;
     view.bytes[0] = own.bytes[0] = 7;
     deepEqual([shared.bytes[0], own.bytes[0], view.view(Float64Array, PAGE, 1)[0]], [0, 7, 1.5]);
-    [view, shared].forEach((map) => (map.sync(), map.advise("sequential")));
+    [view, shared].forEach((map) => {
+      map.sync();
+      return map.advise("sequential");
+    });
     equal(view.bytes[0], 0);
     throws(() => reader.resize(1), { code: "EINVAL" });
     throws(() => reader.map({ readOnly: false }), { code: "EACCES" });
@@ -375,7 +378,10 @@ const mounted = {
       throws(() => TypedMemory.open("rom", { root }), { code: "ENOENT", message: /--pool/ });
       const pool = TypedMemory.open("ram", { root });
       const blocks = Array.from({ length: 64 }, () => pool.allocate(PAGE));
-      blocks.forEach((block, index) => (block.bytes.fill(1), index % 2 && block.close()));
+      blocks.forEach((block, index) => {
+        block.bytes.fill(1);
+        return index % 2 && block.close();
+      });
       deepEqual(pool.info(), { size: 64 * PAGE, free: 32 * PAGE, largestFreeRun: PAGE });
       throws(() => pool.allocate(2 * PAGE), { code: "ENOMEM" });
       throws(() => pool.map({ offset: 64 * PAGE, length: 1 }), { code: "ENXIO" });

@@ -48,7 +48,10 @@ static void use_block(void) {
   errno = EDOM;
   volatile long *block = mmap(NULL, pages * PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, pool, 0);
   assert(block != MAP_FAILED && errno == EDOM);
-  for (long page = 0; page < pages; page++) assert(block[page * step] == 0), block[page * step] = mark;
+  for (long page = 0; page < pages; page++) {
+    assert(block[page * step] == 0);
+    block[page * step] = mark;
+  }
   assert(munmap((void *)block, PAGE) == 0 && errno == EDOM);
   sched_yield();
   for (long page = 1; page < pages; page++) assert(block[page * step] == mark);
@@ -81,7 +84,10 @@ int main(int argc, char **argv) {
   setitimer(ITIMER_REAL, &(struct itimerval){{0, 20000}, {0, 1000}}, NULL);
   for (int i = 0; i < THREADS; i++) pthread_create(&threads[i], NULL, work, NULL);
   for (int round = 0, status; round < rounds / 5; round++) {
-    if (fork() == 0) use_block(), _exit(0);
+    if (fork() == 0) {
+      use_block();
+      _exit(0);
+    }
     assert(wait(&status) > 0 && status == 0);
     /* The library never takes a number, even for a moment. */
     int next = dup(0);

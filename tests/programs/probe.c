@@ -99,8 +99,10 @@ static int memory_call(void) {
   else if (is("mlockall")) say(mlockall(n(1)));
   else if (is("page_size")) dprintf(1, "%d %ld\n", getpagesize(), sysconf(_SC_PAGESIZE));
   else if (is("malloc")) say((long)malloc(n(1)));
-  else if (is("call")) say((((void (*)(void))p(1))(), 0));
-  else if (is("load")) say(checksum(p(1), words[2] ? n(2) : 1));
+  else if (is("call")) {
+    ((void (*)(void))p(1))();
+    say(0);
+  } else if (is("load")) say(checksum(p(1), words[2] ? n(2) : 1));
   else if (is("store")) {
     for (long i = 0; i < (words[3] ? n(3) : 1); i++) ((volatile char *)p(1))[i] = n(2);
     say(0);
@@ -123,7 +125,12 @@ static int process_call(void) {
     say(0);
   } else if (is("fork_idle") || is("raw_fork_idle")) {
     pid_t child = is("fork_idle") ? fork() : syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0);
-    if (child == 0) close(1), close(2), alarm(120), pause();
+    if (child == 0) {
+      close(1);
+      close(2);
+      alarm(120);
+      pause();
+    }
     say(child);
   } else if (is("kill_child")) say(kill(n(1), SIGKILL) || waitpid(n(1), NULL, 0) < 0 ? -1 : 0);
   else return 0;

@@ -18,7 +18,10 @@ export function unnamed(size, options) {
 export async function runSpec(url, groups) {
   if (isMainThread && inWorker) {
     const worker = new Worker(new URL(url), { workerData: [modulePath, helper, group] });
-    return void worker.on("message", (results) => (console.log(JSON.stringify(results)), worker.terminate()));
+    return void worker.on("message", (results) => {
+      console.log(JSON.stringify(results));
+      return worker.terminate();
+    });
   }
   const results = {};
   for (const [name, check] of Object.entries(groups[group])) {

@@ -20,7 +20,10 @@ int main(void) {
   size_t contiguous;
   int used, fd = posix_typed_mem_open64("/dma", O_RDWR, POSIX_TYPED_MEM_ALLOCATE_CONTIG);
   char *block = (char *)mmap(NULL, 8192, PROT_READ | PROT_WRITE | PROT_NOCACHE, MAP_SHARED, fd, 0);
-  if (block == MAP_FAILED || extensions == 0) return perror("mmap"), 1;
+  if (block == MAP_FAILED || extensions == 0) {
+    perror("mmap");
+    return 1;
+  }
   if (posix_typed_mem_get_info(fd, &info) != EOK || posix_typed_mem_get_info64(fd, &info64) != EOK) return 2;
   if (posix_mem_offset64(block + 1, 9000, &offset, &contiguous, &used) != EOK || used != fd) return 3;
   if (mem_offset64(block, NOFD, 1, &address, NULL) == -1 || info.posix_tmi_length != info64.posix_tmi_length) return 4;

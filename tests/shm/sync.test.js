@@ -15,7 +15,10 @@ async function passes(t, command, ...args) {
 
 function queueFor(t, options) {
   const queue = Queue.open(`/sync-${process.pid}`, options);
-  t.teardown(() => (queue.unlink(), queue.close()));
+  t.teardown(() => {
+    queue.unlink();
+    return queue.close();
+  });
   return queue;
 }
 

@@ -9,7 +9,11 @@ const mapping = (changes, setup) => async (scene) => (await scene(setup)).map(ch
 const using = (action, setup) => async (scene) => action(await scene(setup));
 const after = (action, setup, changes) =>
   using(async (it) => await action(it.process, await it.map(changes), it), setup);
-const locking = (setup) => using(({ process, map }) => (process.mlockall("future"), map()), setup);
+const locking = (setup) =>
+  using(({ process, map }) => {
+    process.mlockall("future");
+    return map();
+  }, setup);
 const typed = (PAGE, tflag, extra) =>
   using(async ({ process, map }) => map({ fd: await process.openTyped("ram", { tflag }) }), pools(PAGE, extra));
 const pools = (size, extra) => ({ pools: [{ name: "ram", size, ...extra }] });
@@ -82,7 +86,10 @@ const casesFor = (PAGE) => ({
   "mmap/one-device": after(async (_process, _addr, { openDevice, map }) =>
     map({ fd: await openDevice(), addr: SPOT + 0x10000n })
   ),
-  "mmap/unshared-pages": after(async (_process, _addr, { share, map }) => (await share(), map())),
+  "mmap/unshared-pages": after(async (_process, _addr, { share, map }) => {
+    await share();
+    return map();
+  }),
   "mmap/usable-offset": mapping({ offset: -1 }),
   "mmap/file-or-device": mapping({}, terminal),
   "mmap/no-shared-anonymous": mapping({ flags: "shared|anon" }),
@@ -110,7 +117,10 @@ const casesFor = (PAGE) => ({
   "msync/not-locked": after(async (
     process,
     addr,
-  ) => (await process.mlockall("current"), process.msync(addr, PAGE, "invalidate"))),
+  ) => {
+    await process.mlockall("current");
+    return process.msync(addr, PAGE, "invalidate");
+  }),
   "msync/mapped-range": after((process) => process.msync(0x70000000, PAGE, "sync")),
   "mremap/no-mremap": after((_, addr, { remap }) => remap(addr, "shm")),
   "mremap/pool-mapping": using(

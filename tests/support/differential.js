@@ -87,7 +87,10 @@ function calls({ below, pick, chance }, directory, stack) {
   ) => [`ftruncate ${file + FIRST_FD} ${to}`, () => process().ftruncate(file, to)];
   const pwrite = (file = fd(), at = size(), value = 1 + below(255), count = 1 + below(300)) => [
     `pwrite ${file + FIRST_FD} ${at} ${value} ${count}`,
-    () => (process().write(file, new Uint8Array(count).fill(value), at), count),
+    () => {
+      process().write(file, new Uint8Array(count).fill(value), at);
+      return count;
+    },
   ];
   const pread = (file = fd(), at = size(), count = 2 * PAGE) => [`pread ${file + FIRST_FD} ${at} ${count}`, () => {
     const bytes = process().read(file, count, at);

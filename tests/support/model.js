@@ -20,7 +20,10 @@ export function scene(profile, { object, open, ...options } = {}) {
     fd,
     /** A call that every system accepts, with some arguments changed. Gives where the mapping is. */
     map: (changes) => process.mmap({ ...call, ...changes }) || BigInt(changes?.addr ?? SPOT),
-    openDevice: () => (vm.create("/b", { kind: "device", size: 2 * PAGE }), process.open("/b")),
+    openDevice: () => {
+      vm.create("/b", { kind: "device", size: 2 * PAGE });
+      return process.open("/b");
+    },
     share: () => process.fork(),
     remap(_addr, kind) {
       throw new Refusal("remap", refuseRemap(vm.profile, { kind, grows: true }));

@@ -29,7 +29,10 @@ export async function killPeers(t, { seed, roles, kills }) {
   };
   t.teardown(() => {
     for (const { child } of all) child.kill("SIGKILL");
-    for (const handle of [shm, Queue.open(name), Mutex.open(`${name}-lock`)]) handle.unlink(), handle.close();
+    for (const handle of [shm, Queue.open(name), Mutex.open(`${name}-lock`)]) {
+      handle.unlink();
+      handle.close();
+    }
     map.close();
   });
 

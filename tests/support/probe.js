@@ -28,7 +28,10 @@ export async function probeFor(t, { kind = "plain", run, root, prefix = [], ...o
   const command = [...(run ? [MMAPFS, "run", ...run, "--"] : []), ...prefix, program];
   const child = start(command, { ...options, env: { MMAPFS_ROOT: root, ...options.env } });
   const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
-  const end = () => (child.stdin.end(), child.ended);
+  const end = () => {
+    child.stdin.end();
+    return child.ended;
+  };
   t.teardown(end);
   const call = async (...words) => {
     child.stdin.write(`${words.join(" ")}\n`);

@@ -25,7 +25,10 @@ export async function realScenes(t, { name, traits }) {
     const path = `${directory}/${crypto.randomUUID()}`;
     if (unmappable) return "/proc/self/comm";
     if (kind === "device") return "/dev/zero";
-    if (kind === "other") return (await output(["mkfifo", path]), path);
+    if (kind === "other") {
+      await output(["mkfifo", path]);
+      return path;
+    }
     if (kind === "file" || appendOnly) fs.writeFileSync(path, new Uint8Array(2 * page));
     if (appendOnly) {
       await output(["chattr", "+a", path]);
@@ -34,7 +37,8 @@ export async function realScenes(t, { name, traits }) {
     if (kind === "file" || appendOnly) return path;
     if (traits.overlaysData) return "/dev/shm/.mmapfs/pools/a/mem";
     await probe.unlink("/dev/shm/a");
-    return (await p.close(await probe.make("/dev/shm/a", 2 * page)), "/dev/shm/a");
+    await p.close(await probe.make("/dev/shm/a", 2 * page));
+    return "/dev/shm/a";
   }
 
   const process = {

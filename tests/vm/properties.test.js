@@ -74,9 +74,12 @@ function walk(system, seed) {
     (process) => process.store(address(), "x"),
     (process) => processes.length < 4 && processes.push(process.fork()),
     (process) => chance(0.2) && process.exec(),
-    (process) =>
-      chance(0.4) &&
-      (process.exit(), processes.splice(processes.indexOf(process), 1), processes.length || processes.push(vm.spawn())),
+    (process) => {
+      if (!chance(0.4)) return;
+      process.exit();
+      processes.splice(processes.indexOf(process), 1);
+      if (processes.length === 0) processes.push(vm.spawn());
+    },
   ];
   for (let step = 0; step < 500; step++) {
     assert.notEqual(outcome(() => pick(calls)(pick(processes))), "ERR_ASSERTION", `seed ${seed}, step ${step}`);
@@ -118,9 +121,12 @@ test("the range tree finds the same gaps as a bitmap, and stays balanced", (t) =
     const expected = fromTop ? fits.lastIndexOf(true) : fits.indexOf(true);
     assert.equal(tree.findGap(low, high, pages, fromTop) ?? -1, expected);
     const victim = chance(0.48) && tree.from(below(600));
-    if (victim) tree.remove(victim), used.fill(false, victim.start, victim.end);
-    else if (expected >= 0) {
-      tree.insert(new Range(expected, expected + pages)), used.fill(true, expected, expected + pages);
+    if (victim) {
+      tree.remove(victim);
+      used.fill(false, victim.start, victim.end);
+    } else if (expected >= 0) {
+      tree.insert(new Range(expected, expected + pages));
+      used.fill(true, expected, expected + pages);
     }
   }
   const sorted = new RangeTree();

@@ -120,7 +120,11 @@ export class NativeDriver {
     const { request, reply } = this.#inFlight;
     const { opcode } = request;
     if (opcode === OPCODE.INIT) return this.#connection.initialize(request, reply);
-    if (opcode === OPCODE.INTERRUPT) return void (reply.start(), this.#parked.interrupt(request.number()));
+    if (opcode === OPCODE.INTERRUPT) {
+      reply.start();
+      this.#parked.interrupt(request.number());
+      return;
+    }
     if (opcode === OPCODE.RELEASE) this.#releasesSincePause++;
     if (this.#releasesSincePause < this.#connection.backgroundLimit || request.resumed || UNAWAITED.includes(opcode)) {
       return dispatch(this.fs, request, reply);
@@ -166,7 +170,10 @@ export class NativeDriver {
     const { unique, replayed } = request;
     const givesUp = until instanceof WaitQueue && until.isInterruptible && this.#parked.isInterrupted(unique);
     const row = givesUp ? undefined : attempt(() => this.#inFlight.postpone());
-    if (row === undefined) return (reply.finish(unique, givesUp ? -ERRNO.EINTR : -ERRNO.EAGAIN), false);
+    if (row === undefined) {
+      reply.finish(unique, givesUp ? -ERRNO.EINTR : -ERRNO.EAGAIN);
+      return false;
+    }
     // A request that only waited its turn has not been put off by the filesystem.
     const resumed = until !== this.#connection.caughtUp;
     const resume = () => {

@@ -145,7 +145,10 @@ export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
   [OPCODE.STATFS]: { kind: "statfs", run: (fs, request, reply) => reply.statfsOut(fs.usage(request.nodeid, request)) },
   [OPCODE.OPENDIR]: {
     kind: "other",
-    run: (fs, request, reply) => (fs.openDirectory(request.nodeid, request), reply.openOut()),
+    run: (fs, request, reply) => {
+      fs.openDirectory(request.nodeid, request);
+      return reply.openOut();
+    },
   },
   [OPCODE.READDIR]: {
     kind: "readdir",

@@ -85,7 +85,8 @@ EXPORT int shm_open(const char *name, int flags, mode_t mode) {
 }
 
 static long unlink_object(const char *name, int flags, void *more) {
-  (void)flags, (void)more;
+  (void)flags;
+  (void)more;
   object_path path;
   if (name == SHM_ANON) return -EINVAL;
   if (path_of(name, path) && (serves_dev_shm() || NEXT(shm_unlink) == NULL)) {

@@ -121,16 +121,19 @@ EXPORT int munmap_device_memory(void *addr, size_t length) {
 }
 
 EXPORT int shm_revoke(int fd, pid_t pid) {
-  (void)fd, (void)pid;
+  (void)fd;
+  (void)pid;
   return finish(-ENOTSUP, 0);
 }
 
 EXPORT uintptr_t mmap_device_io(size_t length, uint64_t io) {
-  (void)length, (void)io;
+  (void)length;
+  (void)io;
   return finish(-ENOTSUP, 0);
 }
 
 EXPORT int munmap_device_io(uintptr_t io, size_t length) {
-  (void)io, (void)length;
+  (void)io;
+  (void)length;
   return finish(-ENOTSUP, 0);
 }
