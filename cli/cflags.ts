@@ -4,7 +4,7 @@ import { print } from "./support/output.ts";
 
 export const help = `Usage: cc prog.c $(mmapfs cflags)
 
-Prints the flags that give a C or C++ program POSIX typed memory. The C library is built at first use.
+Prints the flags that give a C or C++ program POSIX typed memory. The preload library is built at first use.
 Run the program with \`mmapfs run\`, or with MMAPFS_ROOT naming a mount.
 
   --compile            only the flags for compiling

@@ -39,7 +39,7 @@ function planOfRun() {
 function glibcProblem(): string | undefined {
   if (!hasOldGlibc()) return undefined;
   return `${glibcVersion()} puts objects in /dev or /run unless /dev/shm is a tmpfs; before 2.34, use \`mmapfs run\` or ` +
-    "preload the C library, and expect sem_open to stay outside the mount";
+    "preload the preload library, and expect sem_open to stay outside the mount";
 }
 
 export function run(given: string[]): number {

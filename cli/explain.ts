@@ -11,7 +11,7 @@ import { print, table, toJson } from "./support/output.ts";
 
 export const help = `Usage: mmapfs explain [mmap|mprotect|munmap|msync|ftruncate|shm_open] [FLAGS]
 
-Puts one call to every system, and prints each answer with its reason. mprotect, munmap, msync and ftruncate
+Checks one call against every system, and prints each answer with its reason. mprotect, munmap, msync and ftruncate
 are made after the whole object has been mapped for reading.
 
   --size 8K            the object's size

@@ -12,7 +12,7 @@ export const help = `Usage: mmapfs set DIR KEY=VALUE...
        mmapfs set DIR/NAME size=SIZE
 
 Changes live options: size, qshrmemctl, orphans and grace. Earlier mappings keep their rights. After qshrmemctl=0 it
-names the objects that are already open, on which only a client library can bind a program.
+names the objects that are already open, on which only a client library can enforce that.
 
 The second form gives one top-level directory a quota. size=none lifts it.`;
 

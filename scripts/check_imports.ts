@@ -1,4 +1,7 @@
-/** Checks that imports go one way, type imports included, and that only sys/ knows the runtime. Usage: check_imports.ts ROOT */
+/**
+ * Checks that imports go one way, type imports included, and that only sys/ knows the runtime. Usage: check_imports.ts
+ * ROOT
+ */
 import { readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 

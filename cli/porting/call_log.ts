@@ -1,4 +1,4 @@
-/** The file in which the C library records calls. preload/library/base/callLog.h has the same layout. */
+/** The file in which the preload library records calls. preload/library/base/call_log.h has the same layout. */
 import { CALL_LOG_VARIABLE } from "../../shm/protocol/layout.ts";
 import { type Question, QUESTION_BYTES, readQuestion, TEXT_BYTES } from "../../shm/protocol/messages.ts";
 import { attempt, explained } from "../../sys/base/errno.ts";

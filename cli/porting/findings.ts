@@ -49,7 +49,7 @@ export interface Report {
     readonly ignored: number;
     /** Findings that the baseline has. */
     readonly known?: number;
-    /** Calls beyond the callLog's room. */
+    /** Calls that did not fit in the call log. */
     readonly lost: number;
     readonly unseen: { program: string; why: string }[];
   };

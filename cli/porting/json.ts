@@ -12,7 +12,9 @@ function decodeText(bytes: Uint8Array): string {
 const STRING = /"(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[\da-fA-F]{4})*"/y;
 const SCALAR = /true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/y;
 
-/** Where a text stops being JSON. Each runtime words JSON.parse's error differently, and some leave the position out. */
+/**
+ * Where a text stops being JSON. Each runtime words JSON.parse's error differently, and some leave the position out.
+ */
 function faultIn(text: string): number {
   let at = 0;
   function take(pattern: RegExp): boolean {

@@ -21,7 +21,9 @@ export function resolvePath(path: string): string {
     `/${parts.reduce<string[]>((kept, part) => part === ".." ? kept.slice(0, -1) : [...kept, part], []).join("/")}`;
 }
 
-/** The path from the root of its repository, or else from the working directory. It stays absolute if it is in neither. */
+/**
+ * The path from the root of its repository, or else from the working directory. It stays absolute if it is in neither.
+ */
 export function relativePath(given: string): string {
   const path = resolvePath(given);
   const root = [repositoryOf(here()), repositoryOf(parentOf(path)), here()].find((root) =>

@@ -1,4 +1,6 @@
-/** What a source file shows: the lines that a build for some system leaves out, and the comments that silence a finding. */
+/**
+ * What a source file shows: the lines that a build for some system leaves out, and the comments that silence a finding.
+ */
 import { attempt } from "../../sys/base/errno.ts";
 import { readText } from "../../sys/files/io.ts";
 import { PROFILES } from "../../vm/profiles/all.ts";
@@ -122,7 +124,9 @@ export class Source {
     return numbers.length > 0 && numbers.every((number) => this.leavesOut(number, profile));
   }
 
-  /** Whether a comment on this line or the one before silences the rule. With no line, any comment in the file counts. */
+  /**
+   * Whether a comment on this line or the one before silences the rule. With no line, any comment in the file counts.
+   */
   ignores(rule: string, line: number | null): boolean {
     return (line === null ? this.#lines : this.#lines.slice(Math.max(0, line - 2), line))
       .some((text) => /mmapfs: ignore (.*)/.exec(text)?.[1]?.split(/[^\w=-]+/).includes(rule));

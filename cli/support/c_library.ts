@@ -182,7 +182,7 @@ function isRoots(path: string): boolean {
   return stat !== undefined && stat.uid === lstat("/")!.uid && !(stat.mode & 0o022);
 }
 
-/** Gives the directory that holds the C library, the launcher and include/. */
+/** Gives the directory that holds the preload library, the launcher and include/. */
 export function builtLibrary({ isQuiet = false } = {}): string {
   const source = packageFile("preload");
   const below = (directory: string) => listAt(AT.FDCWD, directory).sort().map((name) => `${directory}/${name}`);

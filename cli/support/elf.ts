@@ -43,7 +43,9 @@ function linkingOf(fd: number): string | undefined {
     : undefined;
 }
 
-/** What a program is, if that keeps the preload library out of it. Undefined if nothing does, or that cannot be told. */
+/**
+ * What a program is, if that keeps the preload library out of it. Undefined if nothing does, or that cannot be told.
+ */
 export function whyBeyondLibrary(path: string): string | undefined {
   const stat = attempt(() => lstat(realPath(path)));
   const { uid, gid } = self();

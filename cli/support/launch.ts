@@ -1,4 +1,4 @@
-/** Starts COMMAND with the C library, as its caller would have started it. */
+/** Starts COMMAND with the preload library, as its caller would have started it. */
 import { formatSize } from "../../shm/protocol/units.ts";
 import { ERRNO } from "../../sys/base/errno.ts";
 import { pipe, printError, readInto } from "../../sys/files/io.ts";
@@ -10,7 +10,7 @@ import {
   endingOf,
   type Environment,
   expectChild,
-  processHandle,
+  openPidfd,
   stringArray,
   variableArray,
   waitFor,
@@ -74,7 +74,7 @@ function start(
 export async function launch(command: readonly string[], how: Launch): Promise<Ending> {
   const started = start(command, how);
   if (typeof started !== "number") return started;
-  await runtime.readable(processHandle(expectChild(started)));
+  await runtime.readable(openPidfd(expectChild(started)));
   return waitFor(started);
 }
 
@@ -84,7 +84,10 @@ export interface Kept {
   result(): { ending: Ending; othersRemain: boolean };
 }
 
-/** Starts COMMAND as the child of a keeper (preload/launcher.c), which holds `lock` until all its descendants have ended. */
+/**
+ * Starts COMMAND as the child of a keeper (preload/launcher.c), which holds `lock` until all its descendants have
+ * ended.
+ */
 export function launchKept(command: readonly string[], how: Launch, lock: number): Kept {
   const [keeper, writer] = pipe();
   const started = start(command, how, [keeper, writer, lock]);

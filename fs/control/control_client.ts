@@ -100,7 +100,9 @@ export class ControlClient {
     });
   }
 
-  /** Changes live options, all or none. Gives the objects on which programs without a client library are not yet bound. */
+  /**
+   * Changes live options, all or none. Gives the objects on which programs without a client library are not yet bound.
+   */
   set(settings: readonly Setting[]): string[] {
     const named = Object.keys(parseSettings(settings)).filter((key) => (LIVE_KEYS as readonly string[]).includes(key));
     const lines = formatOptions(changedOptions(this.options(), settings)).filter(([key]) => named.includes(key));

@@ -1,7 +1,7 @@
 /**
  * Keeps sendfile and splice from giving old bytes.
  *
- * Linux 6.18 serves them from the mount's page cache even for a file whose reads and mappings bypass it, and a store
+ * Linux 6.18 serves them from the mount's page cache even for a file whose reads and mappings bypass it, and a write
  * through such a mapping never reaches that cache. Nothing can drop a page between two calls. So the cache is filled
  * only while the file is unmapped, and emptied again at once. Otherwise the call gets EINVAL, which tells a program to
  * read instead.
@@ -44,7 +44,7 @@ export class CacheGuard {
   /** The uncached opens that are mapped privately, which takes the cache. */
   readonly #faulting = new WeakSet<Handle>();
   readonly #drops = new Map<Node, Drop>();
-  /** The opens whose refusal has been recorded. The kernel tries twice, and the C library recovers from it. */
+  /** The opens whose refusal has been recorded. The kernel tries twice, and the preload library recovers from it. */
   readonly #refused = new WeakSet<Handle>();
 
   constructor(volume: Needs, watch: MapWatch, pools: PoolFiles) {
@@ -75,14 +75,14 @@ export class CacheGuard {
     if (drop) throw new Postpone(drop.done);
   }
 
-  /** In doubt it is, because a refused fault is SIGBUS. */
+  /** If in doubt, say yes, because refusing a page fault would be SIGBUS. */
   #isFault(node: Node, handle: Handle, caller: Caller): boolean {
     if (this.#faulting.has(handle)) return true;
     waitOnce(caller, () => {
       const looked = this.#watch.look(node, caller.pid ? [caller.pid] : []).then((outcome) => {
         if (outcome !== "not-found") this.#faulting.add(handle);
       });
-      // The request waits only once, so this is also the time for what a read of a pool has to wait for.
+      // A request can be postponed only once, so this also waits for a pool's cached pages to be written back.
       return Promise.all([looked, node.pool && this.#pools.flush(this.#pools.pieces(node.pool.spans))]);
     });
     return false;

@@ -28,7 +28,7 @@ interface Lock {
 class Locked {
   readonly open = new Map<HandleId, Lock>();
   readonly closed = new Map<Lock, ClosedLock>();
-  /** Opens when a lock may have ended. */
+  /** Is woken when a lock may have ended. */
   readonly changed = new WaitQueue(true);
   /** The file of the store whose closes are reported. */
   watched: Node | undefined;
@@ -40,7 +40,9 @@ export class Flocks {
   readonly #files = new Map<NodeId, Locked>();
   /** By inode number. */
   readonly #watched = new Map<number, Locked>();
-  /** The files that have had a close event since the request queue was last empty. It may have overtaken its RELEASE. */
+  /**
+   * The files that have had a close event since the request queue was last empty. It may have overtaken its RELEASE.
+   */
   readonly #recentlyClosed = new Set<Locked>();
   readonly #pid = processId();
 
@@ -97,7 +99,7 @@ export class Flocks {
     if (!file.watched) return;
     this.#watched.delete(file.watched.ino);
     this.#setWatch(file.watched, false);
-    // An event keeps its file's memory.
+    // An unread fanotify event keeps its file's memory from being freed.
     this.#readEvents();
   }
 
@@ -106,7 +108,7 @@ export class Flocks {
       const file = this.#watched.get(ino);
       if (!file) continue;
       for (const closed of file.closed.values()) {
-        // Whoever reads a dying process's /proc can be the one that ends its mappings, and the server does that too.
+        // A reader of /proc can hold the last reference to a dying process's mappings. The event then names it.
         closed.isUnverified = true;
         if (pid !== this.#pid) closed.closedBy(pid);
       }

@@ -35,7 +35,7 @@ async function makerFrom(thread: number): Promise<ProcessIdentity> {
 }
 
 async function mayRemove(maker: ProcessIdentity, thread: number): Promise<boolean> {
-  // Whoever can be seen is not an unseen maker. Among the unseen, it cannot be told who is.
+  // A caller in this pid namespace cannot be a maker from outside it. Callers outside it cannot be told apart.
   if (maker.pid === UNSEEN.pid) return await makerFrom(thread) === UNSEEN;
   for await (const ancestor of lineageOf(thread)) if (keyOf(ancestor) === keyOf(maker)) return true;
   return await hasExited(maker);

@@ -2,7 +2,7 @@
  * Finds out whether an object has been mapped, which FUSE never says.
  *
  * With passthrough, mmap sets the backing file's access time. That is held at 0 while the file is open and unmapped.
- * Through the page cache, a mapping shows in /proc, and a store shows when it is written back.
+ * Through the page cache, a mapping shows in /proc, and a write shows when it is written back.
  */
 import { type Mark, writeMark } from "../../shm/store/metadata.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
@@ -104,7 +104,7 @@ export class MapWatch {
     }
   }
 
-  /** By the evidence that is at hand. */
+  /** Uses only what is already known, and does not search /proc. */
   isKnownMapped(node: Node): boolean {
     if (node.mark === "watched") {
       const { sec, nsec } = this.#volume.tree.stat(node).atime;
@@ -122,7 +122,7 @@ export class MapWatch {
    * Whether a resize must take `node` as mapped. The kernel keeps no status of a file. So after an mmap that comes
    * too late to be seen here, fstat has to ask, and is answered only after the resize.
    *
-   * The kernel writes no page back during a resize, so the stores of an unseen process cannot be fetched to find out.
+   * The kernel writes no page back during a resize, so the writes of an unseen process cannot be fetched to find out.
    */
   isMapped(node: Node, shrinks: boolean, caller: Caller): boolean {
     if (this.isKnownMapped(node)) return true;

@@ -36,11 +36,11 @@ function leaseSeesMappings(directory: number): boolean {
   }
 }
 
-/** A stretch in which an object has been seen neither in use nor changed. */
+/** A period during which an object has been neither in use nor changed. */
 interface Idleness {
   readonly since: number;
   readonly ctime: Time;
-  /** Where the request stands that the kernel forget it. */
+  /** How far the server has got in making the kernel FORGET it. */
   dropping?: "asked" | "sent";
 }
 

@@ -13,7 +13,9 @@ import { resolveMountPoint } from "./mount_point.ts";
 export interface LiveMountOptions {
   /** At 0, no new shared mapping can write. */
   qshrmemctl?: 0 | 1;
-  /** `reap` removes objects that nobody has had open or mapped for `grace`; `reap-exited`, once their maker has exited. */
+  /**
+   * `reap` removes objects that nobody has had open or mapped for `grace`; `reap-exited`, once their maker has exited.
+   */
   orphans?: "keep" | "reap" | "reap-exited";
   /** Bytes, or text such as `"64M"` or `"25%"`. */
   size?: number | string;
@@ -25,7 +27,7 @@ export interface LiveMountOptions {
 export interface MountOptions extends LiveMountOptions {
   /** Whose rules apply. Default `linux`. */
   profile?: string;
-  /** Whether the C library puts only the mount's files to the rules, or all mappings. Default: the profile's. */
+  /** Whether the rules apply only to the mount's files, or to all mappings. Default: the profile's. */
   scope?: Scope;
   /** What mapping an object does to its size. */
   freeze?: Freeze;

@@ -1,7 +1,7 @@
 import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { close, open, pipe, writeAll } from "../../sys/files/io.ts";
 import { socketPair } from "../../sys/files/sockets.ts";
-import { type Ending, kill, processHandle, spawn, waitFor } from "../../sys/process/processes.ts";
+import { type Ending, kill, openPidfd, spawn, waitFor } from "../../sys/process/processes.ts";
 import { O, SIGNAL } from "../../sys/runtime/constants.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import { SERVER_FD, type ServerConfig } from "../state/server_config.ts";
@@ -60,7 +60,7 @@ export class ServerProcess {
   }
 
   async #awaitEnd(): Promise<Ending> {
-    const handle = processHandle(this.#pid);
+    const handle = openPidfd(this.#pid);
     await runtime.readable(handle);
     this.#hasEnded = true;
     const ending = waitFor(this.#pid);

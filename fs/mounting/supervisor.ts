@@ -185,7 +185,7 @@ export class Supervisor {
     });
   }
 
-  /** Has the server fetch the stores that are still in the kernel's cache. Other threads wait, since it may be stuck. */
+  /** Has dirty pages written back to the server. It waits on other threads, since the server may be stuck. */
   async #flush(): Promise<void> {
     const flush = async () => {
       const fd = await openAsync(`${this.directory}/${CONTROL}/${CALL_FILE}`);

@@ -53,7 +53,7 @@ export class Watchdog {
     return this.#inHand.length > 0 || waitReadable(this.#fuse, 0);
   }
 
-  /** Until a request comes: a server that runs then rings, and one that does not leaves it to be read. */
+  /** Sleeps until a request comes. A live server then writes to the pipe; a stuck one leaves /dev/fuse readable. */
   async #sleep(): Promise<void> {
     this.#heartbeat.isAsleep = true;
     if (!this.#hasWork) await runtime.readable(this.#heard, this.#fuse);

@@ -36,7 +36,9 @@ export class Listings {
     this.#volume = volume;
   }
 
-  /** A backing directory is read now, because the kernel keeps others from changing it only while it is being listed. */
+  /**
+   * A backing directory is read now, because the kernel keeps others from changing it only while it is being listed.
+   */
   open(directory: Node, caller: Caller): void {
     const { store, tree, tasks } = this.#volume;
     waitOnce(caller, () => store === "backing" && tasks.begin(tree.scanNames(directory)));

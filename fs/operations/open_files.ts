@@ -1,4 +1,7 @@
-/** Decides how the kernel serves each open file. That choice is what binds programs that know nothing of mmapfs. */
+/**
+ * Decides how the kernel serves each open file. That choice is what enforces the rules on programs that know nothing of
+ * mmapfs.
+ */
 import { attempt } from "../../sys/base/errno.ts";
 import { isVisible } from "../../sys/process/proc.ts";
 import { O } from "../../sys/runtime/constants.ts";
@@ -65,7 +68,7 @@ export class OpenFiles {
     return barsWriting({ sharesFile: true, writable: true, qshrmemctl: this.#volume.options.qshrmemctl });
   }
 
-  /** A subdirectory may be given a quota at any time. In the root, only the store's own size can bind. */
+  /** A subdirectory may be given a quota at any time. In the root, only the store's own size is a limit. */
   #needsToSeeWrites(node: Node): boolean {
     const { options, store, tree } = this.#volume;
     return store !== "tmpfs" || limitsSizes(options) ||
@@ -90,7 +93,7 @@ export class OpenFiles {
     if (node.cachedOpens > 0) return IO_MODE.CACHED;
     // A server of release 0.2.0 may have let a client map the backing file, whose pages the cache would not show.
     if (kernel.noPassthrough !== undefined && node.exposed && backingFiles.isReferenced(node)) return IO_MODE.UNCACHED;
-    // While writers are barred, a reader takes passthrough only to see what others store in the backing file.
+    // While writers are barred, a reader takes passthrough only to see what others write to the backing file.
     const wantsPassthrough = !this.#barsWriters || options.ro || backingFiles.isReferenced(backing);
     if (kernel.noPassthrough === undefined && wantsPassthrough) return passthrough;
     return backing === node ? IO_MODE.CACHED : IO_MODE.UNCACHED;
@@ -110,7 +113,9 @@ export class OpenFiles {
     );
   }
 
-  /** The objects on which a program without a client library can still make a writable mapping, although it is barred. */
+  /**
+   * The objects on which a program without a client library can still make a writable mapping, although it is barred.
+   */
   unbound(): Node[] {
     if (!this.#barsWriters) return [];
     const loose = (handle: Handle) =>

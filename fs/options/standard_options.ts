@@ -1,4 +1,7 @@
-/** The options of mount(8), tmpfs and FUSE that are not mmapfs's own. Each has an equal here, is harmless, or is refused. */
+/**
+ * The options of mount(8), tmpfs and FUSE that are not mmapfs's own. Each has an equal here, is harmless, or is
+ * refused.
+ */
 import { parseSize } from "../../shm/protocol/units.ts";
 import { pageSize } from "../../sys/process/memory.ts";
 import { invalid } from "./values.ts";

@@ -30,7 +30,7 @@ interface Row extends Span {
   readonly row: number;
 }
 
-/** An open file, or an object that shm_ctl has placed. The id of that is minus its node's. */
+/** An open file, or an object that shm_ctl has placed. Such an object's id here is the negative of its node's id. */
 type Holder = Pick<Handle, "id" | "tflag" | "uid" | "pid">;
 
 export class Holds {

@@ -1,4 +1,6 @@
-/** Puts a call that a client library has described to a profile. The server and `mmapfs check` both judge here. */
+/**
+ * Checks a call that a client library has described against a profile. The server and `mmapfs check` both judge here.
+ */
 import { FACT, OP, type Question, RIGHT } from "../../shm/protocol/messages.ts";
 import { encode } from "../../sys/base/text.ts";
 import { formatBits } from "../../vm/rules/bits.ts";

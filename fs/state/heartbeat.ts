@@ -2,7 +2,9 @@ import type { Session } from "../../shm/store/session.ts";
 import { libc } from "../../sys/runtime/libc.ts";
 import { SERVER_FD } from "./server_config.ts";
 
-/** What the server shows the supervisor's watchdog. Only a watchdog that has a wake-up pipe ever says that it is asleep. */
+/**
+ * What the server shows the supervisor's watchdog. Only a watchdog that has a wake-up pipe ever says that it is asleep.
+ */
 export class Heartbeat {
   readonly #cells: Float64Array;
   readonly #count: number;

@@ -17,9 +17,9 @@ export interface Kernel {
   expireStatus(node: NodeId): void;
   /** Has the kernel forget a node, if no program holds it in any way. `names` are those that it may know it by. */
   dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<unknown>;
-  /** Opens when the kernel has no request left. */
+  /** Is woken when the kernel has no request left. */
   readonly caughtUp: WaitQueue;
-  /** Opens then too, and otherwise after so many requests that the RELEASEs and FORGETs of now have been served. */
+  /** Is woken once the RELEASEs and FORGETs that are queued now have been served, even under constant load. */
   readonly movedOn: WaitQueue;
   /** Whether a request is waiting to be read. */
   hasRequests(): boolean;

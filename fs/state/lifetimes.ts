@@ -116,7 +116,7 @@ export class Lifetimes {
     this.#needs.tree.detach(this.trash, link.name);
   }
 
-  /** `collect`, when no request is waiting, unless the store's own room could run out meanwhile. */
+  /** Defers `collect` until no request is waiting, unless the store could run out of space meanwhile. */
   collectSoon(node: Node): void {
     if (this.#needs.store !== "tmpfs" || !this.#needs.options.reserve || this.#untidy.length >= MAX_UNTIDY) {
       this.collect(node);

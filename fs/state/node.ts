@@ -37,7 +37,7 @@ export class Node {
   opens = 0;
   passthroughOpens = 0;
   cachedOpens = 0;
-  /** Of its cached opens, those that can store, and those by processes whose mappings /proc does not show. */
+  /** Of its cached opens, those that can write, and those by processes whose mappings /proc does not show. */
   cachedWriters = 0;
   /** The opens whose writes go straight to the backing file. */
   unseenWriters = 0;
@@ -167,7 +167,7 @@ export class Node {
     this.#setExtra(EXTRA.sizing, this.#extra(EXTRA.sizing) | sizing);
   }
 
-  /** For facts that follow the store, which is not rolled back either. */
+  /** Bypasses the undo log. It is for facts about the store, whose changes are not rolled back either. */
   #record(field: number, value: number): void {
     this.#session.cells[this.row + field] = value;
   }
@@ -220,7 +220,7 @@ export class Node {
     this.#record(NODE.mark, MARKS.indexOf(mark));
   }
 
-  /** Programs have been let at the backing file, so they may map it with nothing open on the mount. */
+  /** Programs have had access to the backing file, so they may map it with nothing open on the mount. */
   get exposed(): boolean {
     return this.#get(NODE.exposed) === 1;
   }

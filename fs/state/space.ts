@@ -131,7 +131,7 @@ export class Space {
     }
   }
 
-  /** Under a quota an object always counts by its size, because nothing could refuse a store into a hole. */
+  /** Under a quota an object always counts by its size, because nothing could refuse a write into a hole. */
   #claimQuota(node: Node, end: number, caller: Caller, call: () => string): void {
     const { placement } = this.#volume;
     const tenant = placement.tenantOf(node);

@@ -25,7 +25,9 @@ export interface TreeEvents {
 
 /** Within the descriptors that the server keeps for itself. */
 const MAX_REMOVED = 32;
-/** Each step down costs every directory below it an open. Deeper files of a backing directory are found when asked for. */
+/**
+ * Each step down costs every directory below it an open. Deeper files of a backing directory are found when asked for.
+ */
 const DEEPEST_SCAN = 256;
 /** A change time that is younger may be given again to the next change, by a filesystem with a coarse clock. */
 const SETTLED_SECONDS = 2;
@@ -339,7 +341,9 @@ export class Tree {
     }
   }
 
-  /** The same, but only for which names there are, and only if the directory may have changed since that was last done. */
+  /**
+   * The same, but only for which names there are, and only if the directory may have changed since that was last done.
+   */
   *scanNames(directory: Node): Steps {
     const { ctime } = this.stat(directory);
     const before = this.#scannedAt.get(directory);

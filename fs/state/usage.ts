@@ -24,7 +24,9 @@ export class Usage {
     this.#options = options;
   }
 
-  /** With `reserve`, an object counts by its size. Without, by what it has touched. A long symbolic link takes a page. */
+  /**
+   * With `reserve`, an object counts by its size. Without, by what it has touched. A long symbolic link takes a page.
+   */
   chargeBy(node: Node, stat: Stat, isPool: boolean): void {
     if (node.type === S.IFLNK) this.charge(node, Math.ceil(stat.blocks * BLOCK_SIZE / pageSize()));
     if (node.type !== S.IFREG) return;

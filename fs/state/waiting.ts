@@ -55,7 +55,9 @@ export function waitOnce(caller: Caller, begin: () => Postpone["until"] | undefi
 /** Whether this request has been begun before, by this server or by one that died. Some of its work may be done. */
 export const isRetry = (caller: Caller): boolean => caller.resumed || caller.replayed;
 
-/** Answers that another thread has to find. A request that needs one is postponed, and finds it when it is made again. */
+/**
+ * Answers that another thread has to find. A request that needs one is postponed, and finds it when it is made again.
+ */
 export class Lookups<Key, Answer> {
   readonly #running = new Map<Key, { until: Promise<unknown>; found?: { answer: Answer } }>();
 

@@ -81,7 +81,10 @@ export class Area {
     this.#isReleased = true;
   }
 
-  /** For when its buffer was collected. One that was never closed may have been transferred, or be shared with a thread that lives on. */
+  /**
+   * For when its buffer was collected. One that was never closed may have been transferred, or be shared with a thread
+   * that lives on.
+   */
   abandon(): void {
     if (this.#isReleased) {
       if (!this.#isBorrowed && !this.isPointedAt) munmap(this.start, this.length);

@@ -1,4 +1,6 @@
-/** Checks of the JavaScript library's arguments. Each throws the cause alone, for `explained` to put the action before. */
+/**
+ * Checks of the JavaScript library's arguments. Each throws the cause alone, for `explained` to put the action before.
+ */
 import { SystemError } from "../../sys/base/errno.ts";
 import { NAME_MAX } from "../../sys/runtime/constants.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";

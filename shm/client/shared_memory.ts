@@ -137,7 +137,9 @@ export class SharedMemory {
     this.#file = new OwnedFd(fd);
   }
 
-  /** Makes a zeroed object with its space reserved. The name appears only once it has its size. EEXIST if it is taken. */
+  /**
+   * Makes a zeroed object with its space reserved. The name appears only once it has its size. EEXIST if it is taken.
+   */
   static create(name: string, size: number | bigint, options: CreateOptions = {}): SharedMemory {
     return SharedMemory.#create(name, size, options);
   }

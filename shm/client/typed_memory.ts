@@ -101,7 +101,9 @@ export class TypedMemory {
     return { size: this.size, free, largestFreeRun: largestRun };
   }
 
-  /** Allocates and maps zeroed memory: one run, or with `contiguous: false` any free pages. ENOMEM if there are too few. */
+  /**
+   * Allocates and maps zeroed memory: one run, or with `contiguous: false` any free pages. ENOMEM if there are too few.
+   */
   allocate(length: number | bigint, { contiguous = true }: { contiguous?: boolean } = {}): TypedBlock {
     const tflag = contiguous ? TYPED.ALLOCATE_CONTIG : TYPED.ALLOCATE;
     return explained(`allocate from pool ${this.name}`, () => this.#map(tflag, 0, viewLength(length)));

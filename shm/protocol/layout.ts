@@ -13,9 +13,11 @@ export const GRANT_PREFIX = "@";
 export const ROOT_VARIABLE = "MMAPFS_ROOT";
 /** Set under `run` when the rules concern more than mappings of the mount, so that a program must ask as it starts. */
 export const EARLY_VARIABLE = "MMAPFS_EARLY";
-/** Names the file in which the C library records calls for a check. */
+/** Names the file in which the preload library records calls for a check. */
 export const CALL_LOG_VARIABLE = "MMAPFS_LEDGER";
-/** Under the preload driver: the directory of `run`'s socket and board, and the one that stands for /dev/shm, if any. */
+/**
+ * Under the preload driver: the directory of `run`'s socket and board, and the one that stands for /dev/shm, if any.
+ */
 export const RUN_VARIABLE = "MMAPFS_RUN";
 export const DIRECTORY_VARIABLE = "MMAPFS_DIRECTORY";
 export const RUN_SOCKET = "socket";

@@ -107,7 +107,7 @@ export const TRAIT = {
   NAMES: 2,
   OBJECT_CALLS: 4,
   NESTED_NAMES: 8,
-  /** What was stored past the end of an object must go when it grows. */
+  /** What was written past the end of an object must go when it grows. */
   CLEARS_TAIL: 16,
   /** A rule needs FACT.LOCKED. */
   MANDATORY_LOCKS: 32,

@@ -1,4 +1,7 @@
-/** A directory that lasts while some process holds its lock. The next one of its kind clears away those that nobody holds. */
+/**
+ * A directory that lasts while some process holds its lock. The next one of its kind clears away those that nobody
+ * holds.
+ */
 import { attempt } from "../../sys/base/errno.ts";
 import { chmod } from "../../sys/files/attributes.ts";
 import { tryLock, withFd } from "../../sys/files/io.ts";

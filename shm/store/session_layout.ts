@@ -79,7 +79,7 @@ const ADDED_IN_2 = {
   /** One row for each of `postponed`. */
   postponedExtras: rows(2 ** 16, "replays"),
   liveSize: record("isChanged", "size"),
-  /** The server counts its steps, and rings when it finds the supervisor asleep. */
+  /** The heartbeat. The fields' names are part of the format's fingerprint, so they cannot change. */
   watchdog: record("pulse", "isAsleep"),
   eventTexts: bytes(EVENT_RING.events * EVENT_RING.bytes),
   attributes: record("everSet"),

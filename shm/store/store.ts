@@ -95,7 +95,10 @@ export function resizeStore(fd: number, size: number): void {
   reconfigure(fd, { size: tmpfsSize(size) });
 }
 
-/** Gives the root of a tmpfs that is mounted nowhere. `own` are further parameters. Undefined if this user may make none. */
+/**
+ * Gives the root of a tmpfs that is mounted nowhere. `own` are further parameters. Undefined if this user may make
+ * none.
+ */
 export function makeTmpfs(options: StoreOptions, own: Parameters, ownAttributes = 0): number | undefined {
   const { huge, mpol, noswap, inode32, access_times } = options;
   const parameters = { huge: huge !== "never" && huge.replace("-", "_"), mpol, noswap, ...own };

@@ -156,7 +156,10 @@ export class PendingCalls {
     for (let waitWord; (waitWord = this.advance());) if (this.#wait(turnOwed() ? undefined : waitWord)) return;
   }
 
-  /** Rejects every call. A wait that is cut short must not end the process with an unhandled rejection, unless data is lost. */
+  /**
+   * Rejects every call. A wait that is cut short must not end the process with an unhandled rejection, unless data is
+   * lost.
+   */
   readonly abandon = (): void => {
     for (const call of this.#calls) {
       if (!this.#carriesData) call.promise().catch(() => {});

@@ -80,7 +80,10 @@ export class Queue {
     this.#receiving = new Calls(this.#mapping, this.#ring.receivers, `receive from ${this.name}`, false);
   }
 
-  /** Opens a queue, which is made if it is missing, unless `create` is false. EINVAL if the name is that of something else. */
+  /**
+   * Opens a queue, which is made if it is missing, unless `create` is false. EINVAL if the name is that of something
+   * else.
+   */
   static open(name: string, { capacity = 1 << 20, ...options }: QueueOptions = {}): Queue {
     return explained(`open ${name} as a queue`, () => {
       const geometry = geometryOf(byteCount("capacity", capacity, 1));
@@ -214,7 +217,10 @@ export class Queue {
     this.#object.unlink();
   }
 
-  /** Cancels a reservation, releases a borrowed message, and rejects awaited calls with EBADF. A second call does nothing. */
+  /**
+   * Cancels a reservation, releases a borrowed message, and rejects awaited calls with EBADF. A second call does
+   * nothing.
+   */
   close(): void {
     this.#mapping.close();
   }

@@ -14,7 +14,9 @@ export function chmod(fd: number, mode: number): void {
   check(libc.fchmodat(AT.FDCWD, cString(fdPath(fd)), mode, 0));
 }
 
-/** Runs `action`, if need be with a file of our own opened up to us for the moment, as a server that is not root must. */
+/**
+ * Runs `action`, if need be with a file of our own opened up to us for the moment, as a server that is not root must.
+ */
 export function asPermitted<T>(fd: number, action: () => T): T {
   try {
     return action();

@@ -179,7 +179,9 @@ export class RobustMutex {
     return (found & WAITERS) !== 0;
   }
 
-  /** Whether this thread still holds it. If the kernel has freed it by mistake and nobody has taken it, it does again. */
+  /**
+   * Whether this thread still holds it. If the kernel has freed it by mistake and nobody has taken it, it does again.
+   */
   #isStillHeld(): boolean {
     const words = this.#words;
     for (let word; words[FIELD.count] === this.#signature;) {
@@ -227,7 +229,9 @@ export class RobustMutex {
     throw notRecoverable();
   }
 
-  /** False if it was overwritten or taken while held. glibc may go on pointing at it, so its addresses must stay mapped. */
+  /**
+   * False if it was overwritten or taken while held. glibc may go on pointing at it, so its addresses must stay mapped.
+   */
   unlock(): boolean {
     // All are woken, since one alone may have a busy event loop. That is done first, to keep the unlock itself short.
     if (this.#words[FIELD.word]! & WAITERS) futexChangeAndWake(this.#address, "clear-top-bit");

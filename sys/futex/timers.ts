@@ -4,7 +4,9 @@ import { runtime } from "../runtime/runtime.ts";
 /** The longest that setTimeout can wait. */
 const LONGEST_TIMER = 2 ** 31 - 1;
 
-/** Calls `ring` no sooner than `milliseconds` from now, which may be any number. Gives the function that calls it off. */
+/**
+ * Calls `ring` no sooner than `milliseconds` from now, which may be any number. Gives the function that calls it off.
+ */
 export function alarm(milliseconds: number, ring: () => void): () => void {
   if (milliseconds === Infinity) return () => {};
   const deadline = performance.now() + milliseconds;

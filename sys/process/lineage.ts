@@ -46,7 +46,9 @@ async function statusOf(pid: number): Promise<Status | undefined> {
 /** Undefined if there is no such process to be seen. */
 export const identityOf = (pid: number): Promise<ProcessIdentity | undefined> => statusOf(pid);
 
-/** A thread's process, and then its ancestors, as far as they can be seen. The thread must be waiting for the caller. */
+/**
+ * A thread's process, and then its ancestors, as far as they can be seen. The thread must be waiting for the caller.
+ */
 export async function* lineageOf(thread: number): AsyncGenerator<ProcessIdentity> {
   for (let status = await statusOf(processOfThread(thread)); status; status = await statusOf(status.parent)) {
     yield status;

@@ -60,7 +60,10 @@ export async function fileMappingsAsync(pid: number): Promise<FileMapping[]> {
   return parseMaps(await readTextAsync(`/proc/${pid}/maps`));
 }
 
-/** A server may ask this only about a thread that is waiting for it. Another could leave the reader to tear its memory down. */
+/**
+ * A server may ask this only about a thread that is waiting for it. Another could leave the reader to tear its memory
+ * down.
+ */
 const statusField = (thread: number, name: string) =>
   new RegExp(`^${name}:\\t(.*)`, "m").exec(attempt(() => readText(`/proc/${thread}/status`)) ?? "")?.[1];
 

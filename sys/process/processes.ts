@@ -162,13 +162,13 @@ export function processorCount(): number {
 }
 
 /** A descriptor that becomes readable when the process ends. */
-export function processHandle(pid: number): number {
+export function openPidfd(pid: number): number {
   return check(syscall(SYSCALL.pidfd_open, pid, 0));
 }
 
 /** Waits for any process to end, child or not. */
 export function waitUntilGone(pid: number, milliseconds: number): void {
-  attempt(() => withFd(processHandle(pid), (fd) => waitReadable(fd, milliseconds)));
+  attempt(() => withFd(openPidfd(pid), (fd) => waitReadable(fd, milliseconds)));
 }
 
 export function kill(pid: number, signal: number): void {

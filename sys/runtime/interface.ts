@@ -27,7 +27,9 @@ export interface Runtime {
   view(address: number, length: number): ArrayBuffer;
   /** Makes every view of `buffer` empty. */
   detach(buffer: ArrayBuffer): void;
-  /** Resolves when one of `fds` can be read or has hung up. It keeps the process alive, and takes no file I/O thread. */
+  /**
+   * Resolves when one of `fds` can be read or has hung up. It keeps the process alive, and takes no file I/O thread.
+   */
   readable(...fds: number[]): Promise<void>;
 
   /**

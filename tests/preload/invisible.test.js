@@ -1,4 +1,4 @@
-/** `run` and the C library change nothing for a program, or for the tools that it is tested with. */
+/** `run` and the preload library change nothing for a program, or for the tools that it is tested with. */
 import * as fs from "node:fs";
 import { machineBits } from "../../dist/fs/questions/facts.js";
 import { mountTest, test } from "../support/harness.js";

@@ -1,4 +1,4 @@
-/** The contract of docs/typed-memory.md, through the C library. */
+/** The contract of docs/typed-memory.md, through the preload library. */
 import * as fs from "node:fs";
 import { mountTest } from "../support/harness.js";
 import { MODES, mountFor } from "../support/mounts.js";

@@ -1,4 +1,4 @@
-/** SharedMemory, mount and TypedMemory. The helper is probe.c, built with the C library. */
+/** SharedMemory, mount and TypedMemory. The helper is probe.c, built with the preload library. */
 import assert from "node:assert/strict";
 import { spawn, spawnSync } from "node:child_process";
 import * as fs from "node:fs";

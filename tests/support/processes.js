@@ -143,7 +143,7 @@ export function compile(source, kind = "plain", extra = []) {
   return built.get(key);
 }
 
-/** The C library, for LD_PRELOAD. */
+/** The preload library, for LD_PRELOAD. */
 export const preloadPath = async () => `${/(?:^| )-L(\S+)/.exec(await output([MMAPFS, "cflags"]))[1]}/libmmapfs.so`;
 
 export const residentMiB = (pid) =>

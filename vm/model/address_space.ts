@@ -101,7 +101,9 @@ export class AddressSpace {
     };
   }
 
-  /** Where a mapping goes: at its hint or the nearest room above it, or else high up, short of where a stack would be. */
+  /**
+   * Where a mapping goes: at its hint or the nearest room above it, or else high up, short of where a stack would be.
+   */
   place(plan: MapPlan, pages: number): number | undefined {
     const { lowestPage, pageLimit } = this.#machine;
     const hint = this.#machine.pageOf(plan.addr);

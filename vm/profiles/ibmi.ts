@@ -76,7 +76,7 @@ export const ibmi: Profile = defineProfile({
     "outlives-close": "A mapping keeps its file after close.",
     "growth-out-of-reach": "Whole pages that the file gains later cannot be reached through an earlier mapping.",
     "shrinking-faults": "A reference past the end of a file that has shrunk is MCH0601.",
-    "tail-is-zero": "To read, the bytes past the end of the file are zero, whatever a mapping stored there.",
+    "tail-is-zero": "To read, the bytes past the end of the file are zero, whatever a mapping wrote there.",
     "journal-excludes-mapping":
       "Journaling cannot start while the file is mapped. The manual names no errno: it is EBUSY here.",
   },

@@ -79,13 +79,13 @@ export const linux23: Profile = defineProfile({
     "ignored-flags": "MAP_DENYWRITE, MAP_EXECUTABLE, MAP_LOCKED and MAP_FILE are ignored.",
     "anonymous": "MAP_ANONYMOUS, or MAP_ANON, ignores the descriptor and the offset.",
     "noreserve":
-      "A private writable mapping reserves memory. With MAP_NORESERVE it does not, and a store with none left is SIGSEGV.",
+      "A private writable mapping reserves memory. With MAP_NORESERVE it does not, and a write with none left is SIGSEGV.",
     "growsdown": "A MAP_GROWSDOWN mapping extends to an access below it (by up to 8 MiB here).",
     "fork-keeps": "A forked child has the same mappings, with the same attributes.",
-    "tail-page": "The rest of a file's last page is zero, and stores there do not reach the file.",
+    "tail-page": "The rest of a file's last page is zero, and writes there do not reach the file.",
     "munmap-pages": "munmap removes every page that the range touches, mapped or not. A later access is SIGSEGV.",
-    "faults": "A store to a read-only mapping is SIGSEGV. An access past the file's last page is SIGBUS.",
-    "time-stamps": "Mapping a file sets its access time. A store through a shared mapping sets the other two times.",
+    "faults": "A write to a read-only mapping is SIGSEGV. An access past the file's last page is SIGBUS.",
+    "time-stamps": "Mapping a file sets its access time. A write through a shared mapping sets the other two times.",
   },
   modelOnly: {
     ...kernelLimits("address-room", "memory", "lock-limit"),

@@ -96,7 +96,7 @@ export const qnx: Profile = defineProfile({
     "below16m": "MAP_BELOW16M keeps such an allocation below 16 MiB.",
     "nox64k": "MAP_NOX64K keeps it within one 64 KiB block, or starts it on one if it is larger.",
     "noinit": "MAP_NOINIT skips the zeroing of pages that were freed with UNMAP_INIT_OPTIONAL, and of no others.",
-    "nosyncfile": "Stores through MAP_NOSYNCFILE reach other such mappings of a file, but not the file.",
+    "nosyncfile": "Writes through MAP_NOSYNCFILE reach other such mappings of a file, but not the file.",
     "flags-without-effect":
       "MAP_FILE, MAP_RENAME, MAP_NORESERVE, MAP_STACK, MAP_ELF and PROT_NOCACHE change nothing here.",
     "typed-memory":
@@ -107,7 +107,7 @@ export const qnx: Profile = defineProfile({
     "mmap/not-busy": "Only a QNX resource manager can say so.",
     "lazy": "The copy is put off, but this kernel calls its OOM killer when memory runs out.",
     "noinit": "Pages are always zeroed, as the manual allows.",
-    "nosyncfile": "Stores stay out of the file, but do not reach other mappings either.",
+    "nosyncfile": "Writes stay out of the file, but do not reach other mappings either.",
   },
   omitted: {
     "ENXIO for MAP_FIXED arguments that do not suit the object": "The manual gives no case beyond `within-object`.",

@@ -82,7 +82,7 @@ export function effectiveSize({ traits }: Profile, kind: ObjectKind, size: bigin
   return traits.roundsSize && kind === "shm" ? roundUp({ pageSize }, size) : size;
 }
 
-/** Whether what a mapping stored past the end reads as zero once the object grows. Linux's tmpfs keeps it. */
+/** Whether what a mapping wrote past the end reads as zero once the object grows. Linux's tmpfs keeps it. */
 export const clearsTail = (kind: ObjectKind): boolean => kind !== "shm";
 
 export function refuseTypedOpen(profile: Profile, call: TypedOpenCall): Reason | undefined {
@@ -94,7 +94,9 @@ export function effectiveProtection(profile: Profile, prot: number): number {
   return profile.traits.protection(prot & (PROT.READ | PROT.WRITE | PROT.EXEC));
 }
 
-/** The range that munmap, mprotect or msync acts on. A system that hands out addresses inside a page takes them back. */
+/**
+ * The range that munmap, mprotect or msync acts on. A system that hands out addresses inside a page takes them back.
+ */
 export function effectiveRange(profile: Profile, call: RangeCall): RangeCall {
   if (!profile.traits.unalignedOffsets || call.length <= 0n) return call;
   const lead = call.addr % call.pageSize;

@@ -88,7 +88,7 @@ export interface Rules {
   readonly munmap: readonly Rule<UnmapCall>[];
   /** For msync. */
   readonly msync: readonly Rule<SyncCall>[];
-  /** For mremap, which only the C library asks about. */
+  /** For mremap, which only the preload library asks about. */
   readonly mremap: readonly Rule<RemapCall>[];
   /** For shm_open. */
   readonly shm_open?: readonly Rule<NameCall>[];

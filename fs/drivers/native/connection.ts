@@ -17,7 +17,7 @@ import { Reply } from "./reply.ts";
 import type { Request } from "./request.ts";
 
 const NOTIFICATION_SIZE = 1024;
-/** The most that can be asked for. Beyond it the kernel holds a RELEASE back. */
+/** The largest max_background that INIT can ask for. Beyond that many, the kernel holds a RELEASE back. */
 const MAX_BACKGROUND = 0xffff;
 /** What the kernel lowers that to for a server without privilege. */
 const USER_BACKGROUND_FILE = "/sys/module/fuse/parameters/max_user_bgreq";
@@ -30,7 +30,7 @@ export class Connection implements Kernel {
   readonly caughtUp = new WaitQueue();
   readonly movedOn = new WaitQueue();
   noPassthrough: string | undefined = "the mount is starting";
-  /** Told of work that goes on after its request, and that needs the event loop. */
+  /** Is called with work that outlasts its request, so that the driver keeps the event loop running. */
   onBackgroundWork: (work: Promise<unknown>) => void = () => {};
   readonly #config: ServerConfig;
   readonly #session: Session;
@@ -40,7 +40,7 @@ export class Connection implements Kernel {
   readonly #backing = struct(abi.BACKING_MAP_SIZE);
   /** Notifications about names wait for one directory's lock, so more threads would only wait too. */
   readonly #limiters = { names: new Limiter(1), data: new Limiter(4) };
-  /** The kernel may be holding releases back once so many have come without a pause. */
+  /** FUSE's max_background. After this many RELEASEs without a pause, the kernel may be holding more back. */
   readonly backgroundLimit: number = hasRealPrivilege()
     ? MAX_BACKGROUND
     : Number(attempt(() => readText(USER_BACKGROUND_FILE))) || FEW_BACKGROUND;

@@ -13,7 +13,9 @@ import type { Request } from "./request.ts";
 const NAMES = new Map(Object.entries(OPCODE).map(([name, opcode]) => [opcode as number, name]));
 const nameOf = (opcode: number) => NAMES.get(opcode) ?? `OPCODE_${opcode}`;
 
-/** Carries out a started request. Whatever happens, it leaves at most one reply, or gives what the request waits for. */
+/**
+ * Carries out a started request. Whatever happens, it leaves at most one reply, or gives what the request waits for.
+ */
 export function dispatch(fs: Filesystem, request: Request, reply: Reply): Postpone | Remainder | undefined {
   const { counters, volume } = fs.subsystems;
   const handler = HANDLERS[request.opcode];

@@ -25,14 +25,16 @@ const BATCH = { alone: 1024, sharing: 16 } as const;
 const SHRINK = { afterRequests: 400_000, afterMilliseconds: 500 } as const;
 /** The kernel mixes FORGETs in with other requests, many in each batch, so none is still waiting after this many. */
 const MOVED_ON_AFTER = 4096;
-/** A request that has been in hand at this many deaths is taken to be their cause. */
+/** If this many servers died while serving one request, that request is taken to be the cause. */
 const MAX_REPLAYS = 4;
 /** What read(2) on /dev/fuse says when it should merely be tried again. */
 const TRANSIENT: readonly number[] = [ERRNO.EINTR, ERRNO.ENOENT];
 /** The requests that nobody waits for. */
 const UNAWAITED: readonly number[] = [OPCODE.RELEASE, OPCODE.RELEASEDIR, OPCODE.FORGET, OPCODE.BATCH_FORGET];
 
-/** Serves /dev/fuse, one request at a time. It blocks the thread, except while a postponed request needs the event loop. */
+/**
+ * Serves /dev/fuse, one request at a time. It blocks the thread, except while a postponed request needs the event loop.
+ */
 export class NativeDriver {
   readonly fs: Filesystem;
   readonly #session: Session;
@@ -81,7 +83,7 @@ export class NativeDriver {
     this.#recover();
   }
 
-  /** Finishes what an earlier server had in hand. */
+  /** Finishes the requests that an earlier server read and did not answer. */
   #recover(): void {
     const { left, leftPostponed, request, reply } = this.#inFlight;
     for (const row of leftPostponed) this.#parked.expect(this.#inFlight.uniqueOf(row));
@@ -174,7 +176,7 @@ export class NativeDriver {
       reply.finish(unique, givesUp ? -ERRNO.EINTR : -ERRNO.EAGAIN);
       return false;
     }
-    // A request that only waited its turn has not been put off by the filesystem.
+    // A request that only waited for RELEASEs has not reached the filesystem yet, so it is not a retry.
     const resumed = until !== this.#connection.caughtUp;
     const resume = () => {
       this.#inFlight.restore(row);
@@ -229,7 +231,7 @@ export class NativeDriver {
     return woken.then(() => clearTimeout(timer));
   }
 
-  /** The first pause after much work is used to give memory back. */
+  /** The heap is shrunk in the first idle period after many requests. */
   #sleep(milliseconds: number): void {
     const shrinks = this.#servedSinceShrink > SHRINK.afterRequests && milliseconds > 0;
     const longest = shrinks ? Math.min(milliseconds, SHRINK.afterMilliseconds) : milliseconds;
@@ -245,7 +247,7 @@ export class NativeDriver {
       this.#guard("Background work", () => this.fs.work());
       const isBusy = this.fs.hasTasks || this.#parked.hasReady || this.#releasesSincePause > 0 ||
         this.#connection.caughtUp.isAwaited || this.#connection.movedOn.isAwaited;
-      // The emptiest call on another thread is the shortest way to give the event loop a turn.
+      // A trivial call on another thread gives the event loop a turn sooner than a timer would.
       if (this.#backgroundWork > 0) await (isBusy ? callAsync("getpid") : this.#yield(this.fs.untilDue()));
       else if (!isBusy) this.#sleep(this.fs.untilDue());
     }

@@ -19,7 +19,7 @@ export class InFlight {
   readonly #answered: number;
   readonly #replays: number;
   readonly #postponed: Table;
-  /** What an earlier server had put off. */
+  /** The requests that an earlier server had postponed. */
   readonly leftPostponed: number[];
   /** What an earlier server had done with the request in the buffer. */
   readonly left: "nothing" | "unanswered" | "answered";

@@ -1,4 +1,7 @@
-/** Answers the preload library's questions under the preload driver. The files are real, and each comes with its question. */
+/**
+ * Answers the preload library's questions under the preload driver. The files are real, and each comes with its
+ * question.
+ */
 import { BOARD_FLAG, FACT, OP, type Question, type Reply, RIGHT } from "../../../shm/protocol/messages.ts";
 import { DEFAULT_ROOT } from "../../../shm/protocol/layout.ts";
 import { formatSize } from "../../../shm/protocol/units.ts";

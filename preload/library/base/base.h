@@ -156,7 +156,7 @@ static inline void remember(struct memo *memo, uint64_t key, uint64_t value) {
   memo->check = key ^ value;
 }
 
-/* placement.c: where mappings go, on a system with larger pages or one that leaves room above them. */
+/* placement.c: where mappings go, on a system with larger pages or one that leaves a gap above them. */
 struct layout {
   size_t page, gap_above;
   /* Calls that count on the kernel's smaller pages must still work. */
@@ -165,7 +165,7 @@ struct layout {
 /* All zero until it is set. */
 extern struct layout layout;
 static inline bool has_large_pages(void) { return layout.page > host_page(); }
-/* Takes aligned addresses, with the room above them free. */
+/* Takes aligned addresses, with the gap above them free. */
 long reserve_aligned(size_t length, int flags);
 /* mmap. `file_rest` is how many bytes a regular file has from the offset on, or -1. */
 long place(uintptr_t addr, size_t length, int prot, int flags, int fd, off_t offset, int64_t file_rest);

@@ -1,4 +1,4 @@
-/* Where mappings go, on a system with larger pages than this kernel's, or one that leaves room above them. */
+/* Where mappings go, on a system with larger pages than this kernel's, or one that leaves a gap above them. */
 #include "base.h"
 
 #include <sys/auxv.h>
