@@ -31,7 +31,7 @@ export interface Ending extends ProcessEnding {
 }
 
 export interface Launch {
-  /** The directory of the built C library. */
+  /** The directory of the built preload library. */
   readonly library: string;
   readonly variables: Environment;
   /** malloc aligns large buffers, as on RISC/os. */

@@ -2,7 +2,7 @@ import { ControlClient } from "../../fs/control/control_client.ts";
 import type { Setting } from "../../fs/options/options.ts";
 import { escapeControls, print } from "./output.ts";
 
-/** Changes live options, and says what the change does not bind. */
+/** Changes live options, and says what the change does not reach. */
 export function changeLiveOptions(directory: string, settings: readonly Setting[]): void {
   const control = new ControlClient(directory);
   // A server of the first release has no such list.

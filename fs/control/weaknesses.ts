@@ -37,9 +37,9 @@ export function weaknesses({ volume: { options, kernel, store, config }, space }
     [cached && store === "backing", "mappings do not share pages with those of the backing directory"],
     [
       store === "backing" && !options.reserve,
-      "with reserve=off, size does not limit stores into a backing directory's holes",
+      "with reserve=off, size does not limit writes into a backing directory's holes",
     ],
-    [options.profile !== "linux", `${options.profile}'s mmap rules bind only programs that use a client library`],
+    [options.profile !== "linux", `${options.profile}'s mmap rules apply only to programs that use a client library`],
     [options.driver === "fuse-native", "a killed server is not replaced"],
   ];
   return notes.filter(([applies]) => applies).map(([, note]) => note);

@@ -25,7 +25,7 @@ const WOULD_GO_STALE: Reason = {
   name: "stale-cache",
   errno: "EINVAL",
   manual: "mmapfs",
-  when: "the kernel would keep a copy that misses stores through a mapping; use read, or open it with O_DIRECT",
+  when: "the kernel would keep a copy that misses writes through a mapping; use read, or open it with O_DIRECT",
 };
 /** Long enough for the caller to have taken the pages. */
 const KEEP_MILLISECONDS = 2;

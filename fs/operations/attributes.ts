@@ -33,7 +33,7 @@ export class Attributes {
     if (volume.lifetimes.trashLink(node)) stat.nlink--;
     if (volume.owners.areRecorded) Object.assign(stat, node.owner);
     if (node.mark === "watched" && stat.atime.sec === 0) stat.atime = node.atime;
-    // While the kernel may hold stores that the file lacks, all of it counts, so that nobody takes it for a hole.
+    // While the kernel may hold writes that the file lacks, all of it counts, so that nobody takes it for a hole.
     if (node.pool || node.cachedWriters > 0) stat.blocks = Math.max(stat.blocks, roundUpToPage(stat.size) / BLOCK_SIZE);
     return stat;
   }

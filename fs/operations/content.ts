@@ -244,7 +244,7 @@ export class Content {
     }
   }
 
-  /** SEEK_DATA and SEEK_HOLE. While the kernel may hold stores that the file lacks, all of it counts as data. */
+  /** SEEK_DATA and SEEK_HOLE. While the kernel may hold writes that the file lacks, all of it counts as data. */
   seek(node: Node, offset: number, whence: number): number {
     if (node.cachedOpens === 0 && !node.pool) return seek(this.#volume.backingFiles.of(node), offset, whence);
     const { size } = this.#volume.tree.stat(node);

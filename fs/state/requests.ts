@@ -39,7 +39,7 @@ export const IO_MODE = {
   PASSTHROUGH_ALL: 0,
   /** Mappings go to the backing file; reads and writes come here. */
   PASSTHROUGH: 1,
-  /** Through the kernel's cache of the mount. Writes come here at once, and stores later. */
+  /** Through the kernel's cache of the mount. write(2) comes here at once, and mapped writes later. */
   CACHED: 2,
   /** Reads and writes come here. It cannot be mapped shared. */
   UNCACHED: 3,

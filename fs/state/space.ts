@@ -179,7 +179,7 @@ export class Space {
     const nodes = directory.quota > 0 ? [] : [...new Set(below(directory))];
     const unbound = bytes > 0 && nodes.find((node) => node.unseenWriters > 0);
     if (unbound) {
-      const cause = "was moved there while open for writing, and no quota could bind those writes; close it first";
+      const cause = "was moved there while open for writing, and no quota could limit those writes; close it first";
       throw new SystemError("EBUSY", `${this.#volume.nameOf(unbound)} ${cause}`);
     }
     const pagesBelow = () => nodes.reduce((sum, node) => sum + node.claimedPages, 0);

@@ -1,13 +1,13 @@
 import { MAP, mapAnonymous, mmap, munmap, pageAlignedSharedBuffer, PROT } from "../../sys/process/memory.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 
-/** How a mapping's stores behave. */
+/** How writes to a mapping behave. */
 export type Sharing = "shared" | "private" | "read-only";
 
 /**
  * The addresses behind one mapping.
  *
- * JavaScript has no read-only buffer, and a store to a read-only page would kill the process. So a read-only mapping
+ * JavaScript has no read-only buffer, and a write to a read-only page would kill the process. So a read-only mapping
  * is seen through a private one, where a stray store only copies its page, with a shared twin for futexes.
  *
  * A SharedArrayBuffer cannot be made over given addresses, so an area that needs one is mapped over a WebAssembly

@@ -57,7 +57,7 @@ function waitOptions(timeout: number | WaitOptions | undefined): WaitOptions {
  * ```
  */
 export class Mapping {
-  /** The memory itself. In a read-only mapping, a store changes only this process's copy of its page. */
+  /** The memory itself. In a read-only mapping, a write changes only this process's copy of its page. */
   readonly bytes: Uint8Array;
   /** Where it starts in its object or pool. */
   readonly offset: number;
@@ -190,7 +190,7 @@ export class Mapping {
     return this.#using("notify", (area) => futexWake(this.#word(area, byteOffset), count || 0));
   }
 
-  /** Writes stores back to the object (msync). A read-only mapping drops its stray stores instead. */
+  /** Writes changes back to the object (msync). A read-only mapping drops its stray writes instead. */
   sync(): void {
     this.#using("sync", ({ start, length, sharing }) => {
       if (sharing === "read-only") madvise(start, length, ADVICE.indexOf("dontneed"));

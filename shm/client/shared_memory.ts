@@ -40,9 +40,9 @@ export interface MapOptions {
   offset?: number | bigint;
   /** Default: to the end. */
   length?: number | bigint;
-  /** Stores stay in this mapping. */
+  /** Writes stay in this mapping. */
   private?: boolean;
-  /** Stores never reach the object. */
+  /** Writes never reach the object. */
   readOnly?: boolean;
   /** Its views are on a SharedArrayBuffer, so they can be posted to a worker. At most 4 GiB. */
   sharedBuffer?: boolean;

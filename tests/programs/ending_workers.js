@@ -80,7 +80,10 @@ if (isMainThread) {
 }
 parentPort.postMessage(0);
 const queue = Queue.open(name, { create: false });
-for (;;) {
-  const result = WORK[check](queue);
-  if (check === "awaiting") await result;
-}
+// Deno itself leaks two descriptors for each worker that is ended in a top-level await.
+void (async () => {
+  for (;;) {
+    const result = WORK[check](queue);
+    if (check === "awaiting") await result;
+  }
+})();

@@ -207,7 +207,7 @@ export class Process {
     mprotect(this.#machine, this.#space, pageRange(this.#machine, addr, length), this.#machine.readProt(prot));
   }
 
-  /** Checks an msync. Stores reach their object at once here. */
+  /** Checks an msync. Writes reach their object at once here. */
   msync(addr: Int64, length: Int64, flags: Bits): void {
     msync(this.#machine, this.#space, pageRange(this.#machine, addr, length), this.#bits("MS_", flags));
   }

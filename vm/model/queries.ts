@@ -13,7 +13,7 @@ export interface RegionInfo {
   readonly end: bigint;
   /** The access that it gives, such as `"rw-"`. */
   readonly access: string;
-  /** Stores reach the object. */
+  /** Writes reach the object. */
   readonly shared: boolean;
   /** It is locked in memory. */
   readonly locked: boolean;

@@ -81,7 +81,7 @@ export class Vm {
     return this.#machine.freePages * this.#machine.pageSize;
   }
 
-  /** The system value. A change binds later mappings only. */
+  /** The system value. A change applies to later mappings only. */
   get qshrmemctl(): 0 | 1 {
     return this.#machine.qshrmemctl;
   }

@@ -138,7 +138,7 @@ export const linux: Profile = defineProfile({
     "write-implies-read": "A writable mapping can be read, as on x86-64.",
     "unknown-bits-ignored": "mmap ignores flags and protection bits that it does not know.",
     "private-follows-file":
-      "A private mapping sees changes to the file until it stores to that page. Truncation drops its copies.",
+      "A private mapping sees changes to the file until it writes to that page. Truncation drops its copies.",
     "partial-mprotect": "An mprotect that meets a hole or a refusal keeps the changes that it made below it.",
     "map-locked": "MAP_LOCKED locks the mapping.",
   },

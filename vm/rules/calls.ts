@@ -6,7 +6,7 @@ export type ObjectKind = "shm" | "file" | "device" | "typed" | "anonymous" | "ot
 /** What freezing means: nothing, a fixed size, or a size that may only grow. */
 export type Freeze = "off" | "first-map" | "grow-only";
 
-/** Which of a program's mappings are put to the rules: those of a mount's files, or all. */
+/** Which of a program's mappings the rules apply to: those of a mount's files, or all. */
 export type Scope = "mount" | "all";
 
 /** The properties of an object that only some systems care about. */
@@ -116,7 +116,7 @@ export interface MapCall extends RangeCall {
 
 /** What a mapping keeps from the moment it was made. */
 export interface Rights {
-  /** Stores would reach a file. */
+  /** Writes would reach a file. */
   readonly sharesFile: boolean;
   /** Its descriptor was open for writing. */
   readonly writable: boolean;
@@ -124,7 +124,7 @@ export interface Rights {
   readonly qshrmemctl: 0 | 1;
 }
 
-/** A call of mprotect, put to the rules once for each region or hole that it covers. */
+/** A call of mprotect, checked once for each region or hole that it covers. */
 export interface ProtectCall extends RangeCall {
   /** The protection asked for. */
   readonly prot: number;

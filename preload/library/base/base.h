@@ -138,7 +138,7 @@ static inline long finish(long result, int errno_before) {
   return result < 0 ? -1 : result;
 }
 
-/* The child of a fork sees another thread's stores up to some point. This keeps the compiler from reordering them. */
+/* The child of a fork sees another thread's writes up to some point. This keeps the compiler from reordering them. */
 static inline void store_in_order(void) { atomic_signal_fence(memory_order_seq_cst); }
 
 /* One entry of a cache that needs no lock: an entry that two writers have torn matches no key. */

@@ -8,11 +8,11 @@
 
 extern ssize_t __read_chk(int, void *, size_t, size_t), __pread_chk(int, void *, size_t, off_t, size_t);
 
-#define EACH_NEXT(X)                                                                                                   \
-  X(ftruncate)                                                                                                         \
-  X(fallocate)                                                                                                         \
-  X(posix_fallocate)                                                                                                   \
-  X(read) X(pread) X(readv) X(preadv) X(__read_chk) X(__pread_chk) X(write) X(pwrite) X(writev) X(pwritev) X(pwritev2)
+/* clang-format off */
+#define EACH_NEXT(X) \
+  X(ftruncate) X(fallocate) X(posix_fallocate) X(read) X(pread) X(readv) X(preadv) X(__read_chk) X(__pread_chk) \
+  X(write) X(pwrite) X(writev) X(pwritev) X(pwritev2)
+/* clang-format on */
 DEFINE_NEXT(EACH_NEXT)
 
 enum { WRITE_AND_WAIT = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER };

@@ -132,7 +132,7 @@ EXPORT int msync(void *addr, size_t length, int flags) {
   return on_range(OP_SYNC, addr, length, 0, flags, __builtin_return_address(0));
 }
 
-/* Only what is on the mount is put to the rules: a program that has mremap was configured for Linux. */
+/* Only what is on the mount is checked: a program that has mremap was configured for Linux. */
 static long check_remap(uintptr_t from, size_t before, size_t after, bool duplicates) {
   const struct region *region = region_from(from, from + (before ? before : 1));
   if (region == NULL || region->ino == 0) return 0;
