@@ -4,11 +4,13 @@ import { EVENT_RING } from "../shm/store/session_layout.ts";
 import { attempt } from "../sys/base/errno.ts";
 import { printError, sleep } from "../sys/files/io.ts";
 import { Arguments } from "./support/arguments.ts";
+import { namedOrOnlyMount } from "./support/only_mount.ts";
 import { escapeControls, paint, print, toJson } from "./support/output.ts";
 
-export const help = `Usage: mmapfs events DIR [--json] [--once]
+export const help = `Usage: mmapfs events [DIR] [--json] [--once]
 
 Prints the latest refusals, and then each new one, until the mount ends. You see your own; its owner sees all.
+Without DIR it takes the only mount.
 
   --json               one object a line: {sequence, time, pid, command, uid, object, call, errno, rule, manual, reason}
   --once               stop after the latest`;
@@ -25,7 +27,7 @@ function describe({ time, command, pid, object, call, errno, rule, reason }: Mou
 
 export function run(given: string[]): number {
   const args = new Arguments("events", given, { switches: ["--json", "--once"] });
-  const control = new ControlClient(args.limit(1).directory());
+  const control = new ControlClient(namedOrOnlyMount(args));
   let [seen, latest]: [number, number | undefined] = [0, control.lastEvent()];
   for (let first = true; latest !== undefined; first = false) {
     if (latest > seen) {

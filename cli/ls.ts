@@ -1,13 +1,14 @@
 import { ControlClient } from "../fs/control/control_client.ts";
 import { Arguments } from "./support/arguments.ts";
+import { namedOrOnlyMount } from "./support/only_mount.ts";
 import { listObjects } from "./support/inventory.ts";
 import { paint, print, toJson } from "./support/output.ts";
 import { objectTable, poolTable, quotaTable, summary } from "./support/views.ts";
 
-export const help = `Usage: mmapfs ls DIR [--json] [--pools | --quotas]
+export const help = `Usage: mmapfs ls [DIR] [--json] [--pools | --quotas]
 
 Lists a mount's objects, the processes that map them, its quotas and its pools. An unlinked object that is still
-held is marked (deleted). Long names are shortened, except in JSON.
+held is marked (deleted). Long names are shortened, except in JSON. Without DIR it takes the only mount.
 
   --json               [{name, size, resident, uid, gid, mode, frozen, mappers: [{pid, command, permissions, ...}]}]
   --pools              the pools alone; with --json, each one's info
@@ -15,7 +16,7 @@ held is marked (deleted). Long names are shortened, except in JSON.
 
 export function run(given: string[]): number {
   const args = new Arguments("ls", given, { switches: ["--json", "--pools", "--quotas"] });
-  const control = new ControlClient(args.limit(1).directory());
+  const control = new ControlClient(namedOrOnlyMount(args));
   const stats = control.stats();
   if (args.has("--pools")) {
     print(args.has("--json") ? toJson(control.pools()) : poolTable(control.pools()).slice(1).join("\n") || "no pools");

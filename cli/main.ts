@@ -1,11 +1,10 @@
 import { suggest } from "../fs/options/suggest.ts";
 import { hasCode, SystemError } from "../sys/base/errno.ts";
 import { printError } from "../sys/files/io.ts";
-import { packageUrl } from "../sys/runtime/location.ts";
 import { runtime } from "../sys/runtime/runtime.ts";
-import { type Command, UsageError } from "./support/arguments.ts";
+import { HelpWanted, UsageError } from "./support/arguments.ts";
 import { escapeControls, print } from "./support/output.ts";
-import { COMMANDS, overview, VERSION } from "./support/overview.ts";
+import { COMMANDS, loadCommand, overview, VERSION } from "./support/overview.ts";
 
 /** mount(8) runs a helper as `mmapfs SOURCE DIR -o OPTIONS`, perhaps with flags that mean nothing here. */
 function fromMountHelper(args: string[]): string[] | undefined {
@@ -25,20 +24,20 @@ async function main(given: string[]): Promise<number> {
     print(overview());
     return 0;
   }
-  if (["--version", "-V"].includes(name)) {
+  if (["version", "--version", "-v", "-V"].includes(name)) {
     print(`mmapfs ${VERSION}`);
     return 0;
   }
   if (name === "umount") return main(["unmount", ...args]);
   if (!isCommand(name)) throw new UsageError(`Unknown command "${name}"; ${suggest(name, Object.keys(COMMANDS))}`);
-  // Only the command in use is loaded, which `run` needs to start quickly.
-  const command: Command = await import(packageUrl(`cli/${name}.ts`).href);
-  const own = args.includes("--") ? args.slice(0, args.indexOf("--")) : args;
-  if (own[0] === "-h" || own.includes("--help")) {
+  const command = await loadCommand(name);
+  try {
+    return await command.run(args);
+  } catch (error) {
+    if (!(error instanceof HelpWanted)) throw error;
     print(command.help);
     return 0;
   }
-  return await command.run(args);
 }
 
 main(runtime.args()).then(runtime.exit, (error) => {

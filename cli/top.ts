@@ -6,14 +6,15 @@ import { pause, readSome, waitReadable, writeAll } from "../sys/files/io.ts";
 import { readKeys, terminalSize } from "../sys/files/terminal.ts";
 import { onStopSignal } from "../sys/runtime/runtime.ts";
 import { Arguments } from "./support/arguments.ts";
+import { namedOrOnlyMount } from "./support/only_mount.ts";
 import { listObjects } from "./support/inventory.ts";
 import { paint, print, toJson } from "./support/output.ts";
 import { objectTable, poolTable, quotaTable, summary } from "./support/views.ts";
 
-export const help = `Usage: mmapfs top DIR [--interval 1s] [--json] [--once]
+export const help = `Usage: mmapfs top [DIR] [--interval 1s] [--json] [--once]
 
 Shows a mount live, with the objects that hold the most memory first. q quits.
-When the output is not a terminal, it prints one view and ends.
+When the output is not a terminal, it prints one view and ends. Without DIR it takes the only mount.
 
   --interval TIME      between views
   --json               one line a view, until stopped: {stats, objects, pools, quotas}
@@ -90,7 +91,7 @@ async function showLive(viewer: Viewer, interval: number): Promise<void> {
 
 export async function run(given: string[]): Promise<number> {
   const args = new Arguments("top", given, { switches: ["--json", "--once"], valued: ["--interval"] });
-  const viewer = new Viewer(new ControlClient(args.limit(1).directory()));
+  const viewer = new Viewer(new ControlClient(namedOrOnlyMount(args)));
   const interval = parseDuration(args.value("--interval") ?? "1s");
   if (!interval) throw args.mistake("--interval needs a time above 0, like 500ms or 2s");
   if (args.has("--json")) {

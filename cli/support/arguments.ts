@@ -15,6 +15,9 @@ export class UsageError extends SystemError {
   }
 }
 
+/** Thrown for `-h` or `--help` among a command's own flags. */
+export class HelpWanted {}
+
 export interface Grammar {
   /** Flags that stand alone, such as `--json`. */
   readonly switches?: readonly string[];
@@ -35,6 +38,7 @@ export class Arguments {
     const rest = [...args];
     for (let arg; (arg = rest.shift()) !== undefined;) {
       if (arg === "--") this.operands.push(...rest.splice(0));
+      else if (arg === "-h" || arg === "--help") throw new HelpWanted();
       else if (!/^-./.test(arg)) this.operands.push(arg, ...(endsAtOperand ? rest.splice(0) : []));
       else {
         const [, flag, attached] =

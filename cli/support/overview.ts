@@ -1,3 +1,6 @@
+import { packageFile, packageUrl } from "../../sys/runtime/location.ts";
+import type { Command } from "./arguments.ts";
+
 export const VERSION = "0.2.0";
 
 /** Each has a file of the same name in cli/. */
@@ -5,7 +8,7 @@ export const COMMANDS: Readonly<Record<string, string>> = {
   mount: "mount a filesystem on a directory",
   unmount: "take it away",
   reload: "replace its server with the code that is installed now",
-  run: "run a command with a private mount as its /dev/shm",
+  run: "run a command with a /dev/shm of its own, also in a container",
   check: "find the calls of a command that macOS, FreeBSD or QNX would refuse",
   ls: "list a mount's objects, who maps them, and its pools",
   top: "the same, live",
@@ -15,10 +18,17 @@ export const COMMANDS: Readonly<Record<string, string>> = {
   explain: "show each system's answer to one call",
   cflags: "print the compiler flags for typed memory and QNX's calls",
   doctor: "check what this machine can do",
+  completion: "print the completion script for bash, zsh or fish",
 };
 
+/** Only the command in use is loaded, which `run` needs to start quickly. */
+export const loadCommand = (name: string): Promise<Command> => import(packageUrl(`cli/${name}.ts`).href);
+
+/** In a package, the code is one directory below the manual. */
+const home = () => packageFile("cli/main.ts").replace(/(\/dist|\/esm)?\/cli\/main\.js$|\/cli\/main\.ts$/, "");
+
 export function overview(): string {
-  const lines = Object.entries(COMMANDS).map(([name, purpose]) => `  ${name.padEnd(9)}${purpose}`);
+  const lines = Object.entries(COMMANDS).map(([name, purpose]) => `  ${name.padEnd(12)}${purpose}`);
   return [
     "mmapfs: shared memory with rules",
     "",
@@ -26,6 +36,7 @@ export function overview(): string {
     "",
     ...lines,
     "",
-    "`mmapfs COMMAND --help` says more.",
+    "`mmapfs COMMAND --help` says more, and `mmapfs version` prints the version.",
+    `The manual starts at ${home()}/README.md. The man pages are in ${home()}/man.`,
   ].join("\n");
 }
