@@ -1,26 +1,23 @@
 /** Builds the npm package into npm/ with dnt, from the same source and manifest as scripts/build. */
+import { execFileSync } from "node:child_process";
 import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { build } from "@deno/dnt";
 
 const OUT = "npm";
-const {
-  bin,
-  exports: _exports,
-  types: _types,
-  files: _files,
-  scripts: _scripts,
-  devDependencies: _tools,
-  ...manifest
-} = JSON
-  .parse(readFileSync("package.json", "utf8"));
+const own = JSON.parse(readFileSync("package.json", "utf8").replaceAll("dist/", "esm/"));
+const { bin, files, scripts: _scripts, devDependencies: _tools, exports, ...manifest } = own;
+
+const below = (folder: string) =>
+  (readdirSync(folder, { recursive: true }) as string[]).map((name) => `${folder}/${name}`);
 
 /** What is started or imported by its path, so that no import leads to it. */
-const LOADED_BY_PATH = [
-  ...readdirSync("cli").filter((name) => name.endsWith(".ts") && name !== "main.ts").map((name) => `cli/${name}`),
-  "fs/server_main.ts",
-  "fs/mounting/daemon_main.ts",
-  "sys/futex/worker.ts",
-];
+const LOADED_BY_PATH = ["cli", "fs", "sys"].flatMap(below).filter((path) =>
+  /^cli\/(?!main)\w+\.ts$|_main\.ts$|\/worker\.ts$/.test(path)
+);
+
+function rewrite(path: string, change: (text: string) => string): void {
+  writeFileSync(path, change(readFileSync(path, "utf8")));
+}
 
 rmSync(OUT, { recursive: true, force: true });
 await build({
@@ -37,22 +34,18 @@ await build({
   skipNpmInstall: true,
   skipSourceOutput: true,
   scriptModule: false,
-  compilerOptions: { target: "ES2022", stripInternal: true },
-  package: {
-    ...manifest,
-    types: "./esm/mod.d.ts",
-    exports: { ".": { types: "./esm/mod.d.ts", default: "./esm/mod.js" } },
-  },
+  // The declarations name AbortSignal, and a fresh clone has no @types/node to supply it.
+  compilerOptions: { target: "ES2022", lib: ["ES2022", "DOM"], stripInternal: true },
+  package: manifest,
   postBuild() {
-    // dnt takes AbortSignal for Node's own, which would make every consumer install @types/node.
-    for (const name of readdirSync(`${OUT}/esm`, { recursive: true }) as string[]) {
-      const path = `${OUT}/esm/${name}`;
-      if (name.endsWith(".d.ts")) {
-        writeFileSync(path, readFileSync(path, "utf8").replace(/^\/\/\/ <reference types="node".*\n/gm, ""));
-      }
+    // dnt exports every entry point, and all but the first are internal.
+    rewrite(`${OUT}/package.json`, (text) => `${JSON.stringify({ ...JSON.parse(text), exports }, null, 2)}\n`);
+    // This reference would make every consumer install @types/node.
+    for (const path of below(`${OUT}/esm`).filter((path) => path.endsWith(".d.ts"))) {
+      rewrite(path, (text) => text.replace(/^\/\/\/ <reference types="node".*\n/gm, ""));
     }
-    cpSync("preload", `${OUT}/esm/preload`, { recursive: true });
-    for (const name of ["README.md", "LICENSE", "docs", "examples", "systemd"]) {
+    execFileSync("scripts/finish_build", [`${OUT}/esm`]);
+    for (const name of ["README.md", "LICENSE", ...files.filter((name: string) => name !== "dist")]) {
       cpSync(name, `${OUT}/${name}`, { recursive: true });
     }
   },

@@ -93,7 +93,17 @@ install_bun() {
   rm -rf "$root/.tools/download"
 }
 
+# Installs pnpm from npm as .tools/pnpm, for the tests of the package.
+install_pnpm() {
+  [ -x "$root/.tools/pnpm" ] && return
+  quiet_npm pnpm install --prefix .tools/download --no-save "@pnpm/exe.linux-$(node -p process.arch)@12"
+  mv "$root"/.tools/download/node_modules/@pnpm/exe.linux-*/pnpm "$root/.tools/pnpm"
+  chmod 755 "$root/.tools/pnpm"
+  rm -rf "$root/.tools/download"
+}
+
 install_runtimes() {
+  install_pnpm
   install_node 20 20
   install_node newest latest
   install_bun

@@ -3,6 +3,7 @@ import * as fs from "node:fs";
 import { project as projectWith } from "../support/checks.js";
 import { mountTest } from "../support/harness.js";
 import { mountFor } from "../support/mounts.js";
+import { barePath, snapshot, tarball } from "../support/packages.js";
 import { blocks, PAGES, read, runCommands, workplace } from "../support/pages.js";
 import { compile, output, ROOT, run, scratch } from "../support/processes.js";
 
@@ -25,41 +26,6 @@ for await (const job of Channel.open<{ id: number }>("/c")) job.id.toFixed();
 shm.resize("1");
 export { address };
 `;
-
-/** A repository of the checkout as it is now, so that packing it builds nothing here. */
-async function snapshot() {
-  const copy = scratch();
-  const script =
-    'git -c safe.directory="$PWD" ls-files -coz --exclude-standard | tar --null --ignore-failed-read -T - -c | tar -C "$0" -x; cd "$0"; git init -q; git add -A; git commit -qm snapshot';
-  const identity = Object.fromEntries(
-    ["AUTHOR", "COMMITTER"].flatMap((role) => [[`GIT_${role}_NAME`, "test"], [`GIT_${role}_EMAIL`, "test@localhost"]]),
-  );
-  await output(["sh", "-ec", script, copy], { cwd: ROOT, env: identity });
-  return copy;
-}
-
-async function tarball(source) {
-  const destination = scratch();
-  await output(["npm", "pack", "--pack-destination", destination], { cwd: source });
-  return `${destination}/${fs.readdirSync(destination)[0]}`;
-}
-
-/** A PATH with everything but Deno and the compilers. */
-function barePath() {
-  const bin = scratch();
-  const isTool = (name) => /^(deno|cc|c\+\+|make|cmake)$|gcc|g\+\+|clang/.test(name);
-  for (
-    const directory of process.env.PATH.split(":").filter((path) =>
-      fs.existsSync(path) && !path.includes("node_modules")
-    )
-  ) {
-    const names = fs.readdirSync(directory).filter((name) =>
-      !isTool(name) && !fs.lstatSync(`${bin}/${name}`, { throwIfNoEntry: false })
-    );
-    for (const name of names) fs.symlinkSync(`${directory}/${name}`, `${bin}/${name}`);
-  }
-  return bin;
-}
 
 async function works(t, source) {
   const [project, bare] = [scratch(), { PATH: barePath() }];
