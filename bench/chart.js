@@ -2,8 +2,8 @@
 import { digits } from "./support.js";
 
 const SERIES = {
-  "mmapfs": ["mmapfs", "#1a66c2"],
-  "run, no root": ["mmapfs run, no root", "#7fb2e8"],
+  "mmapfs": ["mmapfs, as root", "#1a66c2"],
+  "no root": ["mmapfs, without root", "#7fb2e8"],
   "bindfs": ["bindfs (C, libfuse)", "#a0a0a0"],
 };
 const [WIDTH, LEFT, TOP, BAR, GAP] = [760, 215, 62, 13, 13];
@@ -45,7 +45,7 @@ export function drawChart(ratios) {
       bottom + 22
     }" font-family="sans-serif" font-size="12" fill="#222">`,
     box(0, 0, WIDTH, bottom + 22, "#fff"),
-    text(LEFT, 20, "Time as a ratio to tmpfs (further left is faster)", ' font-size="14" font-weight="bold"'),
+    text(LEFT, 20, "Time as a ratio to tmpfs (logarithmic axis; left is faster)", ' font-size="14" font-weight="bold"'),
     ...legend,
     ...grid,
     ...bars,

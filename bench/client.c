@@ -92,6 +92,14 @@ static void write_piece(void) {
   at = (at + piece) % (16 * MIB);
 }
 
+/* Always at the same offset, so that both copies stay in the processor's cache. */
+static size_t misalignment;
+static void write_cached(void) {
+  static _Alignas(PAGE) char buffer[MIB + PAGE];
+  if (buffer[0] == 0) memset(buffer, 1, sizeof buffer);
+  must(pwrite(fd, buffer + misalignment, MIB, 0), "pwrite");
+}
+
 static void pass_turn(int to) {
   atomic_store((_Atomic int *)memory, to);
   syscall(SYS_futex, memory, FUTEX_WAKE, 1);
@@ -263,6 +271,12 @@ static double run(const char *work, long count) {
   if (strcmp(work, "read") == 0) return time_read(count);
   if (strcmp(work, "cycle") == 0) return time_cycle(count);
   if (strcmp(work, "write") == 0) return time_write(count);
+  if (strcmp(work, "write-cached") == 0) {
+    misalignment = count;
+    create("write", 0, 0);
+    write_cached();
+    return measure(write_cached, 16);
+  }
   if (strcmp(work, "map-object") == 0) {
     create("map", 0, SMALL);
     return measure(map_object_pair, 200);

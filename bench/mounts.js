@@ -9,12 +9,14 @@ const WORKS = {
   "rewrite a mapped 256 MiB": [["rewrite"], { mmapfs: 1.05 }],
   [TOUCH]: [["touch"], { mmapfs: 1.1 }],
   "futex ping-pong": [["futex"], { mmapfs: 1.05 }],
-  "mmap and munmap": [["map-object"], { "run": 1.5, "run, no root": 3 }],
+  "mmap and munmap": [["map-object"], { "run": 1.5, "run, no root": 1.5 }],
   "mprotect": [["protect"], { run: 1.5 }],
   "read(2), 4 KiB": [["read", 4096], { mmapfs: 1.1 }],
   "read(2), 1 MiB": [["read", 2 ** 20], { mmapfs: 1.1 }],
   "write(2), 4 KiB": [["write", 4096], { "reserve=off": 1.5 }],
   "write(2), 1 MiB": [["write", 2 ** 20], { mmapfs: 2.5 }],
+  "the same, in cache": [["write-cached", 0], {}],
+  "the same, in cache, unaligned": [["write-cached", 16], {}],
   [LIFE]: [["cycle"], { "mmapfs": 5.5, "run, no root": 12 }],
 };
 const MAIN = ["mmapfs", "reserve=off", "run", "no root", "run, no root", "bindfs"];

@@ -38,7 +38,7 @@ export const ratioOf = (medians, name, base) => median(ratiosOf(medians, name, b
 export function ratioCell(medians, name, base) {
   if (medians[name] === undefined) return "refused";
   const ratios = ratiosOf(medians, name, base);
-  const brief = (ratio) => ratio >= 9.95 ? ratio.toFixed(0) : ratio.toFixed(1);
+  const brief = (ratio) => ratio >= 9.95 ? digits(Math.round(ratio)) : ratio.toFixed(1);
   return `${brief(median(ratios))} (${brief(ratios[1])}–${brief(ratios.at(-2))})`;
 }
 
@@ -49,7 +49,8 @@ export function timeEach(count, action) {
   return (performance.now() - start) / 1000 / count;
 }
 
-export const digits = (value) => value >= 100 ? value.toFixed(0) : value.toPrecision(3);
+/** Whole runs differ by about a fifth, so a third digit would mean nothing. */
+export const digits = (value) => value >= 10 ? String(Number(value.toPrecision(2))) : value.toPrecision(2);
 
 export function time(seconds) {
   const [scale, unit] = seconds >= 1 ? [1, "s"] : seconds >= 1e-3 ? [1e3, "ms"] : [1e6, "µs"];
@@ -68,7 +69,7 @@ const targets = [];
 
 /** Notes a figure that must be at most `most`. */
 export function target(what, value, most) {
-  targets.push([what, digits(value), `≤ ${most}`, value <= most ? "met" : "missed"]);
+  targets.push([what, value.toPrecision(3), `≤ ${most}`, value <= most ? "met" : "missed"]);
 }
 
 export function printTargets() {
