@@ -106,6 +106,8 @@ const page = [
   "A real program under `mmapfs run -o scope=all` sees every rule and behaviour, except those that are marked _model " +
   "only_ or _check only_. It gets Linux's signals for its faults. [enforcement.md](enforcement.md) says which calls " +
   "the rules see. `mmapfs check` reports a rule that is marked _note_ as [a note](porting.md#errors-and-notes).",
+  "`darwin` is OpenDarwin, an early open release of the core of macOS. CX/UX was Harris's real-time Unix, and RISC/os " +
+  "was the Unix of MIPS workstations.",
   "## mmap at a glance",
   overview(),
   "## Under every profile",

@@ -36,7 +36,7 @@ const CALLS = {
     await toRead(it);
     return resize(it);
   },
-  async "resize after a mapping that stored is gone"(it) {
+  async "resize after a mapping that wrote is gone"(it) {
     const addr = await it.p.map(it.fd, SIZE);
     await it.p.store(addr, 1);
     await it.p.munmap(addr, SIZE);

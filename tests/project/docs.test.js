@@ -1,5 +1,6 @@
 /** The docs' commands and code, and the JSDoc examples, run as they are written. */
 import * as fs from "node:fs";
+import { inContainer } from "../support/containers.js";
 import { mountTest, test } from "../support/harness.js";
 import { DENO, MMAPFS, output, ROOT, run, scratch } from "../support/processes.js";
 import { below, blocks, fileNameOf, PAGES, read, runCommands, workplace } from "../support/pages.js";
@@ -24,6 +25,13 @@ for (const page of PAGES.filter((path) => /```(sh|js)\n/.test(read(path)))) {
     }
   });
 }
+
+mountTest("the README's first example works in a default container, where it fails without mmapfs", async (t) => {
+  const [script] = blocks(read("README.md"), "sh");
+  const shell = [...await inContainer({ shm: "size=64M,noexec" }), "sh", "-ec"];
+  t.match(await run([...shell, script], workplace(t, ROOT, MMAPFS)), { code: 0, stderr: /200\+0 records out/ });
+  t.match(await run([...shell, script.replace(/^.* -- /, "")]), { code: 1, stderr: /No space left/ });
+});
 
 test("the findings in the porting guide are those that its example gets", async (t) => {
   const [page, place] = [read("docs/porting.md"), workplace(t, ROOT, MMAPFS)];
