@@ -1,6 +1,6 @@
 import { formatSize } from "../../shm/protocol/units.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { fallocate, ftruncate, pause, pread, pwrite, seek } from "../../sys/files/io.ts";
+import { fallocate, pause, pread, pwrite, seek } from "../../sys/files/io.ts";
 import type { Stat } from "../../sys/files/stat.ts";
 import { isZeroPastEnd, pageSize, roundUpToPage } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
@@ -122,19 +122,11 @@ export class Content {
     const { profile } = this.#volume;
     const page = BigInt(profile.traits.pageSize ?? 1);
     const size = Number(effectiveSize(profile, this.#volume.kindOf(node), BigInt(wanted), page));
-    const fd = this.admitResize(node, size, caller);
+    this.admitResize(node, size, caller);
     if (node.isPlaced) return;
-    if (node.isLarge) {
-      const before = this.#volume.tree.stat(node);
-      this.#volume.lifetimes.resizeAside(
-        node,
-        Math.min(before.size - size, before.blocks * BLOCK_SIZE),
-        caller,
-        "ftruncate",
-        size,
-      );
-    }
-    ftruncate(fd, size);
+    const before = node.isLarge ? this.#volume.tree.stat(node) : undefined;
+    const freed = before ? Math.min(before.size - size, before.blocks * BLOCK_SIZE) : 0;
+    this.#volume.lifetimes.resize(node, freed, "ftruncate", size);
     if (profile.rules.ftruncate && (isByDescriptor || size > 0)) node.note(SIZING.SIZED);
     this.#volume.board.noteRefusal(node, 0);
     this.#volume.tree.stat(node);
@@ -202,7 +194,7 @@ export class Content {
   }
 
   #allocate(node: Node, mode: number, offset: number, length: number, caller: Caller): void {
-    const { backingFiles, tree } = this.#volume;
+    const { tree } = this.#volume;
     const punches = mode === (FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE);
     // A hole may reach past the largest size that a file can have.
     const [stat, end] = [tree.stat(node), Math.min(offset + length, punches ? Number.MAX_SAFE_INTEGER : Infinity)];
@@ -228,19 +220,12 @@ export class Content {
     if (!punches && end - offset >= LARGE_BYTES) {
       this.#volume.usage.charge(node, Math.max(node.claimedPages, Math.ceil(end / pageSize())));
     }
-    this.#volume.lifetimes.resizeAside(
-      node,
-      Math.min(end, punches ? stat.size : end) - offset,
-      caller,
-      "fallocate",
-      mode,
-      offset,
-      end - offset,
-    );
-    if (end > offset) fallocate(backingFiles.of(node), mode, offset, end - offset);
+    const { lifetimes } = this.#volume;
+    const changed = Math.min(end, punches ? stat.size : end) - offset;
+    if (end > offset) lifetimes.resize(node, changed, "fallocate", mode, offset, end - offset);
     // The size is still reserved, so where that takes pages, the hole gets fresh ones.
-    if (punches && this.#space.takesPages && offset < stat.size) {
-      fallocate(backingFiles.of(node), FALLOC.KEEP_SIZE, offset, Math.min(end, stat.size) - offset);
+    if (punches && this.#space.takesPages && changed > 0) {
+      lifetimes.resize(node, changed, "fallocate", FALLOC.KEEP_SIZE, offset, changed);
     }
   }
 

@@ -1,7 +1,7 @@
 import type { StoreKind } from "../../shm/store/store.ts";
 import { attempt } from "../../sys/base/errno.ts";
 import { Limiter } from "../../sys/base/limiter.ts";
-import { close, duplicate } from "../../sys/files/io.ts";
+import { close, duplicate, fallocate, ftruncate } from "../../sys/files/io.ts";
 import { linkAt, renameAt, unlinkAt } from "../../sys/files/names.ts";
 import { AT } from "../../sys/runtime/constants.ts";
 import { callAsync } from "../../sys/runtime/libc.ts";
@@ -11,11 +11,11 @@ import type { Board } from "./board.ts";
 import type { Kernel } from "./kernel.ts";
 import type { Link, Node } from "./node.ts";
 import type { Placement } from "./placement.ts";
-import type { Caller } from "./requests.ts";
 import type { Tree } from "./tree.ts";
 import { LARGE_BYTES, type Usage } from "./usage.ts";
-import { waitOnce } from "./waiting.ts";
+import { Postpone } from "./waiting.ts";
 
+const RESIZES = { ftruncate, fallocate };
 const MAX_UNTIDY = 32;
 /** Each keeps a descriptor. Beyond it, a file is freed at once. */
 const MAX_FREEING = 32;
@@ -45,6 +45,8 @@ export class Lifetimes {
   readonly #limiters = { resizing: new Limiter(2), freeing: new Limiter(1) };
   readonly #orphaned: Node[] = [];
   readonly #untidy: Node[] = [];
+  /** Whether each call that another thread has made for a request succeeded. It is kept until that request ends. */
+  readonly #outcomes = new Map<Node, Map<string, boolean>>();
 
   constructor(needs: Needs, trash: Node) {
     this.#needs = needs;
@@ -57,17 +59,23 @@ export class Lifetimes {
   }
 
   /**
-   * Puts a request off while another thread makes a call that takes or frees `bytes` of a file, if they are many. The
-   * request then makes the call again, which is quick, and which gives the errno.
+   * Makes a call that takes or frees `bytes` of a file. If they are many, another thread makes it, and the request is
+   * postponed. A call that succeeded there is not repeated, because a second fallocate would clear every page. One that
+   * failed is repeated here, for its errno.
    */
-  resizeAside(node: Node, bytes: number, caller: Caller, call: "ftruncate" | "fallocate", ...args: number[]): void {
-    if (bytes < LARGE_BYTES) return;
+  resize(node: Node, bytes: number, call: keyof typeof RESIZES, ...args: number[]): void {
+    const { backingFiles } = this.#needs;
+    const key = `${call} ${args}`;
+    const succeeded = bytes >= LARGE_BYTES && this.#outcomes.get(node)?.get(key);
+    if (succeeded === false) RESIZES[call](backingFiles.of(node), args[0]!, args[1]!, args[2]!);
+    if (succeeded !== undefined) return;
     // The descriptor is opened only when its turn comes, so that a burst cannot use them up.
     const work = async () => {
-      const fd = attempt(() => duplicate(this.#needs.backingFiles.of(node)));
-      if (fd !== undefined) await callAsync(call, fd, ...args).finally(() => close(fd));
+      const fd = attempt(() => duplicate(backingFiles.of(node)));
+      const result = fd === undefined ? -1 : await callAsync(call, fd, ...args).finally(() => close(fd));
+      this.#outcomes.set(node, (this.#outcomes.get(node) ?? new Map()).set(key, result === 0));
     };
-    waitOnce(caller, () => node.resizing = this.#limiters.resizing.run(work).finally(() => node.resizing = undefined));
+    throw new Postpone(node.resizing ??= this.#limiters.resizing.run(work).finally(() => node.resizing = undefined));
   }
 
   /** Runs `letGo`, which may give up the last reference to a file. Another thread frees the pages of a large one. */
@@ -156,6 +164,7 @@ export class Lifetimes {
   /** Ends a request. */
   settle(): void {
     this.#needs.backingFiles.settle();
+    for (const node of this.#outcomes.keys()) if (!node.resizing) this.#outcomes.delete(node);
     for (let node; (node = this.#orphaned.pop());) if (node.links.length === 0) this.collect(node);
     this.#needs.tree.readRootAhead();
   }

@@ -3,7 +3,7 @@ import { writeQuota } from "../../shm/store/metadata.ts";
 import { resizeStore } from "../../shm/store/store.ts";
 import { attempt, hasCode, SystemError } from "../../sys/base/errno.ts";
 import { asPermitted } from "../../sys/files/attributes.ts";
-import { fallocate, seek } from "../../sys/files/io.ts";
+import { seek } from "../../sys/files/io.ts";
 import { fstatfs, type Stat } from "../../sys/files/stat.ts";
 import { hasStrictOvercommit, pageSize } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
@@ -210,10 +210,10 @@ export class Space {
     if (!this.takesPages || from === size) return;
     // Charged now, so that nobody else is promised the pages while they are being taken.
     volume.usage.charge(node, Math.max(node.pages, Math.ceil(size / pageSize())));
-    volume.lifetimes.resizeAside(node, size - from, caller, "fallocate", FALLOC.KEEP_SIZE, from, size - from);
     try {
-      fallocate(volume.backingFiles.of(node), FALLOC.KEEP_SIZE, from, size - from);
+      volume.lifetimes.resize(node, size - from, "fallocate", FALLOC.KEEP_SIZE, from, size - from);
     } catch (error) {
+      if (error instanceof Postpone) throw error;
       volume.tree.stat(node);
       throw hasCode(error, "ENOSPC", "ENOMEM")
         ? volume.events.refuse(caller, volume.nameOf(node), call(), NO_PAGES_TO_RESERVE)

@@ -237,3 +237,14 @@ mountTest("a reload or a quota that fails names the cause", async (t) => {
   fs.mkdirSync(`${old.directory}/a`);
   t.match((await run([MMAPFS, "set", `${old.directory}/a`, "size=1M"])).stderr, /0\.1\.0, which has no quotas/);
 });
+
+mountTest("a large reservation takes its pages once, since a second fallocate would clear them all", async (t) => {
+  const backing = fs.mkdtempSync("/dev/shm/backing-");
+  t.teardown(() => fs.rmSync(backing, { recursive: true }));
+  const { directory } = await mountFor(t, ["--backing", backing]);
+  await output(["truncate", "-s", 64 * MiB, `${directory}/large`]);
+  t.equal(fs.statSync(`${backing}/large`).blocks * 512, 64 * MiB);
+  // tmpfs shows a page as data once it has been cleared.
+  const findData = `import os; os.lseek(os.open("${backing}/large", os.O_RDONLY), 0, os.SEEK_DATA)`;
+  t.match((await run(["python3", "-c", findData])).stderr, /No such device or address/);
+});
