@@ -76,11 +76,13 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
     return json(nodes.map((node) => subsystems.volume.nameOf(node)));
   });
   file(root, CALL_FILE, undefined);
-  directory(root, TYPED_DIRECTORY, (name) => {
+  const typed = directory(root, TYPED_DIRECTORY, (name) => {
     if (!name.startsWith(GRANT_PREFIX)) return subsystems.pools.lookup(name);
     const grant = subsystems.grants.find(Number(name.slice(GRANT_PREFIX.length)));
     return grant?.isTaken ? grant.node : undefined;
   });
+  // A name that the kernel still caches would keep an unlinked object's memory.
+  subsystems.grants.whenUsedUp = (secret) => void subsystems.volume.kernel.expireName(typed.id, GRANT_PREFIX + secret);
   const pools = directory(root, "pools");
   const homes = new Map([["", pools]]);
   for (const pool of subsystems.pools.pools.all) {

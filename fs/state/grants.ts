@@ -31,6 +31,8 @@ export class Grants {
   readonly #identities = new Lookups<number, ProcessIdentity | undefined>();
   readonly #exits: Exits;
   #sweptAt = 0;
+  /** Is called with the secret of a taken grant that has been removed. */
+  whenUsedUp = (_secret: number): void => {};
 
   constructor(volume: Needs) {
     this.#volume = volume;
@@ -74,12 +76,13 @@ export class Grants {
   }
 
   remove(secret: number): void {
-    const { row, node } = this.#bySecret.get(secret)!;
+    const { row, node, isTaken } = this.#bySecret.get(secret)!;
     this.#bySecret.delete(secret);
     this.#table.remove(row);
     node.opens--;
     node.grants--;
     this.#volume.lifetimes.collect(node);
+    if (isTaken) this.whenUsedUp(secret);
   }
 
   /** The milliseconds until `sweep` should be called. */

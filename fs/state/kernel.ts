@@ -15,6 +15,8 @@ export interface Kernel {
   expireData(node: NodeId, offset: number, length: number): Promise<unknown>;
   /** Has the kernel ask for a node's status again. It waits for nothing. */
   expireStatus(node: NodeId): void;
+  /** Has the kernel drop a name from its cache, as soon as nothing is open by that name. */
+  expireName(parent: NodeId, name: string): Promise<unknown>;
   /** Has the kernel forget a node, if no program holds it in any way. `names` are those that it may know it by. */
   dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<unknown>;
   /** Is woken when the kernel has no request left. */

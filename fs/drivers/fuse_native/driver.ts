@@ -69,6 +69,10 @@ export class FuseNativeDriver implements Kernel {
   // The kernel is told to keep no name or status, and there are no pools whose pages would have to go.
   unregisterBacking(): void {}
   expireStatus(): void {}
+
+  expireName(): Promise<unknown> {
+    return Promise.resolve();
+  }
   dropIfUnused(): Promise<unknown> {
     return Promise.resolve();
   }

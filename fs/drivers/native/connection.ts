@@ -159,11 +159,14 @@ export class Connection implements Kernel {
     this.send(this.#notification.invalInode(node, -1, 0));
   }
 
+  expireName(parent: NodeId, name: string): Promise<unknown> {
+    return this.#sendLater(this.#limiters.names, this.#notification.invalEntry(parent, name));
+  }
+
   /** Before Linux 6.18 the names have to be invalidated, and /proc then shows a holder's path as deleted. */
   async dropIfUnused(node: NodeId, names: readonly { parent: NodeId; name: string }[]): Promise<void> {
-    const limiter = this.#limiters.names;
-    if (await this.#sendLater(limiter, this.#notification.prune(node)) >= 0) return;
-    for (const { parent, name } of names) await this.#sendLater(limiter, this.#notification.invalEntry(parent, name));
+    if (await this.#sendLater(this.#limiters.names, this.#notification.prune(node)) >= 0) return;
+    for (const { parent, name } of names) await this.expireName(parent, name);
   }
 
   hasRequests(): boolean {
