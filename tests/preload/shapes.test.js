@@ -4,7 +4,15 @@
  */
 import { describeEntry, reasonOf } from "../../dist/cli/porting/refusals.js";
 import { deriveProfile, MAP, PROFILES } from "../../dist/mod.js";
-import { encodeQuestion, FACT, KINDS, OP, readQuestion } from "../../dist/shm/protocol/messages.js";
+import {
+  encodeQuestion,
+  FACT,
+  KINDS,
+  OP,
+  QUESTION_BYTES,
+  readQuestion,
+  TEXT_BYTES,
+} from "../../dist/shm/protocol/messages.js";
 import { test } from "../support/harness.js";
 import { compile, output, ROOT } from "../support/processes.js";
 import { seeded } from "../support/random.js";
@@ -59,7 +67,7 @@ function varied(call) {
 const calls = Array.from({ length: PAIRS }, randomCall).flatMap((call) => [varied(call), varied(call)]);
 const messages = calls.map(encodeQuestion);
 const program = await compile("tests/programs/shapes.c", "plain", [`-I${ROOT}/preload/include`]);
-const size = 8 * (Object.keys(readQuestion(messages[0])).length - 1);
+const size = QUESTION_BYTES - TEXT_BYTES;
 const shapes = (await output([program], { input: Buffer.concat(messages.map((bytes) => bytes.subarray(0, size))) }))
   .split("\n");
 const entries = calls.map((call, index) => ({

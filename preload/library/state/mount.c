@@ -25,6 +25,8 @@ static void read_environment(void) {
     if (root[0] == '\0') strcpy(root, DEFAULT_ROOT);
     return;
   }
+  /* Other threads may be reading it, and ThreadSanitizer does not know this library's lock. */
+  if (strcmp(root, named) == 0) return;
   bool is_relative = *named != '/' && SYS(getcwd, root, sizeof root / 2 - 1) > 0;
   strcpy(is_relative ? stpcpy(root + strlen(root), "/") : root, named);
 }

@@ -73,8 +73,6 @@ long ask_call_file(const struct question *question, const char *text, struct ans
 uint64_t describe_file(struct question *call);
 void describe_access(struct question *call);
 void describe_lock(struct question *call);
-/* After ENOMEM from mmap: the fact of the limit that the process has reached, or 0. */
-int64_t limit_reached(const struct question *call);
 static inline bool is_on_name(const struct question *call) {
   return call->op >= OP_SHM_OPEN && call->op <= OP_SEM_OPEN;
 }
@@ -202,6 +200,9 @@ void move_regions(uintptr_t from, size_t length, uintptr_t to, size_t new_length
 /* What munmap does on a system whose mappings lie over the data: it leaves private zeroes. */
 long zero_range(uintptr_t start, uintptr_t end);
 void zero_regions_of(int fd);
+
+/* limits.c: after ENOMEM from mmap, the fact of the limit that the process has reached, or 0. */
+int64_t limit_reached(const struct question *call);
 
 /* addresses.c: what /proc says of this process's addresses. All but the first need the lock. */
 uintptr_t nearest_free_range(uintptr_t hint, size_t length, bool goes_down);
