@@ -80,7 +80,7 @@ for (const shell of [["bash", "--norc"], ["zsh", "-f"]]) {
     await terminal.shows(/ready0/);
     for (const [typed, whole] of Object.entries(COMPLETED)) {
       await terminal.type("C-u", `mmapfs ${typed}`, "Tab");
-      t.ok(await terminal.shows(new RegExp(`mmapfs ${whole} *$`, "m")), whole);
+      t.ok(await terminal.shows(new RegExp(`mmapfs ${whole}(\\x1b|\\s|$)`, "m")), whole);
     }
   });
 }

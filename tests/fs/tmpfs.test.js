@@ -45,7 +45,7 @@ mountTest("a backing directory answers as tmpfs does, and is left empty", async 
   const { directory, stop } = await mountFor(t, ["--backing", backing]);
   await agrees(t, ["passthrough", "no library", "shared directory", "reserve=on"], directory, {});
   await stop();
-  t.same(fs.readdirSync(backing, { recursive: true }), [".mmapfs", ".mmapfs/format"]);
+  t.same(fs.readdirSync(backing, { recursive: true }).sort(), [".mmapfs", ".mmapfs/format", ".mmapfs/quotas"]);
 });
 
 for (

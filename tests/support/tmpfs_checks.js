@@ -1,5 +1,7 @@
 /** Runs the checks of programs/checks somewhere, and compares the answers with tmpfs's and with the listed differences. */
+import { becoming } from "./containers.js";
 import { DIFFERENCES } from "./differences.js";
+import { inNamespace } from "./mounts.js";
 import { output, PYTHON, ROOT } from "./processes.js";
 
 async function answersOf(directory, { prefix = [], ...options } = {}) {
@@ -8,8 +10,15 @@ async function answersOf(directory, { prefix = [], ...options } = {}) {
 
 const onTmpfs = new Map();
 
+/** Other tests may be filling the shared /dev/shm, so root takes a fresh one. */
+function answersOfTmpfs(user) {
+  if (process.getuid() !== 0) return answersOf("/dev/shm", { user });
+  const fresh = inNamespace("mount -t tmpfs -o mode=1777,nosuid,nodev shm /dev/shm");
+  return answersOf("/dev/shm", { prefix: [...fresh, ...becoming(user)] });
+}
+
 export function tmpfsAnswers(user) {
-  if (!onTmpfs.has(user)) onTmpfs.set(user, answersOf("/dev/shm", { user }));
+  if (!onTmpfs.has(user)) onTmpfs.set(user, answersOfTmpfs(user));
   return onTmpfs.get(user);
 }
 
