@@ -6,8 +6,8 @@
 
 const KEY = "mmapfs: threads inside koffi";
 const [INSIDE, ENDING] = [0, 1];
-/** Neither side waits longer, so a thread that never comes back holds nobody up for good. */
-const PATIENCE_MILLISECONDS = 500;
+/** Neither side waits longer, in case a thread never comes back. On a busy machine, loading can take a second. */
+const PATIENCE_MILLISECONDS = 10_000;
 
 function waitForZero(counts: Int32Array, index: number): void {
   const deadline = performance.now() + PATIENCE_MILLISECONDS;

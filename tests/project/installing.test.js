@@ -15,7 +15,7 @@ test("deno task build:npm works in a fresh clone, and its package exports what t
   }
   t.ok(json("npm/options.json").compilerOptions.lib.includes("DOM"), "dnt needs that for AbortSignal");
   t.equal(await output([`${cwd}/npm/esm/cli/main.js`]), "./cli/main.ts");
-  const byPath = await output(["grep", "-rhoP", '(?<=package(File|Url)\\(")[^"]+\\.ts', "cli", "fs", "shm", "sys"], {
+  const byPath = await output(["grep", "-rhoP", 'package(File|Url)\\("\\K[^"]+\\.ts', "cli", "fs", "shm", "sys"], {
     cwd,
   });
   const expected = [...byPath.split("\n"), "cli/run.ts", "preload/launcher.c", "../man/mmapfs.1"];

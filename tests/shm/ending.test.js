@@ -28,7 +28,9 @@ for (const [name, commandFor] of Object.entries(RUNTIMES)) {
       ...command,
       "waiting",
     ]];
-    for (const each of checks) t.match(await run(each, { timeout: 60_000 }), { code: 0, stdout: "ok\n" }, each.at(-1));
+    for (const each of checks) {
+      t.match(await run(each, { timeout: 60_000 }), { code: 0, stdout: "ok\n", stderr: /^$/ }, each.at(-1));
+    }
   });
 
   test(`unref lets a process end, and a send that close cuts short is never hidden: ${name}`, async (t) => {
