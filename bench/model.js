@@ -1,6 +1,7 @@
 /** The cost of deciding a call in the model. */
 import { Vm } from "../dist/mod.js";
 import { seeded } from "../tests/support/random.js";
+import { clientOn } from "./subjects.js";
 import { interleave, printTable, target, time, timeEach } from "./support.js";
 
 const PAGE = 4096;

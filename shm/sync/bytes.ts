@@ -17,7 +17,7 @@ export function bytesOf(message: Message): Uint8Array {
   );
 }
 
-/** V8 keeps an array of up to this many bytes in its own heap, where it is cheap to make. */
+/** Node keeps an array of up to this many bytes in V8's own heap, where it is cheap to make. Deno does not. */
 const LONGEST_ON_HEAP = 64;
 
 /** A copy with a buffer of its own, so that a stream which takes that buffer over harms no other message. */
