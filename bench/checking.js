@@ -4,7 +4,8 @@ import { clientOn } from "./subjects.js";
 import { digits, interleave, printTable, ratioCell, ratioOf, target, time } from "./support.js";
 
 export async function benchCheck() {
-  const prefix = [MMAPFS, "check", "--output", `${scratch()}/report`, "--"];
+  // The client names /dev/shm, which is a finding for every default target.
+  const prefix = [MMAPFS, "check", "--target", "linux", "--output", `${scratch()}/report`, "--"];
   const rows = [];
   for (
     const [name, work] of [["anonymous memory", "map-anonymous"], ["a file", "map-file"], ["an object", "map-object"]]

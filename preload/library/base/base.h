@@ -53,6 +53,26 @@ typedef long any_function(long, long, long, long, long, long);
 #define SIX_ARGUMENTS(number, a, b, c, d, e, f, ...)                                                                   \
   call_kernel(number, (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f))
 
+/* As stpcpy. ThreadSanitizer watches libc's copies, and would report this library's buffers, whose lock it cannot see.
+ */
+static inline char *copy_text(char *to, const char *from) {
+  while ((*to = *from++) != '\0') to++;
+  return to;
+}
+
+/* As memmove, for the same reason. The count is a multiple of 8. */
+static inline void move_words(void *to, const void *from, size_t count) {
+  typedef uint64_t __attribute__((may_alias)) word;
+  volatile word *target = to;
+  const word *source = from;
+  size_t words = count / sizeof(word);
+  if ((uintptr_t)to < (uintptr_t)from) {
+    for (size_t at = 0; at < words; at++) target[at] = source[at];
+  } else {
+    while (words-- > 0) target[words] = source[words];
+  }
+}
+
 static inline long call_kernel(long number, long a, long b, long c, long d, long e, long f) {
 #ifdef __x86_64__
   register long r10 __asm__("r10") = d, r8 __asm__("r8") = e, r9 __asm__("r9") = f;

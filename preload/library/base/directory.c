@@ -9,7 +9,7 @@ char shm_directory[PATH_MAX / 2], run_directory[PATH_MAX / 2];
 
 static void read_path(const char *variable, char into[PATH_MAX / 2]) {
   const char *path = secure_getenv(variable);
-  if (path != NULL && *path == '/' && strlen(path) < PATH_MAX / 2) strcpy(into, path);
+  if (path != NULL && *path == '/' && strlen(path) < PATH_MAX / 2) copy_text(into, path);
 }
 
 void read_directories(void) {
@@ -18,7 +18,7 @@ void read_directories(void) {
 }
 
 char *join_paths(char *into, const char *first, const char *second) {
-  strcpy(stpcpy(into, first), second);
+  copy_text(copy_text(into, first), second);
   return into;
 }
 
@@ -32,10 +32,10 @@ const char *below(const char *directory, const char *path) {
 static bool is_dev_shm(int at, const char *path, size_t lead) {
   char start[lead + sizeof "shm"], target[sizeof DEFAULT_ROOT + 1] = "";
   struct stat parent, dev;
-  strcpy(mempcpy(start, path, lead), ".");
+  copy_text(mempcpy(start, path, lead), ".");
   if (SYS(newfstatat, at, start, &parent, 0) < 0 || SYS(newfstatat, AT_FDCWD, "/dev", &dev, 0) < 0) return false;
   if (parent.st_dev == dev.st_dev && parent.st_ino == dev.st_ino) return true;
-  strcpy(start + lead, "shm");
+  copy_text(start + lead, "shm");
   bool leads_on = path[lead + strlen("shm")] == '/';
   return leads_on && SYS(readlinkat, at, start, target, sizeof target - 1) > 0 && strcmp(target, DEFAULT_ROOT) == 0;
 }
@@ -64,7 +64,7 @@ bool show_as_dev_shm(char *path, size_t size) {
 
 bool path_of_descriptor(int fd, char *path, size_t size) {
   char link[48];
-  put_number(stpcpy(link, "/proc/thread-self/fd/"), fd);
+  put_number(copy_text(link, "/proc/thread-self/fd/"), fd);
   long length = fd < 0 ? -EBADF : SYS(readlinkat, AT_FDCWD, link, path, size - 1);
   path[length < 0 ? 0 : length] = '\0';
   return length > 0;

@@ -18,7 +18,7 @@ static bool path_of(const char *name, object_path path) {
   while (*name == '/') name++;
   if (*name == '\0' || strlen(name) > NAME_MAX || (strchr(name, '/') != NULL && !(setup.traits & TRAIT_NESTED_NAMES)))
     return false;
-  char *bare = stpcpy(path, DEFAULT_ROOT "/");
+  char *bare = copy_text(path, DEFAULT_ROOT "/");
   for (strcpy(bare, name); (bare = strchr(bare, '/')) != NULL;) *bare = '\\';
   return true;
 }

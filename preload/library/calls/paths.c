@@ -116,7 +116,7 @@ __attribute__((noinline)) static long call_on_paths(any_function *function, long
   if (!(how & TEMPLATE) || (char *)args[0] == template) return result;
   const char *filled = below(shm_directory, (char *)args[0]);
   if (filled == NULL) *template = '\0';
-  else strcpy(template + strlen(template) - strlen(filled), filled);
+  else copy_text(template + strlen(template) - strlen(filled), filled);
   return result == args[0] ? (long)template : result;
 }
 

@@ -70,7 +70,7 @@ static int start_with_library(const struct start *call, const char *path) {
   char preload[sizeof "LD_PRELOAD=:" + strlen(own_path) + strlen(others)], *envp[count + 4], **end = envp;
   char run[sizeof RUN_VARIABLE "=" + strlen(run_directory)],
       directory[sizeof DIRECTORY_VARIABLE "=" + strlen(shm_directory)];
-  join_paths(stpcpy(stpcpy(preload, "LD_PRELOAD="), own_path), *others != '\0' ? ":" : "", others);
+  join_paths(copy_text(copy_text(preload, "LD_PRELOAD="), own_path), *others != '\0' ? ":" : "", others);
   *end++ = preload;
   if (!names_run) {
     *end++ = join_paths(run, RUN_VARIABLE "=", run_directory);

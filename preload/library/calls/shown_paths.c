@@ -133,7 +133,7 @@ static __thread const struct walk *walk __attribute__((tls_model("initial-exec")
 static int visit_shown(const char *path, const struct stat *status, int type, struct FTW *place) {
   const char *rest = path + strlen(shm_directory);
   char shown[walk->given_length + strlen(rest) + 1];
-  strcpy(mempcpy(shown, walk->given, walk->given_length), rest);
+  copy_text(mempcpy(shown, walk->given, walk->given_length), rest);
   const char *slash = strrchr(shown, '/');
   return walk->visit(shown, status, type,
                      &(struct FTW){slash == NULL ? 0 : slash + 1 - shown, place == NULL ? 0 : place->level});

@@ -35,10 +35,10 @@ static bool redirect_address(const struct sockaddr *given, socklen_t length, str
   /* The longest names are reached through their own directory, and do not come back as they were given. */
   const char *name = strlen(rest) + sizeof DESCRIPTORS "1048576/" <= PATH_SIZE ? rest : strrchr(rest, '/');
   char directory[strlen(shm_directory) + PATH_SIZE + 1];
-  *(char *)mempcpy(stpcpy(directory, shm_directory), rest, name - rest) = '\0';
+  *(char *)mempcpy(copy_text(directory, shm_directory), rest, name - rest) = '\0';
   *to = (struct address){.named.sun_family = AF_UNIX,
                          .directory = SYS(openat, AT_FDCWD, directory, O_PATH | O_CLOEXEC, 0)};
-  char *end = put_number(stpcpy(to->named.sun_path, DESCRIPTORS), to->directory < 0 ? INT32_MAX : to->directory);
+  char *end = put_number(copy_text(to->named.sun_path, DESCRIPTORS), to->directory < 0 ? INT32_MAX : to->directory);
   if (name != rest) mark = "";
   if (end + strlen(mark) + strlen(name) < to->named.sun_path + PATH_SIZE) join_paths(end, mark, name);
   return true;

@@ -50,7 +50,8 @@ static void count(struct record *record) {
 static int64_t enter_path(const char *path, int role) {
   struct record draft = {.path_role = role};
   char *end = draft.path;
-  if (*path != '/' && SYS(getcwd, draft.path, sizeof draft.path / 2) > 0) end = stpcpy(strchr(draft.path, '\0'), "/");
+  if (*path != '/' && SYS(getcwd, draft.path, sizeof draft.path / 2) > 0)
+    end = copy_text(strchr(draft.path, '\0'), "/");
   memcpy(end, path, strnlen(path, draft.path + sizeof draft.path - 1 - end));
   draft.key = mix_text(mix(1, role), draft.path, false);
   struct record *record = enter(&draft);
@@ -130,7 +131,7 @@ __attribute__((noinline)) static struct record *enter_call(const struct question
   bool is_users = has_file || is_on_name(call) || call->op == OP_OTHER;
   struct record draft = {.error = error, .program = program, .script = is_users ? script : 0, .call = *call};
   fill_frames(&draft, site, is_users);
-  if (function != NULL) strcpy(draft.function, function);
+  if (function != NULL) copy_text(draft.function, function);
   if (text != NULL) memcpy(draft.text, text, strnlen(text, TEXT_SIZE - 1));
   if (has_file) name_object(&draft);
   uint64_t place = mix(mix(mix(mix(1, draft.frames[0].module), draft.frames[0].offset), program), draft.script);

@@ -41,7 +41,7 @@ static long routed_descriptor(int fd, int flags, int via) {
   long result = via < 0 ? ask(fd, &(struct question){.op = OP_ROUTE, .flags = flags}, &answer) : 0;
   if (result < 0 || answer.via == VIA_SELF) return result < 0 ? result : fd;
   char path[48];
-  put_number(stpcpy(path, "/proc/thread-self/fd/"), fd);
+  put_number(copy_text(path, "/proc/thread-self/fd/"), fd);
   return SYS(openat, AT_FDCWD, path, (answer.via == VIA_REOPEN_WRITE ? O_RDWR : O_RDONLY) | O_CLOEXEC, 0);
 }
 

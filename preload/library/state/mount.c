@@ -22,13 +22,13 @@ static void read_environment(void) {
                       : *run_directory != '\0' ? DEFAULT_ROOT
                                                : secure_getenv(ROOT_VARIABLE);
   if (named == NULL || *named == '\0' || strlen(named) >= sizeof root / 2) {
-    if (root[0] == '\0') strcpy(root, DEFAULT_ROOT);
+    if (root[0] == '\0') copy_text(root, DEFAULT_ROOT);
     return;
   }
   /* Other threads may be reading it, and ThreadSanitizer does not know this library's lock. */
   if (strcmp(root, named) == 0) return;
   bool is_relative = *named != '/' && SYS(getcwd, root, sizeof root / 2 - 1) > 0;
-  strcpy(is_relative ? stpcpy(root + strlen(root), "/") : root, named);
+  copy_text(is_relative ? copy_text(root + strlen(root), "/") : root, named);
 }
 
 void learn_root(bool shares_device) {
@@ -38,7 +38,7 @@ void learn_root(bool shares_device) {
 
 static const char *path_in_mount(const char *directory, const char *name) {
   static char path[sizeof root + 2 * NAME_MAX];
-  strcpy(stpcpy(stpcpy(path, root), directory), name);
+  copy_text(copy_text(copy_text(path, root), directory), name);
   return path;
 }
 

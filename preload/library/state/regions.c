@@ -63,7 +63,7 @@ static void finish_change(void) {
     store_in_order();
   }
   store_in_order();
-  memcpy(&regions[change.index], change.entries, change.added * sizeof *regions);
+  move_words(&regions[change.index], change.entries, change.added * sizeof *regions);
   count = change.index + change.added + change.following;
   version++;
 }

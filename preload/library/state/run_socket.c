@@ -19,7 +19,7 @@ static long send_to_run(int socket, struct msghdr *datagram) {
   /* By its descriptor, since the path may be too long for an address. */
   long file = SYS(openat, AT_FDCWD, join_paths(path, run_directory, RUN_SOCKET), O_PATH | O_CLOEXEC, 0);
   if (file < 0) return file;
-  put_number(stpcpy(address.sun_path, "/proc/thread-self/fd/"), file);
+  put_number(copy_text(address.sun_path, "/proc/thread-self/fd/"), file);
   datagram->msg_name = &address;
   datagram->msg_namelen = sizeof address;
   long result = SYS(sendmsg, socket, datagram, MSG_NOSIGNAL);

@@ -20,7 +20,7 @@ static long path_of_semaphore(const char *name, char path[PATH_MAX]) {
   while (*name == '/') name++;
   if (*name == '\0' || strchr(name, '/') != NULL) return -EINVAL;
   if (strlen(name) > NAME_MAX - strlen("sem.")) return -ENAMETOOLONG;
-  join_paths(stpcpy(path, shm_directory), "/sem.", name);
+  join_paths(copy_text(path, shm_directory), "/sem.", name);
   return 0;
 }
 
@@ -31,7 +31,7 @@ static long create_semaphore(const char *path, mode_t mode, unsigned value) {
   sem_t initial = {0};
   if (((__typeof__(&sem_init))find_next("sem_init"))(&initial, true, value) < 0) return -EINVAL;
   SYS(getrandom, &token, 6, 0);
-  put_number(stpcpy(stpcpy(draft, shm_directory), "/sem."), token);
+  put_number(copy_text(copy_text(draft, shm_directory), "/sem."), token);
   long fd = SYS(openat, AT_FDCWD, draft, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, mode);
   if (fd < 0) return fd;
   long result = SYS(write, fd, &initial, sizeof initial);

@@ -14,7 +14,7 @@ static long listen_at(int64_t *token) {
   struct sockaddr_un address = {.sun_family = AF_UNIX};
   long fd = SYS(getrandom, token, DIGITS / 2, 0);
   if (fd < 0 || (fd = SYS(socket, AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0)) < 0) return fd;
-  char *end = stpcpy(address.sun_path + 1, SOCKET_PREFIX);
+  char *end = copy_text(address.sun_path + 1, SOCKET_PREFIX);
   for (int digit = DIGITS - 1; digit >= 0; digit--) *end++ = "0123456789abcdef"[*token >> 4 * digit & 15];
   long result = SYS(bind, fd, &address, end - (char *)&address);
   if (result < 0) SYS(close, fd);
