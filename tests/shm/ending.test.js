@@ -29,7 +29,8 @@ for (const [name, commandFor] of Object.entries(RUNTIMES)) {
       "waiting",
     ]];
     for (const each of checks) {
-      t.match(await run(each, { timeout: 60_000 }), { code: 0, stdout: "ok\n", stderr: /^$/ }, each.at(-1));
+      const { code, signal, stdout, stderr } = await run(each, { timeout: 60_000 });
+      t.same({ code, signal, stdout }, { code: 0, signal: null, stdout: "ok\n" }, each.at(-1), { stderr });
     }
   });
 
