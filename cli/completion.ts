@@ -42,15 +42,14 @@ function valueWords(): Words {
 
 /** A function for bash and zsh, which prints what can complete a word. Its arguments: command, previous word, word. */
 function chooser(flags: Words, values: Words): string {
-  const cases = (words: Words, prefix: string) =>
-    words.map(([key, list]) => `    ${key}) ${prefix}echo '${list}'; return ;;\n`).join("");
+  const cases = (words: Words) => words.map(([key, list]) => `    ${key}) echo '${list}'; return ;;\n`).join("");
   return `_mmapfs_words() {
   [ -n "$1" ] || { echo '${COMMAND_WORDS}'; return; }
   case $2 in
-${cases(values, "")}  esac
+${cases(values)}  esac
   case $3 in -*) ;; *) return ;; esac
   case $1 in
-${cases(flags, "")}  esac
+${cases(flags)}  esac
 }`;
 }
 

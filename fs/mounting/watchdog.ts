@@ -18,7 +18,7 @@ export interface Alarms {
 }
 
 export class Watchdog {
-  /** For the server to ring. */
+  /** The server writes to it to wake the watchdog. */
   readonly wakeUpPipe: number;
   readonly #heard: number;
   readonly #fuse: number;

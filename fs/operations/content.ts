@@ -1,8 +1,8 @@
 import { formatSize } from "../../shm/protocol/units.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
-import { fallocate, pause, pread, pwrite, seek } from "../../sys/files/io.ts";
+import { pause, pread, pwrite, seek } from "../../sys/files/io.ts";
 import type { Stat } from "../../sys/files/stat.ts";
-import { isZeroPastEnd, pageSize, roundUpToPage } from "../../sys/process/memory.ts";
+import { clearPastEnd, isZeroPastEnd, pageSize } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import { clearsTail, effectiveSize, type ObjectCallName, refuseOnObject, refuseResize } from "../../vm/rules/decide.ts";
 import type { MapWatch } from "../guards/map_watch.ts";
@@ -89,7 +89,7 @@ export class Content {
 
   #clearTail(node: Node, size: number): void {
     const fd = this.#volume.backingFiles.of(node);
-    attempt(() => fallocate(fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, size, roundUpToPage(size) - size), "ENOTSUP");
+    attempt(() => clearPastEnd(fd, size), "ENOTSUP");
   }
 
   /**

@@ -130,7 +130,9 @@ export const BY_NAME: ReadonlyMap<string, Definition<unknown>> = new Map(Object.
 
 /** Whether the server has to see every write, because some option limits sizes. */
 export function limitsSizes(values: Values): boolean {
-  return [...BY_NAME].some(([key, { limitsSizes }]) =>
-    values[key as Key] !== undefined && limitsSizes(values[key as Key])
-  );
+  for (const [key, definition] of BY_NAME) {
+    const value = values[key as Key];
+    if (value !== undefined && definition.limitsSizes(value)) return true;
+  }
+  return false;
 }

@@ -9,7 +9,7 @@ type Question = Parameters<typeof encodeQuestion>[0];
 
 /** Throws a refusal, with its rule in the message. ENOTTY says that the file is not on a mount that can be asked. */
 export function ask(fd: number, question: Question): Answer {
-  // No address is ever named, so a survey would find nothing.
+  // No address is ever named, so a scan of the address space would find nothing.
   const message = encodeQuestion({ fd, facts: FACT.SCANNED, ...question });
   ioctl(fd, CALL_IOCTL, message);
   const answer = decodeAnswer(message);

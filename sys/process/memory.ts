@@ -1,7 +1,7 @@
 import { attempt, SystemError } from "../base/errno.ts";
 import { cString } from "../base/text.ts";
-import { open, pread, readText, withFd } from "../files/io.ts";
-import { O } from "../runtime/constants.ts";
+import { fallocate, open, pread, readText, withFd } from "../files/io.ts";
+import { FALLOC, O } from "../runtime/constants.ts";
 import { check, libc } from "../runtime/libc.ts";
 
 export const PROT = { NONE: 0, READ: 1, WRITE: 2 } as const;
@@ -75,6 +75,11 @@ export function isZeroPastEnd(fd: number, size: number): boolean {
   } finally {
     munmap(page, pageSize());
   }
+}
+
+/** Zeroes the rest of a file's last page. */
+export function clearPastEnd(fd: number, size: number): void {
+  fallocate(fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, size, roundUpToPage(size) - size);
 }
 
 export function munmap(address: number, length: number): void {

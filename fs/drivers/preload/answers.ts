@@ -6,11 +6,11 @@ import { BOARD_FLAG, FACT, OP, type Question, type Reply, RIGHT } from "../../..
 import { DEFAULT_ROOT } from "../../../shm/protocol/layout.ts";
 import { formatSize } from "../../../shm/protocol/units.ts";
 import { attempt, SystemError } from "../../../sys/base/errno.ts";
-import { fallocate, fdPath, ftruncate, statusFlags } from "../../../sys/files/io.ts";
+import { fdPath, ftruncate, statusFlags } from "../../../sys/files/io.ts";
 import { readlinkAt } from "../../../sys/files/names.ts";
 import { fstat } from "../../../sys/files/stat.ts";
-import { pageSize, roundUpToPage } from "../../../sys/process/memory.ts";
-import { AT, FALLOC, O } from "../../../sys/runtime/constants.ts";
+import { clearPastEnd, pageSize } from "../../../sys/process/memory.ts";
+import { AT, O } from "../../../sys/runtime/constants.ts";
 import { PROFILES } from "../../../vm/profiles/all.ts";
 import type { FileFacts } from "../../../vm/rules/calls.ts";
 import { MAP } from "../../../vm/rules/constants.ts";
@@ -162,7 +162,7 @@ export class Answers {
     });
     if (reason) throw this.#refuseSize(subject, to, reason);
     if (to > from && from % pageSize() !== 0 && clearsTail(kind)) {
-      attempt(() => fallocate(fd, FALLOC.PUNCH_HOLE | FALLOC.KEEP_SIZE, from, roundUpToPage(from) - from));
+      attempt(() => clearPastEnd(fd, from));
     }
     return to;
   }
