@@ -78,7 +78,8 @@ export class Content {
 
   /** A new mapping shows zeroes past the end, whatever an earlier one wrote there. */
   prepareMapping(node: Node, caller: Caller): void {
-    if (!clearsTail(this.#volume.kindOf(node))) return;
+    // In a backing directory another program could be appending just now, and its bytes would be cleared.
+    if (this.#volume.options.backing !== undefined || !clearsTail(this.#volume.kindOf(node))) return;
     const stat = this.#volume.tree.stat(node);
     if (stat.size % pageSize() === 0) return;
     this.#dropCachedTail(node, stat, caller);
