@@ -91,7 +91,8 @@ export const linux23: Profile = defineProfile({
     ...kernelLimits("address-room", "memory", "lock-limit"),
     "time-stamps":
       "This kernel sets the times itself. It misses a second write to a page, and may skip the access time after a read.",
-    "tail-page": "It holds on the mount. Elsewhere a new mapping may show what an earlier one wrote past the end.",
+    "tail-page":
+      "It holds on a mount without `backing`. Elsewhere a new mapping may show what an earlier one wrote past the end.",
     "noreserve": "The flag is passed on, but this kernel calls its OOM killer when memory runs out.",
   },
   omitted: {
