@@ -260,6 +260,9 @@ const char *below(const char *directory, const char *path);
 char *join_paths(char *into, const char *first, const char *second);
 /* Turns a path that the kernel gave into the one that the program knows. False if it is the same, or would not fit. */
 bool show_as_dev_shm(char *path, size_t size);
+/* Writes the path by which /proc leads to an open file, and gives it. It takes at most LINK_SIZE bytes. */
+enum { LINK_SIZE = 48 };
+char *link_to_descriptor(int fd, char *into);
 /* Opens the file behind a descriptor again. */
 long reopen(int fd, int flags);
 /* The path of an open file. False if it cannot be had. */

@@ -67,16 +67,15 @@ bool show_as_dev_shm(char *path, size_t size) {
   return true;
 }
 
-long reopen(int fd, int flags) {
-  char link[48];
-  put_number(copy_text(link, "/proc/thread-self/fd/"), fd);
-  return SYS(openat, AT_FDCWD, link, flags, 0);
+char *link_to_descriptor(int fd, char *into) {
+  put_number(copy_text(into, "/proc/thread-self/fd/"), (unsigned)fd);
+  return into;
 }
 
+long reopen(int fd, int flags) { return SYS(openat, AT_FDCWD, link_to_descriptor(fd, (char[LINK_SIZE]){0}), flags, 0); }
+
 bool path_of_descriptor(int fd, char *path, size_t size) {
-  char link[48];
-  put_number(copy_text(link, "/proc/thread-self/fd/"), fd);
-  long length = fd < 0 ? -EBADF : SYS(readlinkat, AT_FDCWD, link, path, size - 1);
+  long length = SYS(readlinkat, AT_FDCWD, link_to_descriptor(fd, (char[LINK_SIZE]){0}), path, size - 1);
   path[length < 0 ? 0 : length] = '\0';
   return length > 0;
 }

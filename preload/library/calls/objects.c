@@ -18,12 +18,9 @@ DEFINE_NEXT(EACH_NEXT)
 enum { WRITE_AND_WAIT = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER };
 
 /* Gives 0, or minus the errno of a refusal. */
-static long ask_first(struct question *call) {
+static long admit_call(const struct question *call) {
   if (!(setup.traits & TRAIT_OBJECT_CALLS) || !is_on_mount(call->fd)) return 0;
-  struct answer answer;
-  lock();
-  long result = ask(call->fd, call, &answer);
-  unlock(0);
+  long result = lock_and_ask(call->fd, *call, &(struct answer){0});
   return result == -ENOTTY ? 0 : result;
 }
 
@@ -93,24 +90,21 @@ static long allocate_by_rules(int fd, off_t offset, off_t length) {
 }
 
 /* Under the preload driver, the kernel would punch a hole in a pool, or in the empty file of a nested one. */
-static bool has_pool_pages(int fd) {
+static bool is_in_pool(int fd) {
   struct located file;
-  if (!board_has(BOARD_HAS_FIXED_SIZES) || !locate_on_mount(fd, &file) || !is_flagged(file.ino)) return false;
-  lock();
-  long result = ask(fd, &(struct question){.op = OP_TYPED_INFO}, &(struct answer){0});
-  unlock(0);
-  return result >= 0;
+  return board_has(BOARD_HAS_FIXED_SIZES) && locate_on_mount(fd, &file) && is_flagged(file.ino) &&
+         lock_and_ask(fd, (struct question){.op = OP_TYPED_INFO}, &(struct answer){0}) >= 0;
 }
 
 EXPORT int fallocate(int fd, int mode, off_t offset, off_t length) {
   int saved = errno;
   be_ready();
   int64_t end = mode & FALLOC_FL_KEEP_SIZE ? 0 : end_of_range(offset, length);
-  long result = mode & FALLOC_FL_PUNCH_HOLE && has_pool_pages(fd) ? -ENOTSUP : -ENOTTY;
+  long result = mode & FALLOC_FL_PUNCH_HOLE && is_in_pool(fd) ? -ENOTSUP : -ENOTTY;
   if (!(mode & FALLOC_FL_PUNCH_HOLE) && has_judged_size(fd, &(struct located){0})) {
     pthread_testcancel();
     /* A disk has modes that tmpfs lacks, and one of them shrinks a file. */
-    result = mode & ~FALLOC_FL_KEEP_SIZE ? -ENOTSUP : ask_first(&(struct question){.op = OP_FALLOCATE, .fd = fd});
+    result = mode & ~FALLOC_FL_KEEP_SIZE ? -ENOTSUP : admit_call(&(struct question){.op = OP_FALLOCATE, .fd = fd});
     if (result >= 0) result = mode == 0 ? allocate_by_rules(fd, offset, length) : -ENOTTY;
   }
   if (result == -ENOTTY) result = note_failed_growth(fd, end, result_of(NEXT(fallocate)(fd, mode, offset, length)));
@@ -122,7 +116,7 @@ EXPORT int posix_fallocate(int fd, off_t offset, off_t length) {
   be_ready();
   struct question call = {.op = OP_FALLOCATE, .fd = fd, .length = length};
   describe_object(&call, 0);
-  long result = ask_first(&call);
+  long result = admit_call(&call);
   if (result >= 0) result = allocate_by_rules(fd, offset, length);
   if (result == -ENOTTY)
     result = note_failed_growth(fd, end_of_range(offset, length), -NEXT(posix_fallocate)(fd, offset, length));
@@ -137,7 +131,7 @@ static long admit_transfer(struct question *call, off_t at) {
   if (at != AT_POSITION) call->facts |= FACT_POSITIONED;
   if (call->kind == KIND_SHM && call->op == OP_WRITE)
     call->offset = at != AT_POSITION ? at : SYS(lseek, call->fd, 0, SEEK_CUR);
-  long result = ask_first(call);
+  long result = admit_call(call);
   if (result < 0 || call->op != OP_WRITE || call->length <= 0) return result;
   struct located file;
   bool judges_all = board_has(BOARD_JUDGES_WRITES);

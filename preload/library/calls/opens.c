@@ -18,10 +18,9 @@ static FILE *reopen_stream(const char *path, const char *mode, FILE *stream, str
   int saved = errno;
   be_ready();
   if (may_judge_sizes()) {
-    char own[48];
-    put_number(copy_text(own, "/proc/thread-self/fd/"), (unsigned)fileno(stream));
-    long refusal =
-        truncate_before_open(AT_FDCWD, path != NULL ? REDIRECTED(AT_FDCWD, path) : own, flags_of_stream(mode));
+    char own[LINK_SIZE];
+    const char *real = path != NULL ? REDIRECTED(AT_FDCWD, path) : link_to_descriptor(fileno(stream), own);
+    long refusal = truncate_before_open(AT_FDCWD, real, flags_of_stream(mode));
     if (refusal < 0) {
       pass_path_call((long)"", (long)mode, (long)stream, 0, 0, 0, call, site);
       errno = -refusal;

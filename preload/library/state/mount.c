@@ -170,6 +170,13 @@ long ask(int fd, const struct question *question, struct answer *answer) {
   return ask_with(fd, question, NULL, 0, answer);
 }
 
+long lock_and_ask(int fd, struct question question, struct answer *answer) {
+  lock();
+  long result = ask(fd, &question, answer);
+  unlock(0);
+  return result;
+}
+
 long ask_with_hold(int fd, const struct question *question, uintptr_t page, struct answer *answer) {
   return ask_with(fd, question, NULL, page, answer);
 }

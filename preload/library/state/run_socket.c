@@ -49,7 +49,7 @@ static long connect_to_run(int socket) {
   }
   long file = open_in_run(RUN_SOCKET, O_PATH);
   if (file < 0) return file;
-  put_number(copy_text(address.sun_path, "/proc/thread-self/fd/"), file);
+  link_to_descriptor(file, address.sun_path);
   long result = SYS(connect, socket, &address, sizeof address);
   SYS(close, file);
   return result;

@@ -7,15 +7,8 @@
 #include <sys/resource.h>
 #include <sys/statfs.h>
 
-static long ask_locked(int fd, struct question question, struct answer *answer) {
-  lock();
-  long result = ask(fd, &question, answer);
-  unlock(0);
-  return result;
-}
-
 long report_no_space(int fd, int64_t size, bool is_reservation) {
-  ask_locked(fd, (struct question){.op = OP_NO_SPACE, .length = size, .flags = is_reservation}, &(struct answer){0});
+  lock_and_ask(fd, (struct question){.op = OP_NO_SPACE, .length = size, .flags = is_reservation}, &(struct answer){0});
   return -ENOSPC;
 }
 
@@ -49,7 +42,7 @@ bool judges_size_of(const struct located *file) {
 long admit_size(int fd, const struct located *file, int64_t size) {
   struct answer answer;
   long result =
-      judges_size_of(file) ? ask_locked(fd, (struct question){.op = OP_RESIZE, .length = size}, &answer) : -ENOTTY;
+      judges_size_of(file) ? lock_and_ask(fd, (struct question){.op = OP_RESIZE, .length = size}, &answer) : -ENOTTY;
   return result == -ENOTTY ? size : result < 0 ? result : answer.length;
 }
 
@@ -68,11 +61,12 @@ long resize_object(int fd, const struct located *file, int64_t size, int64_t fac
   if (asks && !by_run) return -ENOTTY;
   long result = size > file->size ? reserve_pages(fd, file, file->size, admitted) : 0;
   if (result < 0 || !by_run) return result < 0 ? result : -ENOTTY;
-  return ask_locked(fd, (struct question){.op = OP_TRUNCATE, .length = size, .facts = facts}, &(struct answer){0});
+  return lock_and_ask(fd, (struct question){.op = OP_TRUNCATE, .length = size, .facts = facts}, &(struct answer){0});
 }
 
 long grow_object(int fd, int64_t size) {
-  return ask_locked(fd, (struct question){.op = OP_TRUNCATE, .length = size, .facts = FACT_GROWS}, &(struct answer){0});
+  return lock_and_ask(fd, (struct question){.op = OP_TRUNCATE, .length = size, .facts = FACT_GROWS},
+                      &(struct answer){0});
 }
 
 struct by_path {

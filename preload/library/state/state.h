@@ -73,6 +73,8 @@ long open_hold_file(void);
 long create_in_mount(int flags, mode_t mode);
 /* A refusal is a failure. So is a file that cannot be asked: ENOTTY. */
 long ask(int fd, const struct question *question, struct answer *answer);
+/* The same for a caller that may not have the lock. */
+long lock_and_ask(int fd, struct question question, struct answer *answer);
 /* The same under the preload driver, with a new hold that is mapped at `page`. */
 long ask_with_hold(int fd, const struct question *question, uintptr_t page, struct answer *answer);
 /* The same on the call file, with a text or NULL. */
