@@ -27,7 +27,7 @@ export const LIBRARY = "libmmapfs.so";
  * have another name, or a static AddressSanitizer takes it for a second copy.
  */
 const PRELOADED = "libmmapfs-before-libasan.so";
-const RULES = ["truncate", "opens", "programs", "spawn_actions"];
+const RULES = ["truncate", "opens", "programs", "spawn_actions", "seek", "window_copies"];
 const PATHS = [...RULES, "paths"];
 /**
  * The library is linked once for each mode, so that a process has only the replacements that it needs. These are the

@@ -1,14 +1,40 @@
 /** What is particular to pools under the preload driver. pools.test.js and qnx.test.js have the contract. */
 import * as fs from "node:fs";
+import { BOARD } from "../../dist/shm/protocol/messages.js";
 import { SHMCTL } from "../../dist/vm/rules/constants.js";
 import { mountTest } from "../support/harness.js";
 import { placeFor, PRELOADED, preloadedRun } from "../support/places.js";
-import { ALLOCATE, O, PAGE, probeFor, READ, SHARED, verdict } from "../support/probe.js";
-import { ALICE, compile, isRunning, MMAPFS, output, quoted, ROOT, run, scratch, until } from "../support/processes.js";
+import { ALLOCATE, ANON, FIXED, MiB, O, PAGE, PRIVATE, probeFor, READ, RW, SHARED, verdict } from "../support/probe.js";
+import {
+  ALICE,
+  compile,
+  isRunning,
+  MMAPFS,
+  output,
+  PYTHON,
+  quoted,
+  ROOT,
+  run,
+  scratch,
+  until,
+} from "../support/processes.js";
 import { needsOf, RUNTIMES } from "../support/runtimes.js";
 
 const CONTAINER = "preload driver, no root";
 const parentOf = (pid) => Number(/^PPid:\s*(\d+)/m.exec(fs.readFileSync(`/proc/${pid}/status`, "utf8"))[1]);
+const NESTED = "/dev/shm/.mmapfs/pools/ram/b/mem";
+
+/** Makes objects until one has the same slot on the board as that pool, and gives its name. */
+function sharingSlotOfNested(directory) {
+  const slotOf = (path) =>
+    fs.statSync(path.replace("/dev/shm", () => directory), { bigint: true }).ino % BigInt(BOARD.slots);
+  for (let name = 0;; name++) {
+    fs.closeSync(fs.openSync(`${directory}/${name}`, "w"));
+    fs.chownSync(`${directory}/${name}`, ALICE, ALICE);
+    if (slotOf(`/dev/shm/${name}`) === slotOf(NESTED)) return name;
+  }
+}
+
 const manyBlocks = () => compile("tests/programs/many_blocks.c", "typed");
 
 mountTest("every page is free at once when more holds end than inotify can queue", { isSlow: true }, async (t) => {
@@ -97,7 +123,41 @@ mountTest("once run has gone, a pool cannot be mapped, and one process says that
   t.equal((await second.end()).stderr, "");
 });
 
-mountTest("that is never written into an object which has taken the place of standard error", async (t) => {
+mountTest("an object that shares a nested pool's slot on the board still works then", async (t) => {
+  const { child, client, directory } = await placeFor(t, CONTAINER, ["--pool", "ram=64K", "--pool", "ram/b=32K"]);
+  const p = await client();
+  const fd = await p.make(`/dev/shm/${sharingSlotOfNested(directory)}`, PAGE);
+  child.kill("SIGKILL");
+  await child.ended;
+  t.same([await p.pwrite(fd, 0, 7, 1), await p.pread(fd, 0, 1), await p.load(await p.map(fd, PAGE))], [1, [1, 7], 7]);
+  const nested = await p.open(NESTED, O.RDWR);
+  t.same([await p.map(nested, PAGE), await p.pread(nested, 0, 1)], ["ENODEV", "EIO"]);
+});
+
+mountTest("so does its reservation, which fails before MAP_FIXED has replaced anything", async (t) => {
+  const options = ["--pool", "ram=64K", "--pool", "ram/b=32K", "-o", "size=1M"];
+  const { client, directory } = await placeFor(t, "preload driver, tmpfs", options);
+  const [p, name] = [await client(), sharingSlotOfNested(directory)];
+  fs.truncateSync(`${directory}/${name}`, 2 * MiB);
+  const [fd, earlier] = [await p.open(`/dev/shm/${name}`, O.RDWR), await p.map(-1, 2 * MiB, RW, PRIVATE | ANON)];
+  await p.store(earlier, 7);
+  t.same([await p.mmap(earlier, 2 * MiB, RW, SHARED | FIXED, fd, 0), await p.load(earlier)], ["ENOMEM", 7]);
+});
+
+for (const where of Object.keys(PRELOADED)) {
+  mountTest(`a copy of a nested pool has its bytes, and a stream is refused: ${where}`, async (t) => {
+    const script = `cd "$(mktemp -d)"; yes | head -c 32K >right; dd if=right of=${NESTED} conv=notrunc status=none
+      cp ${NESTED} by-cp; cat ${NESTED} >by-cat; cp ${NESTED} /dev/shm/beside
+      ${PYTHON} -c 'import shutil; shutil.copyfile("${NESTED}", "by-sendfile")'
+      for copy in by-* /dev/shm/beside; do cmp right $copy; done; rm -r "$PWD"; cd /
+      ! od ${NESTED}; ! sort ${NESTED}; ! uniq ${NESTED}`;
+    const prefix = await preloadedRun(where, ["--pool", "ram=64K", "--pool", "ram/b=32K"]);
+    const stderr = /^(\w+: .*mem: Operation not supported\n){3}$/;
+    t.match(await run([...prefix, "sh", "-ec", script]), { code: 0, stdout: /^$/, stderr });
+  });
+}
+
+mountTest("the warning is never written into an object which has taken the place of standard error", async (t) => {
   const { child, client } = await placeFor(t, CONTAINER, ["-o", "freeze=first-map"]);
   const p = await client();
   await p.close(2);

@@ -114,7 +114,7 @@ const signaturesFor = ({ calls, statLayout, withFirst }) => [
   [large("fcntl"), "int FD 6|5|7 zeroes|8"],
   [["flock"], "int FD 2|99"],
   [large("lockf"), "int FD 1|99 0"],
-  [large("lseek"), "long rw:/dev/shm/t/file|pipe|-1 OFFSET 0|2|99"],
+  [large("lseek"), "long rw:/dev/shm/t/file|pipe|-1 OFFSET 0|2|3|4|99"],
   [["fchmod"], "int FD 0600"],
   [["fchown"], "int FD 1 1"],
   [large("ftruncate"), "int FD SIZE"],
@@ -128,6 +128,10 @@ const signaturesFor = ({ calls, statLayout, withFirst }) => [
   [large("preadv", "pwritev"), "long FD vector|8 1|0|-1 OFFSET"],
   [["preadv2", "preadv64v2", "pwritev2", "pwritev64v2"], "long FD vector|8 1|0 OFFSET 0|0x4000000"],
   [large("sendfile"), "long TARGET FD number:7999|0|number:-1|8 COUNT"],
+  [["copy_file_range"], "long FD number:7999|0|8 rw:/dev/shm/t/program|-1 0 COUNT 0|1"],
+  /** FIONREAD and FICLONE. */
+  [["ioctl"], "int FD 0x541b number:0|8", "int rw:/dev/shm/t/file 0x40049409 r:/dev/shm/t/program|-1"],
+  [["fdopen"], "pointer FD MODE"],
   [["splice"], "long FD number:7999|0|number:-1|8 TARGET 0 COUNT 0|99"],
 
   [large("open"), "int FILE FLAGS 0600", "int FILE 01002 0600", "int NEW 0102 0600"],

@@ -8,11 +8,9 @@ static long map_by_kernel(const struct question *call) {
 
 /* Under the preload driver: whether the call may need pages of a pool, which only `run` can choose and hold. */
 static bool may_need_pool_pages(int fd, bool is_on_the_mount, bool is_physical) {
-  struct located file;
   if (*run_directory == '\0') return false;
   if (!is_on_the_mount) return is_physical && board_has(BOARD_HAS_FIXED_SIZES);
-  return is_in_control_directory(fd) ||
-         (board_has(BOARD_HAS_WINDOWS) && locate_on_mount(fd, &file) && is_flagged(file.ino));
+  return is_in_control_directory(fd) || is_window(fd);
 }
 
 /* Not inlined, so that the usual call pays for none of its stack. */
@@ -39,17 +37,11 @@ static long map_unasked(const struct question *call) {
 /* An object can have holes, as after a write past its end. A descriptor that cannot be written reserves nothing. */
 static long reserve_mapped_range(const struct question *call, const struct located *file) {
   if (file->size <= file->allocated || call->offset < 0 || call->offset >= file->size || call->length <= 0) return 0;
+  /* A window is one hole, and must stay so. */
+  if ((is_flagged(file->ino) && is_pool_descriptor(call->fd)) || is_window(call->fd)) return 0;
   if ((SYS(fcntl, call->fd, F_GETFL) & O_ACCMODE) != O_RDWR) return 0;
   int64_t end = call->length < file->size - call->offset ? call->offset + call->length : file->size;
   return reserve_pages(call->fd, file, call->offset, end);
-}
-
-/* The file of a nested pool has holes that must stay, and only the answer says that it is one. */
-static long map_and_reserve(const struct question *call, const struct located *file) {
-  long start = map_locked(call, true, false);
-  if (start < 0 || is_pool_descriptor(call->fd) || reserve_mapped_range(call, file) >= 0) return start;
-  munmap((void *)start, call->length);
-  return -ENOMEM;
 }
 
 static long map_once(struct question *call) {
@@ -67,7 +59,6 @@ static long map_once(struct question *call) {
   if (fd >= 0 && setup.traits & TRAIT_MANDATORY_LOCKS) describe_lock(call);
   /* A directory takes no question, so it is described as any file elsewhere is. */
   if (is_on_the_mount && file.is_regular) {
-    if (reserves && board_has(BOARD_HAS_WINDOWS) && is_flagged(file.ino)) return map_and_reserve(call, &file);
     if (reserves && reserve_mapped_range(call, &file) < 0) return -ENOMEM;
     return is_plain && needs_no_question(fd, file.ino) ? map_unasked(call) : map_locked(call, true, false);
   }

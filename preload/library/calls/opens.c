@@ -9,11 +9,27 @@
   WITH_64(X, open, PATH(0) | OPENS) X(__open_2, PATH(0) | OPENS) X(__open64_2, PATH(0) | OPENS) \
   WITH_64(X, openat, PATH_AT(1) | OPENS) X(__openat_2, PATH_AT(1) | OPENS) X(__openat64_2, PATH_AT(1) | OPENS) \
   WITH_64(X, creat, PATH(0) | CREATES) \
-  WITH_64(X, __open, PATH(0) | OPENS) WITH_64(X, fopen, PATH(0) | OPENS_STREAM) X(setmntent, PATH(0) | OPENS_STREAM)
+  WITH_64(X, __open, PATH(0) | OPENS) X(setmntent, PATH(0) | OPENS_STREAM)
 /* clang-format on */
 DEFINE_PATH_CALLS(EACH_PATH_CALL)
 
-/* Without a path it opens the stream's own file again. Whenever it fails, it closes the stream. */
+/* A stream reads and writes past this library, so it cannot be had on a window. */
+static FILE *open_stream(const char *path, const char *mode, struct path_call *call, const void *site) {
+  FILE *stream = (FILE *)pass_path_call((long)path, (long)mode, 0, 0, 0, 0, call, site);
+  if (stream == NULL || !is_window(fileno(stream))) return stream;
+  fclose(stream);
+  errno = ENOTSUP;
+  return NULL;
+}
+
+/* Whenever freopen fails, it closes the stream. */
+static FILE *fail_to_reopen(int error, const char *mode, FILE *stream, struct path_call *call, const void *site) {
+  pass_path_call((long)"", (long)mode, (long)stream, 0, 0, 0, call, site);
+  errno = error;
+  return NULL;
+}
+
+/* Without a path it opens the stream's own file again. */
 static FILE *reopen_stream(const char *path, const char *mode, FILE *stream, struct path_call *call, const void *site) {
   int saved = errno;
   be_ready();
@@ -21,33 +37,37 @@ static FILE *reopen_stream(const char *path, const char *mode, FILE *stream, str
     char own[LINK_SIZE];
     const char *real = path != NULL ? REDIRECTED(AT_FDCWD, path) : link_to_descriptor(fileno(stream), own);
     long refusal = truncate_before_open(AT_FDCWD, real, flags_of_stream(mode));
-    if (refusal < 0) {
-      pass_path_call((long)"", (long)mode, (long)stream, 0, 0, 0, call, site);
-      errno = -refusal;
-      return NULL;
-    }
+    if (refusal < 0) return fail_to_reopen(-refusal, mode, stream, call, site);
   }
   errno = saved;
-  return (FILE *)pass_path_call((long)path, (long)mode, (long)stream, 0, 0, 0, call, site);
+  if (pass_path_call((long)path, (long)mode, (long)stream, 0, 0, 0, call, site) == 0) return NULL;
+  return is_window(fileno(stream)) ? fail_to_reopen(ENOTSUP, mode, stream, call, site) : stream;
 }
 
-#define DEFINE_FREOPEN(name)                                                                                           \
-  static struct path_call call_##name = {#name, PATH(0), NULL};                                                        \
-  EXPORT FILE *name(const char *path, const char *mode, FILE *stream) {                                                \
-    return reopen_stream(path, mode, stream, &call_##name, __builtin_return_address(0));                               \
-  }
-DEFINE_FREOPEN(freopen)
-DEFINE_FREOPEN(freopen64)
+#define DEFINE_STREAM_CALLS(open, reopen)                                                                              \
+  static struct path_call call_##open = {#open, PATH(0) | OPENS_STREAM, NULL},                                         \
+                          call_##reopen = {#reopen, PATH(0), NULL};                                                    \
+  EXPORT FILE *open(const char *path, const char *mode) {                                                              \
+    return open_stream(path, mode, &call_##open, __builtin_return_address(0));                                         \
+  }                                                                                                                    \
+  EXPORT FILE *reopen(const char *path, const char *mode, FILE *stream) {                                              \
+    return reopen_stream(path, mode, stream, &call_##reopen, __builtin_return_address(0));                             \
+  }                                                                                                                    \
+  __attribute__((constructor)) static void find_##open(void) { FIND_PATH_CALL(open, ) FIND_PATH_CALL(reopen, ) }
+DEFINE_STREAM_CALLS(fopen, freopen)
+DEFINE_STREAM_CALLS(fopen64, freopen64)
+
+#define EACH_NEXT(X) X(fdopen) X(syscall)
+DEFINE_NEXT(EACH_NEXT)
+
+EXPORT FILE *fdopen(int fd, const char *mode) {
+  if (!is_window(fd)) return NEXT(fdopen)(fd, mode);
+  errno = ENOTSUP;
+  return NULL;
+}
 
 /* Older headers lack it. */
 extern int execveat(int, const char *, char *const[], char *const[], int);
-
-DECLARE_NEXT(syscall)
-__attribute__((constructor)) static void find_others(void) {
-  FIND_PATH_CALL(freopen, )
-  FIND_PATH_CALL(freopen64, )
-  FIND_NEXT(syscall)
-}
 
 /* The system calls that libraries make through `syscall`, since libc lacked them for long. libuv's stat is one. */
 static int paths_of(long number) {

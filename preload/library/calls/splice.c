@@ -1,7 +1,7 @@
 /*
  * sendfile and splice. The server refuses them with EINVAL where the kernel would keep a copy of a mapped object
  * (fs/guards/cache_guard.ts). With O_DIRECT the kernel keeps none, and that flag changes nothing else for such a
- * descriptor.
+ * descriptor. Under the preload driver they are EINVAL on a window, whose bytes the kernel does not have.
  */
 #include "../state/state.h"
 
@@ -40,6 +40,7 @@ static bool is_invalid(const struct transfer *call) {
 /* The flag shows to other users of the descriptor, so it is set only where a server can have refused. */
 static ssize_t transfer(ssize_t (*make)(const struct transfer *), const struct transfer *call) {
   int saved = errno;
+  if (is_window(call->from) || is_window(call->to)) return finish(-EINVAL, 0);
   ssize_t result = make(call);
   if (result >= 0 || errno != EINVAL || *run_directory != '\0' || !is_on_mount(call->from) || is_invalid(call))
     return result;

@@ -6,9 +6,8 @@ enum {
   ALWAYS = 0,
   /* The first argument is a descriptor, and only that of an shm object counts. */
   ON_OBJECT = 1,
-  /* The second argument is the value of an attribute, or a seek's offset. */
+  /* The second argument is the value of an attribute. */
   SETS = 2,
-  SEEKS = 4 | ON_OBJECT,
 };
 
 /* clang-format off */
@@ -19,7 +18,6 @@ enum {
   X(pthread_condattr_setclock, ALWAYS) X(pthread_condattr_setpshared, SETS) X(memfd_create, ALWAYS) \
   X(fchmod, ON_OBJECT) X(fchown, ON_OBJECT) X(fsync, ON_OBJECT) X(fdatasync, ON_OBJECT) \
   X(flock, ON_OBJECT) X(lockf, ON_OBJECT) X(lockf64, ON_OBJECT) \
-  X(lseek, SEEKS) X(lseek64, SEEKS) \
   EACH_SINCE_2_34(X)
 
 /* An earlier libc lacks these, or keeps them in a library that the program may load later. */
@@ -30,15 +28,10 @@ enum {
 #endif
 /* clang-format on */
 
-__attribute__((noinline)) static void record(const char *name, int how, int fd, long second, int third,
-                                             const void *site) {
+__attribute__((noinline)) static void record(const char *name, int how, int fd, long second, const void *site) {
   struct question call = {.op = OP_OTHER, .fd = fd, .length = how == SETS ? (int)second : 0};
   if (how & ON_OBJECT) describe_for_call_log(&call, false, 0);
   if (how & ON_OBJECT && call.kind != KIND_SHM) return;
-  if (how == SEEKS)
-    call.length = (uint64_t)second + (third == SEEK_END   ? call.size
-                                      : third == SEEK_CUR ? SYS(lseek, fd, 0, SEEK_CUR)
-                                                          : 0);
   if (!(how & ON_OBJECT)) call.fd = -1;
   record_call(&call, name, NULL, 0, site);
 }
@@ -50,7 +43,7 @@ __attribute__((noinline)) static void record(const char *name, int how, int fd, 
     any_function *next = next_##name != NULL ? next_##name : find_next(#name);                                         \
     if (next == NULL) return finish(-ENOSYS, 0);                                                                       \
     if (call_log != NULL && (!(how & ON_OBJECT) || notes_of(a) & NOTE_OBJECT))                                         \
-      record(#name, how, a, b, c, __builtin_return_address(0));                                                        \
+      record(#name, how, a, b, __builtin_return_address(0));                                                           \
     return next(a, b, c, d, e, f);                                                                                     \
   }
 #define DECLARE_WATCHED(name, how) DECLARE_NEXT(name)

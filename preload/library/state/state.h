@@ -168,9 +168,11 @@ long truncate_before_open(int at, const char *path, unsigned flags);
 /* The same for an open that is made elsewhere. It changes nothing, and gives the refusal or 0. */
 long admit_truncating_open(int at, const char *path, unsigned flags);
 
-/* windows.c: reading and writing a file whose bytes are in a pool's, under the preload driver. ENOTTY for any other. */
+/* windows.c: under the preload driver, a file whose bytes are in a pool's. */
+bool is_window(int fd);
 /* In place of an offset. */
 enum { AT_POSITION = -1 };
+/* Reads or writes one. ENOTTY for any other file. */
 long transfer_window(int fd, bool writes, const struct iovec *parts, int count, off_t at);
 
 /* One of this process's mappings that the library keeps track of. */

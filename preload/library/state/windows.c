@@ -1,6 +1,15 @@
 /* Under the preload driver, the file of a nested pool or of an object in a pool has a size, and no bytes of its own. */
 #include "state.h"
 
+bool is_window(int fd) {
+  struct located file;
+  if (!board_has(BOARD_HAS_WINDOWS) || !may_be_object(fd, "", &file) || !is_flagged(file.ino) || !is_on_mount(fd))
+    return false;
+  long result = lock_and_ask(fd, (struct question){.op = OP_LOCATE}, &(struct answer){0});
+  /* Any object may share a window's slot on the board. Once `run` has gone, only its pages tell it apart. */
+  return result == -ENOTTY ? file.size > 0 && file.allocated == 0 : result >= 0;
+}
+
 struct transfer {
   int fd;
   bool writes;
@@ -13,7 +22,7 @@ struct transfer {
 static long transfer_extent(const struct transfer *call, char *bytes, size_t length, off_t at) {
   struct answer answer;
   long result = ask(call->fd, &(struct question){.op = OP_LOCATE, .offset = at, .length = length}, &answer);
-  if (result < 0) return result == -ENODEV ? -ENOTTY : result == -ENOTTY ? -EIO : result;
+  if (result < 0) return result == -ENOTTY ? -EIO : result;
   if (answer.total == 0) return 0;
   const struct extent *extent = answer.extents;
   long pool = open_outermost_pool(extent->file, call->writes ? O_WRONLY : O_RDONLY);
@@ -40,9 +49,7 @@ static long transfer_parts(void *argument) {
 
 /* A call that the kernel refuses for its descriptor or its arguments is left to the kernel. */
 long transfer_window(int fd, bool writes, const struct iovec *parts, int count, off_t at) {
-  struct located file;
-  if (!board_has(BOARD_HAS_WINDOWS) || !may_be_object(fd, "", &file) || !is_flagged(file.ino) || !is_on_mount(fd))
-    return -ENOTTY;
+  if (!is_window(fd)) return -ENOTTY;
   long flags = SYS(fcntl, fd, F_GETFL), access = flags & O_ACCMODE;
   if (flags & O_PATH || (access != O_RDWR && access != (writes ? O_WRONLY : O_RDONLY))) return -ENOTTY;
   if (is_bad_pointer(parts) || count < 0 || count > UIO_MAXIOV || at < AT_POSITION) return -ENOTTY;
