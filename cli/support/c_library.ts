@@ -29,6 +29,7 @@ export const LIBRARY = "libmmapfs.so";
 const PRELOADED = "libmmapfs-before-libasan.so";
 const RULES = ["truncate", "opens", "programs", "spawn_actions", "seek", "window_copies"];
 const PATHS = [...RULES, "paths"];
+const DIRECTORY = [...PATHS, "shown_paths", "sockets"];
 /**
  * The library is linked once for each mode, so that a process has only the replacements that it needs. These are the
  * files of preload/library/calls/ that only some modes have.
@@ -37,15 +38,18 @@ const MODES = {
   "mount": [],
   "tmpfs": ["truncate"],
   "tmpfs-rules": RULES,
-  "directory": [...PATHS, "shown_paths", "sockets"],
+  "directory": DIRECTORY,
   "check": [...PATHS, "watched"],
-  "directory-check": [...PATHS, "shown_paths", "sockets", "watched"],
+  "directory-check": [...DIRECTORY, "watched"],
+  "alone": [...DIRECTORY, "alone"],
 } satisfies Record<string, readonly string[]>;
 export type Mode = keyof typeof MODES;
 
 const fileIn = (mode: Mode, name: string) => mode === "mount" ? name : `${mode}/${name}`;
 /** The file to preload, within the built directory. It is a link to that mode's LIBRARY. */
 export const preloadedFor = (mode: Mode): string => fileIn(mode, PRELOADED);
+/** What `build-library` copies. */
+export const LIBRARY_ALONE = fileIn("alone", LIBRARY);
 const EACH_MODE = Object.keys(MODES) as Mode[];
 export const LAUNCHER = "launcher.so";
 export const ALIGNED_MALLOC = "aligned_malloc.so";
@@ -71,7 +75,12 @@ const PUBLIC_DIRECTORY = 0o755;
 /** A container sees every core of its host, and may have the memory for few compilers. */
 const MOST_COMPILERS = 4;
 
-const bytesOf = (path: string) => withFd(open(path, O.RDONLY), readAll);
+export const bytesOf = (path: string) => withFd(open(path, O.RDONLY), readAll);
+
+/** The file of `build-library` can have any name, so it is known by a version of its symbols. */
+export const isPreloadLibrary = (path: string): boolean =>
+  /(^|\/)libmmapfs[^/]*$/.test(path) ||
+  (attempt(() => new TextDecoder("latin1").decode(bytesOf(path)).includes("\0MMAPFS_UNVERSIONED\0")) ?? false);
 
 /** Of these files, and of how they are built. */
 function fingerprint(paths: readonly string[]): string {
@@ -206,7 +215,9 @@ function build(source: string, files: readonly string[], draft: string, isQuiet:
     ...["-Xlinker", `--version-script=${source}/library/base/versions.map`],
     ...objects.filter((_, index) => isIn(mode, sources[index]!)),
     // Before glibc 2.34 these have some of the replaced functions, and a program may load them only later.
-    ...["-Wl,--no-as-needed", "-lpthread", "-lrt", "-ldl"],
+    "-Wl,--no-as-needed",
+    // Since then the short names link nothing, but the library alone may be loaded by an older glibc.
+    ...mode === "alone" ? ["-l:libpthread.so.0", "-l:librt.so.1", "-l:libdl.so.2"] : ["-lpthread", "-lrt", "-ldl"],
     ...["-o", `${draft}/${fileIn(mode, LIBRARY)}`],
   ];
   for (const mode of EACH_MODE) makeDirectories(parentOf(`${draft}/${fileIn(mode, LIBRARY)}`));

@@ -18,7 +18,7 @@ import {
 } from "../../sys/process/processes.ts";
 import { errorOf } from "../../sys/runtime/libc.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
-import { ALIGNED_MALLOC, LAUNCHER, type Mode, preloadedFor } from "./c_library.ts";
+import { ALIGNED_MALLOC, isPreloadLibrary, LAUNCHER, type Mode, preloadedFor } from "./c_library.ts";
 import { callerDescriptorLimit, callerEnvironment } from "./caller.ts";
 
 /** As a shell has them. */
@@ -60,7 +60,7 @@ function start(
   const LD_PRELOAD = [
     `${library}/${preloadedFor(modeFor({ ...given, ...variables }, mode))}`,
     alignsMalloc && `${library}/${ALIGNED_MALLOC}`,
-    ...given.LD_PRELOAD?.split(/[: ]/).filter((path) => !/(^|\/)libmmapfs[^/]*$/.test(path)) ?? [],
+    ...given.LD_PRELOAD?.split(/[: ]/).filter((path) => !isPreloadLibrary(path)) ?? [],
   ].filter(Boolean).join(":");
   const launcher = runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_launch", {
     parameters: ["buffer", "buffer", "i32", "i32", "i64", "i32", "i32", "i32"],

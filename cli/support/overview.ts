@@ -17,6 +17,7 @@ export const COMMANDS: Readonly<Record<string, string>> = {
   rm: "remove an object, whoever made it",
   explain: "show each system's answer to one call",
   cflags: "print the compiler flags for typed memory and QNX's calls",
+  "build-library": "write the preload library to a file, for a container's image",
   doctor: "check what this machine can do",
   completion: "print the completion script for bash, zsh or fish",
 };
@@ -28,7 +29,7 @@ export const loadCommand = (name: string): Promise<Command> => import(packageUrl
 const home = () => packageFile("cli/main.ts").replace(/(\/dist|\/esm)?\/cli\/main\.js$|\/cli\/main\.ts$/, "");
 
 export function overview(): string {
-  const lines = Object.entries(COMMANDS).map(([name, purpose]) => `  ${name.padEnd(12)}${purpose}`);
+  const lines = Object.entries(COMMANDS).map(([name, purpose]) => `  ${name.padEnd(15)}${purpose}`);
   return [
     "mmapfs: shared memory with rules",
     "",

@@ -23,6 +23,20 @@
 
 #include "protocol.h"
 
+#ifdef __x86_64__
+#define FIRST_VERSION "GLIBC_2.2.5"
+#else
+#define FIRST_VERSION "GLIBC_2.17"
+#endif
+/* glibc 2.34 moved these into libc under a new version. Every release has the first, so one build serves them all. */
+#define USE_FIRST_VERSION(name) __asm__(".symver " #name "," #name "@" FIRST_VERSION)
+USE_FIRST_VERSION(dlsym);
+USE_FIRST_VERSION(dlvsym);
+USE_FIRST_VERSION(dlerror);
+USE_FIRST_VERSION(pthread_testcancel);
+USE_FIRST_VERSION(_pthread_cleanup_push);
+USE_FIRST_VERSION(_pthread_cleanup_pop);
+
 #define EXPORT __attribute__((visibility("default")))
 /* The 64 form of a function: off_t has 64 bits on every machine that this builds for. */
 #define ALIAS(name) __attribute__((alias(#name), visibility("default")))
@@ -32,12 +46,14 @@
  * signal handler, or at first use if that is earlier.
  */
 #define NEXT(name) ((__typeof__(&name))(next_##name || has_searched ? next_##name : find_next(#name)))
+/* These constructors come before the library's others. */
+#define FINDS_NEXT __attribute__((constructor(101)))
 #define DECLARE_NEXT(name) static void *_Atomic next_##name;
 #define FIND_NEXT(name) next_##name = find_next(#name);
 #define DEFINE_NEXT(EACH)                                                                                              \
   EACH(DECLARE_NEXT)                                                                                                   \
   static _Atomic bool has_searched;                                                                                    \
-  __attribute__((constructor)) static void find_each_next(void) {                                                      \
+  FINDS_NEXT static void find_each_next(void) {                                                                        \
     EACH(FIND_NEXT)                                                                                                    \
     has_searched = true;                                                                                               \
   }
@@ -238,12 +254,26 @@ long without_unused_log(long (*call)(int), int argument);
 unsigned fork_count(void);
 void count_fork(void);
 
-/* directory.c: the directory that stands for /dev/shm, where `run` could mount nothing. */
+/* warning.c */
+/* Call at start-up. */
+void note_standard_error(void);
+bool can_warn(void);
+void write_warning(const char *const *words, int count);
+/* Writes these strings as one line. */
+#define WARN(...)                                                                                                      \
+  ({                                                                                                                   \
+    const char *const words_[] = {"mmapfs: ", __VA_ARGS__, "\n"};                                                      \
+    write_warning(words_, sizeof words_ / sizeof *words_);                                                             \
+  })
+
+/* directory.c: the directory that stands for /dev/shm. */
 /* "" if there is none. */
 extern char shm_directory[];
 /* Under the preload driver, the directory of `run`'s socket and board. Otherwise "". */
 extern char run_directory[];
 void read_directories(void);
+/* Without `run`, says once that the directory is missing or cannot be written. */
+void warn_if_directory_fails(void);
 /* After chroot. If the directory is outside the new root, /dev/shm is that root's own from now on. */
 void follow_new_root(void);
 /* If a path, taken from the directory `at`, leads into /dev/shm, the part after that. Otherwise NULL. */
@@ -278,6 +308,8 @@ struct maps_line {
 long read_maps(void (*consider)(const struct maps_line *, void *), void *argument);
 
 /* modules.c */
+/* This library's entry in the loader's list, or NULL without glibc. Call it at start-up. */
+const struct link_map *own_module(void);
 /* Gives the address of some code within its program or library, and that file's name: "" for the program. 0 if it is in
  * none. */
 uintptr_t find_module(uintptr_t code, char *name, size_t size);

@@ -1,4 +1,4 @@
-/* The directory that stands for /dev/shm, where `run` could mount nothing. */
+/* The directory that stands for /dev/shm: that of a `run` which could mount nothing, or one that the user has named. */
 #include "base.h"
 
 #include <limits.h>
@@ -7,14 +7,52 @@
 
 char shm_directory[PATH_MAX / 2], run_directory[PATH_MAX / 2];
 
-static void read_path(const char *variable, char into[PATH_MAX / 2]) {
-  const char *path = secure_getenv(variable);
-  if (path != NULL && *path == '/' && strlen(path) < PATH_MAX / 2) copy_text(into, path);
+/* Every call in it is ENOENT. It takes the place of a name that cannot be used, so that nothing falls back. */
+#define NO_DIRECTORY "/proc/self/no-directory"
+
+static bool fits(const char *path) { return *path == '/' && strlen(path) < sizeof shm_directory; }
+
+/* It needs the name that the kernel gives it, by which the paths that come back are known. */
+static void read_own_directory(const char *named) {
+  char *end = copy_text(shm_directory, fits(named) ? named : "");
+  while (end > shm_directory && end[-1] == '/') *--end = '\0';
+  static char real[sizeof shm_directory];
+  long fd = SYS(openat, AT_FDCWD, shm_directory, O_PATH | O_DIRECTORY | O_CLOEXEC, 0);
+  if (fd >= 0 && path_of_descriptor(fd, real, sizeof real) && *real == '/' && strlen(real) < sizeof real - 1)
+    copy_text(shm_directory, real);
+  if (fd >= 0) SYS(close, fd);
+  if (strlen(shm_directory) <= strlen("/")) copy_text(shm_directory, NO_DIRECTORY);
 }
 
 void read_directories(void) {
-  read_path(RUN_VARIABLE, run_directory);
-  read_path(DIRECTORY_VARIABLE, shm_directory);
+  const char *run = secure_getenv(RUN_VARIABLE), *directory = secure_getenv(DIRECTORY_VARIABLE);
+  if (run != NULL && fits(run)) copy_text(run_directory, run);
+  if (directory == NULL) directory = "";
+  if (*run_directory != '\0') copy_text(shm_directory, fits(directory) ? directory : "");
+  /* `mmapfs run` and `mmapfs check` themselves must see the machine as it is. */
+  else if (*directory != '\0' && secure_getenv(CALLER_VARIABLE) == NULL) read_own_directory(directory);
+  if (*run_directory != '\0' || *shm_directory != '\0') note_standard_error();
+}
+
+static const char *cause_of(long failure) {
+  switch (-failure) {
+  case ENOENT: return "does not exist; make it, or mount a volume there";
+  case ENOTDIR: return "is not a directory";
+  case EROFS: return "is read-only; mount a volume there that can be written";
+  default: return "cannot be written by this user; give it the mode 1777";
+  }
+}
+
+/* It looks at each use, since the directory can go, and a process can become another user. */
+__attribute__((noinline)) void warn_if_directory_fails(void) {
+  static _Atomic bool has_warned;
+  if (*run_directory != '\0' || *shm_directory == '\0' || has_warned) return;
+  char inside[strlen(shm_directory) + sizeof "/."];
+  long result = SYS(faccessat, AT_FDCWD, join_paths(inside, shm_directory, "/."), W_OK);
+  if (result == 0 || !can_warn() || atomic_exchange(&has_warned, true)) return;
+  if (strcmp(shm_directory, NO_DIRECTORY) == 0)
+    WARN("Cannot use " DEFAULT_ROOT ": " DIRECTORY_VARIABLE " must be the absolute path of a directory of its own");
+  else WARN("Cannot write to " DEFAULT_ROOT ": " DIRECTORY_VARIABLE "=", shm_directory, " ", cause_of(result));
 }
 
 void follow_new_root(void) {
@@ -56,7 +94,9 @@ const char *below_dev_shm(int at, const char *path) {
     if ((name == path || name[-1] == '/') && below("shm", name) != NULL && is_dev_shm(at, path, name - path))
       rest = name + strlen("shm");
   }
-  return rest != NULL && strncmp(rest, "/../", strlen("/../")) != 0 ? rest : NULL;
+  if (rest == NULL || strncmp(rest, "/../", strlen("/../")) == 0) return NULL;
+  warn_if_directory_fails();
+  return rest;
 }
 
 bool show_as_dev_shm(char *path, size_t size) {

@@ -1,10 +1,17 @@
 /*
  * Which program or library some code belongs to. dl_iterate_phdr and dladdr take the loader's lock, which the child of
- * a fork can inherit as taken, so neither is used.
+ * a fork can inherit as taken, so neither is used after start-up.
  */
 #include "base.h"
 
 #include <link.h>
+
+const struct link_map *own_module(void) {
+  __typeof__(&dladdr1) describe = find_next("dladdr1");
+  void *module = NULL;
+  if (describe != NULL) describe(own_module, &(Dl_info){0}, &module, RTLD_DL_LINKMAP);
+  return module;
+}
 
 #if __GLIBC_PREREQ(2, 35) && !defined(WITHOUT_FIND_OBJECT)
 #pragma weak _dl_find_object

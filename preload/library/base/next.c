@@ -46,7 +46,7 @@ void *next_version(enum versioned function, enum version version) {
 }
 
 /* Later, a lookup could wait for a thread that is in dlopen, and would take away the text of the program's dlerror. */
-__attribute__((constructor)) static void find_each_version(void) {
+FINDS_NEXT static void find_each_version(void) {
   for (enum versioned function = 0; function < VERSIONED_CALLS; function++) next_version(function, LATEST);
 }
 

@@ -9,12 +9,10 @@
 /* The latest version of each. On arm64 only glob has had another. */
 #define LATEST_glob "GLIBC_2.27"
 #ifdef __x86_64__
-#define FIRST_VERSION "GLIBC_2.2.5"
 #define LATEST_realpath "GLIBC_2.3"
 #define LATEST_nftw "GLIBC_2.3.3"
 #define LATEST_posix_spawn "GLIBC_2.15"
 #else
-#define FIRST_VERSION "GLIBC_2.17"
 #define LATEST_realpath FIRST_VERSION
 #define LATEST_nftw FIRST_VERSION
 #define LATEST_posix_spawn FIRST_VERSION

@@ -55,8 +55,9 @@ static long on_name(int op, const char *name, int flags, unsigned value, long (*
 
 static long open_nameless(int flags, mode_t mode) {
   flags = (flags & O_ACCMODE) | O_TMPFILE | O_CLOEXEC;
+  const char *otherwise = REDIRECTED(AT_FDCWD, DEFAULT_ROOT);
   lock();
-  long fd = find_named_mount() ? create_in_mount(flags, mode) : SYS(openat, AT_FDCWD, DEFAULT_ROOT, flags, mode);
+  long fd = find_named_mount() ? create_in_mount(flags, mode) : SYS(openat, AT_FDCWD, otherwise, flags, mode);
   unlock(0);
   return fd;
 }

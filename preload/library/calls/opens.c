@@ -53,7 +53,7 @@ static FILE *reopen_stream(const char *path, const char *mode, FILE *stream, str
   EXPORT FILE *reopen(const char *path, const char *mode, FILE *stream) {                                              \
     return reopen_stream(path, mode, stream, &call_##reopen, __builtin_return_address(0));                             \
   }                                                                                                                    \
-  __attribute__((constructor)) static void find_##open(void) { FIND_PATH_CALL(open, ) FIND_PATH_CALL(reopen, ) }
+  FINDS_NEXT static void find_##open(void) { FIND_PATH_CALL(open, ) FIND_PATH_CALL(reopen, ) }
 DEFINE_STREAM_CALLS(fopen, freopen)
 DEFINE_STREAM_CALLS(fopen64, freopen64)
 

@@ -24,15 +24,35 @@
   X(tempnam, PATH(0)) X(inotify_add_watch, PATH(1)) X(fanotify_mark, PATH_AT(4)) \
   X(name_to_handle_at, PATH_AT(1)) X(mount, TARGET | PATH(1)) X(umount, PATH(0)) X(umount2, PATH(0)) \
   X(posix_spawn_file_actions_addopen, PATH(2)) X(posix_spawn_file_actions_addchdir_np, PATH(1)) \
-  EACH_SINCE_2_33(X)
-
-/* Before that these were linked into each program, and called __xstat and its relatives. */
-#if __GLIBC_PREREQ(2, 33)
-#define EACH_SINCE_2_33(X) \
   WITH_64(X, stat, PATH(0)) WITH_64(X, lstat, PATH(0)) WITH_64(X, fstatat, PATH_AT(1)) \
   X(mknod, PATH(0)) X(mknodat, PATH_AT(1))
-#else
-#define EACH_SINCE_2_33(X)
-#endif
 /* clang-format on */
-DEFINE_PATH_CALLS(EACH_PATH_CALL)
+EACH_PATH_CALL(DEFINE_PATH_CALL)
+
+/* Before 2.33 glibc has none of these five, and a program calls __xstat and its relatives. It may still look them up.
+ */
+static long own_fstatat(int at, const char *path, void *status, int flags) {
+  return finish(SYS(newfstatat, at, path, status, flags), errno);
+}
+
+static long own_stat(const char *path, void *status) { return own_fstatat(AT_FDCWD, path, status, 0); }
+
+static long own_lstat(const char *path, void *status) {
+  return own_fstatat(AT_FDCWD, path, status, AT_SYMLINK_NOFOLLOW);
+}
+
+static long own_mknodat(int at, const char *path, mode_t mode, dev_t device) {
+  return finish(device > UINT32_MAX ? -EINVAL : SYS(mknodat, at, path, mode, device), errno);
+}
+
+static long own_mknod(const char *path, mode_t mode, dev_t device) { return own_mknodat(AT_FDCWD, path, mode, device); }
+
+FINDS_NEXT static void find_each_path_call(void) {
+  EACH_PATH_CALL(FIND_PATH_CALL)
+  if (call_stat.next != NULL) return;
+  call_stat.next = call_stat64.next = own_stat;
+  call_lstat.next = call_lstat64.next = own_lstat;
+  call_fstatat.next = call_fstatat64.next = own_fstatat;
+  call_mknod.next = own_mknod;
+  call_mknodat.next = own_mknodat;
+}

@@ -1,12 +1,13 @@
 /*
  * The calls that start a program. A check notes each, so that it can say which it could not see into. Where a directory
- * stands for /dev/shm, the program may lie in it. Under the preload driver it gets this library even from a parent that
- * clears its environment.
+ * stands for /dev/shm, the program may lie in it. Then, and under the preload driver, it gets this library even from a
+ * parent that clears its environment.
  */
 #include "../base/versions.h"
 #include "spawn_actions.h"
 
 #include <limits.h>
+#include <link.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -14,31 +15,36 @@
 #define EACH_NEXT(X) X(execve) X(execvpe) X(fexecve) X(system) X(popen)
 DEFINE_NEXT(EACH_NEXT)
 
-static char own_path[PATH_MAX];
+static const char *own_path = "";
 static bool greets_early;
 
-static bool is_under_preload_driver(void) { return *run_directory != '\0' || *shm_directory != '\0'; }
+static bool hands_library_on(void) { return *run_directory != '\0' || *shm_directory != '\0'; }
 
 __attribute__((constructor)) static void start_own_program(int argc, char **argv) {
   be_ready();
   greets_early = secure_getenv(EARLY_VARIABLE) != NULL;
-  if (is_under_preload_driver()) find_module((uintptr_t)start_own_program, own_path, sizeof own_path);
+  if (hands_library_on()) own_path = own_module()->l_name;
   if (call_log == NULL) return;
   record_own_start(argc, argv);
   find_unwinder();
 }
 
-/* `start` is a name with its equals sign. "" if there is no such variable. */
-static const char *value_in(char *const *environment, const char *start) {
+/* `start` is a name with its equals sign. NULL if there is no such variable. */
+static const char *find_value(char *const *environment, const char *start) {
   for (; environment != NULL && *environment != NULL; environment++) {
     if (strncmp(*environment, start, strlen(start)) == 0) return *environment + strlen(start);
   }
-  return "";
+  return NULL;
 }
 
-/* As `run` and `check` preload it. libmmapfs.so itself lacks what most modes need. */
+static const char *value_in(char *const *environment, const char *start) {
+  return find_value(environment, start) ?: "";
+}
+
+/* As `run` and `check` preload it, or as this process has it. libmmapfs.so itself lacks what most modes need. */
 static bool preloads_library(char *const *environment) {
-  return strstr(value_in(environment, "LD_PRELOAD="), PRELOADED_NAME) != NULL;
+  const char *list = value_in(environment, "LD_PRELOAD=");
+  return strstr(list, PRELOADED_NAME) != NULL || (*own_path != '\0' && strstr(list, own_path) != NULL);
 }
 
 static void note_path(const char *path, char *const *environment) {
@@ -76,7 +82,9 @@ static int pass_start(const struct start *call, const char *path, char *const *e
  * chroot, this library may be out of reach.
  */
 static bool is_left_alone(char *const *envp) {
-  bool names_place = *value_in(envp, RUN_VARIABLE "=") != '\0' || *value_in(envp, ROOT_VARIABLE "=") != '\0';
+  bool names_place = *value_in(envp, RUN_VARIABLE "=") != '\0' ||
+                     (*run_directory != '\0' ? *value_in(envp, ROOT_VARIABLE "=") != '\0'
+                                             : find_value(envp, DIRECTORY_VARIABLE "=") != NULL);
   return (names_place && preloads_library(envp)) ||
          (setup.traits & TRAIT_SCOPE_ALL && *value_in(envp, CALLER_VARIABLE "=") != '\0') ||
          SYS(faccessat, AT_FDCWD, own_path, R_OK) < 0;
@@ -88,14 +96,15 @@ static void list_libraries(char *into, const char *others) {
   for (size_t length; *others != '\0'; others += length + (others[length] != '\0')) {
     length = strcspn(others, ": ");
     const char *slash = memrchr(others, '/', length), *name = slash != NULL ? slash + 1 : others;
-    if (length > 0 && strncmp(name, "libmmapfs", strlen("libmmapfs")) != 0)
-      into = mempcpy(copy_text(into, ":"), others, length);
+    bool is_own = strncmp(name, "libmmapfs", strlen("libmmapfs")) == 0 ||
+                  (length == strlen(own_path) && strncmp(others, own_path, length) == 0);
+    if (length > 0 && !is_own) into = mempcpy(copy_text(into, ":"), others, length);
   }
   *into = '\0';
 }
 
 static int start_with_library(const struct start *call, const char *path) {
-  if (!is_under_preload_driver() || is_left_alone(call->envp)) return pass_start(call, path, call->envp);
+  if (!hands_library_on() || is_left_alone(call->envp)) return pass_start(call, path, call->envp);
   size_t count = 0;
   while (call->envp != NULL && call->envp[count] != NULL) count++;
   const char *others = value_in(call->envp, "LD_PRELOAD=");
@@ -105,8 +114,9 @@ static int start_with_library(const struct start *call, const char *path) {
   list_libraries(copy_text(preload, "LD_PRELOAD="), others);
   *end++ = preload;
   if (*value_in(call->envp, RUN_VARIABLE "=") == '\0') {
-    *end++ = join_paths(run, RUN_VARIABLE "=", run_directory);
-    if (*shm_directory != '\0') *end++ = join_paths(directory, DIRECTORY_VARIABLE "=", shm_directory);
+    bool keeps_own = *run_directory == '\0' && find_value(call->envp, DIRECTORY_VARIABLE "=") != NULL;
+    if (*run_directory != '\0') *end++ = join_paths(run, RUN_VARIABLE "=", run_directory);
+    if (*shm_directory != '\0' && !keeps_own) *end++ = join_paths(directory, DIRECTORY_VARIABLE "=", shm_directory);
     if (greets_early) *end++ = EARLY_VARIABLE "=1";
   }
   for (size_t i = 0; i < count; i++) {
@@ -149,7 +159,7 @@ __attribute__((noinline)) static void note_descriptor(int fd, char *const *envir
 
 static int start_program(const struct start *call) {
   be_ready();
-  if (call_log == NULL && !is_under_preload_driver()) return pass_start(call, call->path, call->envp);
+  if (call_log == NULL && !hands_library_on()) return pass_start(call, call->path, call->envp);
   long refusal = admit_spawn_actions(call->actions);
   if (refusal < 0) return -refusal;
   if (call->how == EXEC_DESCRIPTOR ? call->envp == NULL : is_bad_pointer(call->path))

@@ -52,4 +52,4 @@ __attribute__((noinline)) static void record(const char *name, int how, int fd, 
 EACH_WATCHED(DECLARE_WATCHED)
 EACH_WATCHED(DEFINE_WATCHED)
 
-__attribute__((constructor)) static void find_each_next(void) { EACH_WATCHED(FIND_WATCHED) }
+FINDS_NEXT static void find_each_next(void) { EACH_WATCHED(FIND_WATCHED) }

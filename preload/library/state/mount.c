@@ -18,10 +18,10 @@ static bool is_on_shared_device;
 /* Read early, because a program may clear its environment, and again whenever it calls one of this library's own
  * functions. */
 static void read_environment(void) {
-  const char *named = *shm_directory != '\0'   ? shm_directory
-                      : *run_directory != '\0' ? DEFAULT_ROOT
-                                               : secure_getenv(ROOT_VARIABLE);
-  if (named == NULL || *named == '\0' || strlen(named) >= sizeof root / 2) {
+  const char *named = *run_directory != '\0' ? NULL : secure_getenv(ROOT_VARIABLE);
+  if (named == NULL || *named == '\0')
+    named = *run_directory != '\0' && *shm_directory == '\0' ? DEFAULT_ROOT : shm_directory;
+  if (*named == '\0' || strlen(named) >= sizeof root / 2) {
     if (root[0] == '\0') copy_text(root, DEFAULT_ROOT);
     return;
   }
@@ -107,7 +107,7 @@ bool is_mount_device(dev_t device) { return device != 0 && device == mount_devic
 bool serves_dev_shm(void) {
   static _Atomic bool is_known;
   if (!is_known && has_glibc())
-    is_known = *run_directory != '\0' || locate(AT_FDCWD, DEFAULT_ROOT CALL_FILE).device != 0;
+    is_known = *run_directory != '\0' || *shm_directory != '\0' || locate(AT_FDCWD, DEFAULT_ROOT CALL_FILE).device != 0;
   return is_known;
 }
 

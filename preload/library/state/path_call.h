@@ -46,5 +46,5 @@ long pass_system_call(long number, const char *name, int how, long args[6], cons
 #define FIND_PATH_CALL(name, how) call_##name.next = find_next(#name);
 #define DEFINE_PATH_CALLS(EACH)                                                                                        \
   EACH(DEFINE_PATH_CALL)                                                                                               \
-  __attribute__((constructor)) static void find_each_path_call(void) { EACH(FIND_PATH_CALL) }
+  FINDS_NEXT static void find_each_path_call(void) { EACH(FIND_PATH_CALL) }
 #endif

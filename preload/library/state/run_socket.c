@@ -4,10 +4,8 @@
  */
 #include "state.h"
 
-#include <poll.h>
 #include <stdlib.h>
 #include <sys/socket.h>
-#include <sys/stat.h>
 #include <sys/un.h>
 
 struct exchange {
@@ -28,13 +26,6 @@ static const struct board *board;
 static bool started_with_rules;
 /* Why the latest question that went unheard did, or 0. */
 static long failure;
-/* A program that has closed its standard error can get that number for a file of data. */
-static uint64_t first_standard_error;
-
-static uint64_t standard_error(void) {
-  struct stat status;
-  return SYS(fstat, STDERR_FILENO, &status) < 0 ? 0 : mix(mix(1, status.st_dev), status.st_ino);
-}
 
 static long open_in_run(const char *name, int flags) {
   char path[strlen(run_directory) + strlen(name) + 1];
@@ -147,19 +138,13 @@ static bool is_first_unheard(void) {
 }
 
 void warn_if_unheard(void) {
-  static const char start[] =
-      "mmapfs: `run` cannot be asked, so no rule but reserve applies, and no pool can be mapped; ";
   const char *cause = failure == -ETOOMANYREFS || failure == -EMFILE
-                          ? "too many descriptors are in use; raise ulimit -n\n"
-                          : "it has ended, or its directory cannot be reached\n";
+                          ? "too many descriptors are in use; raise ulimit -n"
+                          : "it has ended, or its directory cannot be reached";
   bool has_rules = started_with_rules ||
                    (board != NULL && (board->flags & (BOARD_UNWATCHED | BOARD_HAS_FIXED_SIZES)) != BOARD_UNWATCHED);
-  if (failure == 0 || !has_rules || is_helper_thread() || standard_error() != first_standard_error) return;
-  /* A write to a pipe that has lost its reader would end the program. */
-  struct pollfd errors = {STDERR_FILENO, POLLOUT, 0};
-  SYS(ppoll, &errors, 1, &(struct timespec){0});
-  struct iovec parts[] = {{(char *)start, sizeof start - 1}, {(char *)cause, strlen(cause)}};
-  if (errors.revents == POLLOUT && is_first_unheard()) SYS(writev, STDERR_FILENO, parts, 2);
+  if (failure != 0 && has_rules && can_warn() && is_first_unheard())
+    WARN("`run` cannot be asked, so no rule but reserve applies, and no pool can be mapped; ", cause);
 }
 
 static long note_unheard(long why) {
@@ -198,7 +183,6 @@ long open_through_run(const char *name, int flags) {
 }
 
 const struct board *map_board_of_run(void) {
-  first_standard_error = standard_error();
   started_with_rules = secure_getenv(EARLY_VARIABLE) != NULL;
   long fd = open_in_run(RUN_BOARD, O_RDONLY);
   if (fd < 0) return NULL;

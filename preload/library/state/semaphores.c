@@ -33,6 +33,7 @@ bool is_own_semaphore_name(const char *name) {
 
 /* `path` has PATH_SIZE bytes. */
 static char *path_of_semaphore(const char *name, char *path) {
+  warn_if_directory_fails();
   join_paths(copy_text(path, directory()), "/sem.", name + strspn(name, "/"));
   return path;
 }
