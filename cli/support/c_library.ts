@@ -27,9 +27,9 @@ export const LIBRARY = "libmmapfs.so";
  * have another name, or a static AddressSanitizer takes it for a second copy.
  */
 const PRELOADED = "libmmapfs-before-libasan.so";
-const RULES = ["truncate", "opens", "programs", "spawn_actions", "seek", "window_copies"];
+const RULES = ["truncate", "opens", "programs", "environment", "spawn_actions", "seek", "window_copies"];
 const PATHS = [...RULES, "paths"];
-const DIRECTORY = [...PATHS, "shown_paths", "sockets"];
+const DIRECTORY = [...PATHS, "shown_paths", "sockets", "loading"];
 /**
  * The library is linked once for each mode, so that a process has only the replacements that it needs. These are the
  * files of preload/library/calls/ that only some modes have.

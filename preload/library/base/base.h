@@ -37,7 +37,13 @@ USE_FIRST_VERSION(pthread_testcancel);
 USE_FIRST_VERSION(_pthread_cleanup_push);
 USE_FIRST_VERSION(_pthread_cleanup_pop);
 
+/* A file whose functions must know where /dev/shm is defines SEES_PATHS first. calls/loading.c says what that is for.
+ */
+#ifdef SEES_PATHS
+#define EXPORT __attribute__((visibility("default"), section("path_functions")))
+#else
 #define EXPORT __attribute__((visibility("default")))
+#endif
 /* The 64 form of a function: off_t has 64 bits on every machine that this builds for. */
 #define ALIAS(name) __attribute__((alias(#name), visibility("default")))
 
@@ -276,14 +282,18 @@ void read_directories(void);
 void warn_if_directory_fails(void);
 /* After chroot. If the directory is outside the new root, /dev/shm is that root's own from now on. */
 void follow_new_root(void);
-/* If a path, taken from the directory `at`, leads into /dev/shm, the part after that. Otherwise NULL. */
-const char *below_dev_shm(int at, const char *path);
+/*
+ * If a path, taken from the directory `at`, leads into /dev/shm, the part after that. Otherwise NULL. `follows` is for
+ * a call that follows a link at the end of its path, as /run/shm is.
+ */
+const char *below_dev_shm(int at, const char *path, bool follows);
 /* If an absolute path without links is in `directory`, the part after that. Otherwise NULL. */
 const char *below(const char *directory, const char *path);
 /* The path to give the kernel in place of `path`. It lasts until the calling function returns. */
-#define REDIRECTED(at, path)                                                                                           \
+#define REDIRECTED(at, path) REDIRECTED_WITH(at, path, false)
+#define REDIRECTED_WITH(at, path, follows)                                                                             \
   ({                                                                                                                   \
-    const char *rest_ = *shm_directory != '\0' ? below_dev_shm(at, path) : NULL;                                       \
+    const char *rest_ = *shm_directory != '\0' ? below_dev_shm(at, path, follows) : NULL;                              \
     rest_ == NULL ? (const char *)(path)                                                                               \
                   : join_paths(__builtin_alloca(strlen(shm_directory) + strlen(rest_) + 1), shm_directory, rest_);     \
   })

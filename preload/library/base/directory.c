@@ -72,26 +72,26 @@ const char *below(const char *directory, const char *path) {
 
 /* Whether the component "shm" that follows `lead` bytes of a path is the one in /dev, or a link to it such as /run/shm.
  */
-static bool is_dev_shm(int at, const char *path, size_t lead) {
+static bool is_dev_shm(int at, const char *path, size_t lead, bool follows) {
   char start[lead + sizeof "shm"], target[sizeof DEFAULT_ROOT + 1] = "";
   struct stat parent, dev;
   copy_text(mempcpy(start, path, lead), ".");
   if (SYS(newfstatat, at, start, &parent, 0) < 0 || SYS(newfstatat, AT_FDCWD, "/dev", &dev, 0) < 0) return false;
   if (parent.st_dev == dev.st_dev && parent.st_ino == dev.st_ino) return true;
   copy_text(start + lead, "shm");
-  bool leads_on = path[lead + strlen("shm")] == '/';
+  bool leads_on = follows || path[lead + strlen("shm")] == '/';
   return leads_on && SYS(readlinkat, at, start, target, sizeof target - 1) > 0 && strcmp(target, DEFAULT_ROOT) == 0;
 }
 
 /* The kernel resolves what comes before "shm", so every spelling counts: //dev/./shm, or shm after chdir("/dev"). */
-const char *below_dev_shm(int at, const char *path) {
+const char *below_dev_shm(int at, const char *path, bool follows) {
   const char *name = is_bad_pointer(path) ? NULL : strstr(path, "shm");
   if (name == NULL || strnlen(path, PATH_MAX) == PATH_MAX) return NULL;
   /* The directory may itself lie in the old /dev/shm. */
   if (*shm_directory != '\0' && below(shm_directory, path) != NULL) return NULL;
   const char *rest = below(DEFAULT_ROOT, path);
   for (; rest == NULL && name != NULL; name = strstr(name + 1, "shm")) {
-    if ((name == path || name[-1] == '/') && below("shm", name) != NULL && is_dev_shm(at, path, name - path))
+    if ((name == path || name[-1] == '/') && below("shm", name) != NULL && is_dev_shm(at, path, name - path, follows))
       rest = name + strlen("shm");
   }
   if (rest == NULL || strncmp(rest, "/../", strlen("/../")) == 0) return NULL;

@@ -2,6 +2,7 @@
  * shm_open, shm_unlink and named semaphores. Before 2.34, glibc's own shm_open passes over a /dev/shm that is not a
  * tmpfs, and uses /dev or /run.
  */
+#define SEES_PATHS
 #include "../state/state.h"
 
 #include <limits.h>

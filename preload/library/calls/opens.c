@@ -1,4 +1,5 @@
 /* The calls that open a path, and so can empty an object. */
+#define SEES_PATHS
 #include "../state/path_call.h"
 
 #include <pthread.h>
@@ -80,13 +81,13 @@ static int paths_of(long number) {
   case SYS_open: return PATH(0) | OPENS;
   case SYS_creat: return PATH(0) | CREATES;
 #endif
-  case SYS_statx:
+  case SYS_statx: return PATH_AT(1) | FOLLOWS_BY_FLAG(2);
   case SYS_newfstatat:
   case SYS_utimensat:
   case FACCESSAT2:
-  case FCHMODAT2: return PATH_AT(1);
-  case SYS_renameat2: return PATH_AT(1) | PATH_AT(3);
-  case SYS_inotify_add_watch: return PATH(1);
+  case FCHMODAT2: return PATH_AT(1) | FOLLOWS_BY_FLAG(3);
+  case SYS_renameat2: return PATH_AT(1) | PATH_AT(3) | REMOVES;
+  case SYS_inotify_add_watch: return PATH(1) | FOLLOWS;
   default: return 0;
   }
 }

@@ -1,31 +1,35 @@
 /* The calls on a path that change no size. Only a directory that stands for /dev/shm, and a check, need them. */
+#define SEES_PATHS
 #include "../state/path_call.h"
 
 /* clang-format off */
+#define FOLLOWED (PATH(0) | FOLLOWS)
 #define EACH_PATH_CALL(X) \
-  WITH_64(X, __xstat, PATH(1)) WITH_64(X, __lxstat, PATH(1)) WITH_64(X, __fxstatat, PATH_AT(2)) \
-  X(__xmknod, PATH(1)) X(__xmknodat, PATH_AT(2)) X(statx, PATH_AT(1)) \
-  WITH_64(X, statfs, PATH(0)) WITH_64(X, statvfs, PATH(0)) X(pathconf, PATH(0)) X(ftok, PATH(0)) \
-  X(access, PATH(0)) X(eaccess, PATH(0)) X(euidaccess, PATH(0)) X(faccessat, PATH_AT(1)) \
+  WITH_64(X, stat, FOLLOWED) WITH_64(X, lstat, PATH(0)) WITH_64(X, fstatat, PATH_AT(1) | FOLLOWS_BY_FLAG(3)) \
+  WITH_64(X, __xstat, PATH(1) | FOLLOWS) WITH_64(X, __lxstat, PATH(1)) \
+  WITH_64(X, __fxstatat, PATH_AT(2) | FOLLOWS_BY_FLAG(4)) X(statx, PATH_AT(1) | FOLLOWS_BY_FLAG(2)) \
+  X(mknod, PATH(0)) X(mknodat, PATH_AT(1)) X(__xmknod, PATH(1)) X(__xmknodat, PATH_AT(2)) \
+  WITH_64(X, statfs, FOLLOWED) WITH_64(X, statvfs, FOLLOWED) X(pathconf, FOLLOWED) X(ftok, FOLLOWED) \
+  X(access, FOLLOWED) X(eaccess, FOLLOWED) X(euidaccess, FOLLOWED) X(faccessat, PATH_AT(1) | FOLLOWS_BY_FLAG(3)) \
   X(mkdir, PATH(0)) X(mkdirat, PATH_AT(1)) X(mkfifo, PATH(0)) X(mkfifoat, PATH_AT(1)) \
-  X(unlink, PATH(0)) X(unlinkat, PATH_AT(1)) X(rmdir, PATH(0)) X(remove, PATH(0)) \
-  X(rename, PATH(0) | PATH(1)) X(renameat, PATH_AT(1) | PATH_AT(3)) X(renameat2, PATH_AT(1) | PATH_AT(3)) \
+  X(unlink, PATH(0)) X(unlinkat, PATH_AT(1) | REMOVES_BY_FLAG) X(rmdir, PATH(0) | REMOVES) X(remove, PATH(0) | REMOVES) \
+  X(rename, PATH(0) | PATH(1) | REMOVES) X(renameat, PATH_AT(1) | PATH_AT(3) | REMOVES) \
+  X(renameat2, PATH_AT(1) | PATH_AT(3) | REMOVES) \
   X(link, PATH(0) | PATH(1)) X(linkat, PATH_AT(1) | PATH_AT(3)) \
   X(symlink, TARGET | PATH(1)) X(symlinkat, TARGET | PATH_AT(2)) \
-  X(chmod, PATH(0)) X(lchmod, PATH(0)) X(fchmodat, PATH_AT(1)) \
-  X(chown, PATH(0)) X(lchown, PATH(0)) X(fchownat, PATH_AT(1)) \
-  X(utime, PATH(0)) X(utimes, PATH(0)) X(lutimes, PATH(0)) X(futimesat, PATH_AT(1)) X(utimensat, PATH_AT(1)) \
-  X(getxattr, PATH(0)) X(lgetxattr, PATH(0)) X(setxattr, PATH(0)) X(lsetxattr, PATH(0)) \
-  X(listxattr, PATH(0)) X(llistxattr, PATH(0)) X(removexattr, PATH(0)) X(lremovexattr, PATH(0)) \
-  X(chdir, PATH(0) | CHANGES_DIRECTORY) X(chroot, PATH(0) | CHANGES_ROOT) X(opendir, PATH(0)) \
-  WITH_64(X, scandir, PATH(0)) WITH_64(X, scandirat, PATH_AT(1)) \
+  X(chmod, FOLLOWED) X(lchmod, PATH(0)) X(fchmodat, PATH_AT(1) | FOLLOWS_BY_FLAG(3)) \
+  X(chown, FOLLOWED) X(lchown, PATH(0)) X(fchownat, PATH_AT(1) | FOLLOWS_BY_FLAG(4)) \
+  X(utime, FOLLOWED) X(utimes, FOLLOWED) X(lutimes, PATH(0)) X(futimesat, PATH_AT(1) | FOLLOWS) \
+  X(utimensat, PATH_AT(1) | FOLLOWS_BY_FLAG(3)) \
+  X(getxattr, FOLLOWED) X(lgetxattr, PATH(0)) X(setxattr, FOLLOWED) X(lsetxattr, PATH(0)) \
+  X(listxattr, FOLLOWED) X(llistxattr, PATH(0)) X(removexattr, FOLLOWED) X(lremovexattr, PATH(0)) \
+  X(chdir, FOLLOWED | CHANGES_DIRECTORY) X(chroot, FOLLOWED | CHANGES_ROOT) X(opendir, FOLLOWED) \
+  WITH_64(X, scandir, FOLLOWED) WITH_64(X, scandirat, PATH_AT(1) | FOLLOWS) \
   WITH_64(X, mkstemp, PATH(0) | TEMPLATE) WITH_64(X, mkstemps, PATH(0) | TEMPLATE) X(mktemp, PATH(0) | TEMPLATE) \
   WITH_64(X, mkostemp, PATH(0) | TEMPLATE) WITH_64(X, mkostemps, PATH(0) | TEMPLATE) X(mkdtemp, PATH(0) | TEMPLATE) \
-  X(tempnam, PATH(0)) X(inotify_add_watch, PATH(1)) X(fanotify_mark, PATH_AT(4)) \
+  X(tempnam, FOLLOWED) X(inotify_add_watch, PATH(1) | FOLLOWS) X(fanotify_mark, PATH_AT(4) | FOLLOWS) \
   X(name_to_handle_at, PATH_AT(1)) X(mount, TARGET | PATH(1)) X(umount, PATH(0)) X(umount2, PATH(0)) \
-  X(posix_spawn_file_actions_addopen, PATH(2)) X(posix_spawn_file_actions_addchdir_np, PATH(1)) \
-  WITH_64(X, stat, PATH(0)) WITH_64(X, lstat, PATH(0)) WITH_64(X, fstatat, PATH_AT(1)) \
-  X(mknod, PATH(0)) X(mknodat, PATH_AT(1))
+  X(posix_spawn_file_actions_addopen, PATH(2)) X(posix_spawn_file_actions_addchdir_np, PATH(1) | FOLLOWS)
 /* clang-format on */
 EACH_PATH_CALL(DEFINE_PATH_CALL)
 

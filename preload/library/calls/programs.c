@@ -1,13 +1,13 @@
 /*
  * The calls that start a program. A check notes each, so that it can say which it could not see into. Where a directory
- * stands for /dev/shm, the program may lie in it. Then, and under the preload driver, it gets this library even from a
- * parent that clears its environment.
+ * stands for /dev/shm, the program or its interpreter may lie in it.
  */
+#define SEES_PATHS
 #include "../base/versions.h"
+#include "environment.h"
 #include "spawn_actions.h"
 
 #include <limits.h>
-#include <link.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -15,41 +15,16 @@
 #define EACH_NEXT(X) X(execve) X(execvpe) X(fexecve) X(system) X(popen)
 DEFINE_NEXT(EACH_NEXT)
 
-static const char *own_path = "";
-static bool greets_early;
-
-static bool hands_library_on(void) { return *run_directory != '\0' || *shm_directory != '\0'; }
-
 __attribute__((constructor)) static void start_own_program(int argc, char **argv) {
   be_ready();
-  greets_early = secure_getenv(EARLY_VARIABLE) != NULL;
-  if (hands_library_on()) own_path = own_module()->l_name;
   if (call_log == NULL) return;
   record_own_start(argc, argv);
   find_unwinder();
 }
 
-/* `start` is a name with its equals sign. NULL if there is no such variable. */
-static const char *find_value(char *const *environment, const char *start) {
-  for (; environment != NULL && *environment != NULL; environment++) {
-    if (strncmp(*environment, start, strlen(start)) == 0) return *environment + strlen(start);
-  }
-  return NULL;
-}
-
-static const char *value_in(char *const *environment, const char *start) {
-  return find_value(environment, start) ?: "";
-}
-
-/* As `run` and `check` preload it, or as this process has it. libmmapfs.so itself lacks what most modes need. */
-static bool preloads_library(char *const *environment) {
-  const char *list = value_in(environment, "LD_PRELOAD=");
-  return strstr(list, PRELOADED_NAME) != NULL || (*own_path != '\0' && strstr(list, own_path) != NULL);
-}
-
 static void note_path(const char *path, char *const *environment) {
   if (call_log == NULL || SYS(faccessat, AT_FDCWD, path, X_OK) < 0) return;
-  record_program(path, preloads_library(environment) && *value_in(environment, CALL_LOG_VARIABLE "=") != '\0');
+  record_program(path, is_checked_with(environment));
 }
 
 /* One call that starts a program. */
@@ -67,9 +42,13 @@ struct start {
   enum version version;
   /* Of execveat. */
   int flags;
+  /* How many scripts have led to this program. */
+  int scripts;
 };
 
-static int pass_start(const struct start *call, const char *path, char *const *envp) {
+static int pass_start(const void *argument, char *const *envp) {
+  const struct start *call = argument;
+  const char *path = call->path;
   if (call->how == EXEC_DESCRIPTOR) return NEXT(fexecve)(call->fd, call->argv, envp);
   if (call->how == EXEC_AT) return finish(SYS(execveat, call->fd, path, call->argv, envp, call->flags), errno);
   if (call->how == EXEC) return (call->searches ? NEXT(execvpe) : NEXT(execve))(path, call->argv, envp);
@@ -77,60 +56,65 @@ static int pass_start(const struct start *call, const char *path, char *const *e
       call->pid, path, call->actions, call->attributes, call->argv, envp);
 }
 
-/*
- * Another `run` names its own directory or mount. The `mmapfs` command cannot start under most profiles' rules. After
- * chroot, this library may be out of reach.
- */
-static bool is_left_alone(char *const *envp) {
-  bool names_place = *value_in(envp, RUN_VARIABLE "=") != '\0' ||
-                     (*run_directory != '\0' ? *value_in(envp, ROOT_VARIABLE "=") != '\0'
-                                             : find_value(envp, DIRECTORY_VARIABLE "=") != NULL);
-  return (names_place && preloads_library(envp)) ||
-         (setup.traits & TRAIT_SCOPE_ALL && *value_in(envp, CALLER_VARIABLE "=") != '\0') ||
-         SYS(faccessat, AT_FDCWD, own_path, R_OK) < 0;
-}
-
-/* Writes this library, and then the others of an LD_PRELOAD. A second copy of this one would judge each call again. */
-static void list_libraries(char *into, const char *others) {
-  into = copy_text(into, own_path);
-  for (size_t length; *others != '\0'; others += length + (others[length] != '\0')) {
-    length = strcspn(others, ": ");
-    const char *slash = memrchr(others, '/', length), *name = slash != NULL ? slash + 1 : others;
-    bool is_own = strncmp(name, "libmmapfs", strlen("libmmapfs")) == 0 ||
-                  (length == strlen(own_path) && strncmp(others, own_path, length) == 0);
-    if (length > 0 && !is_own) into = mempcpy(copy_text(into, ":"), others, length);
-  }
-  *into = '\0';
-}
-
+/* Makes the call with `path` in place of its own. */
 static int start_with_library(const struct start *call, const char *path) {
-  if (!hands_library_on() || is_left_alone(call->envp)) return pass_start(call, path, call->envp);
-  size_t count = 0;
-  while (call->envp != NULL && call->envp[count] != NULL) count++;
-  const char *others = value_in(call->envp, "LD_PRELOAD=");
-  char preload[sizeof "LD_PRELOAD=:" + strlen(own_path) + strlen(others)], *envp[count + 5], **end = envp;
-  char run[sizeof RUN_VARIABLE "=" + strlen(run_directory)],
-      directory[sizeof DIRECTORY_VARIABLE "=" + strlen(shm_directory)];
-  list_libraries(copy_text(preload, "LD_PRELOAD="), others);
-  *end++ = preload;
-  if (*value_in(call->envp, RUN_VARIABLE "=") == '\0') {
-    bool keeps_own = *run_directory == '\0' && find_value(call->envp, DIRECTORY_VARIABLE "=") != NULL;
-    if (*run_directory != '\0') *end++ = join_paths(run, RUN_VARIABLE "=", run_directory);
-    if (*shm_directory != '\0' && !keeps_own) *end++ = join_paths(directory, DIRECTORY_VARIABLE "=", shm_directory);
-    if (greets_early) *end++ = EARLY_VARIABLE "=1";
-  }
-  for (size_t i = 0; i < count; i++) {
-    if (strncmp(call->envp[i], "LD_PRELOAD=", strlen("LD_PRELOAD=")) != 0) *end++ = call->envp[i];
-  }
-  *end = NULL;
-  return pass_start(call, path, envp);
+  struct start real = *call;
+  real.path = path;
+  return with_environment(call->envp, pass_start, &real);
 }
 
-/* Starts the program that was found at a path, which the call itself does not give. */
+static int start_program(const struct start *call);
+
+/* As much of a first line as the kernel reads. */
+enum { LINE_SIZE = 256, MOST_SCRIPTS = 5 };
+
+/* Gives a script's interpreter, which lies in `line`, or NULL. What follows that is one argument, perhaps empty. */
+static char *read_interpreter(const char *path, char line[LINE_SIZE], char **argument) {
+  long fd = SYS(openat, AT_FDCWD, path, O_RDONLY | O_NONBLOCK | O_CLOEXEC, 0);
+  long length = fd < 0 ? fd : SYS(pread64, fd, line, LINE_SIZE - 1, 0);
+  if (fd >= 0) SYS(close, fd);
+  if (length < 2 || line[0] != '#' || line[1] != '!') return NULL;
+  line[length] = '\0';
+  char *end = strchrnul(line, '\n');
+  while (end[-1] == ' ' || end[-1] == '\t') end--;
+  *end = '\0';
+  char *interpreter = line + 2 + strspn(line + 2, " \t");
+  end = interpreter + strcspn(interpreter, " \t");
+  *argument = end + strspn(end, " \t");
+  *end = '\0';
+  return interpreter;
+}
+
+/* The kernel has sought the interpreter of the script at `path` in the old /dev/shm. This does what it would have done.
+ */
+__attribute__((noinline)) static int start_interpreter(const struct start *call, const char *path, int failure) {
+  char line[LINE_SIZE], *argument, *interpreter = read_interpreter(REDIRECTED(AT_FDCWD, path), line, &argument);
+  if (interpreter == NULL || below_dev_shm(AT_FDCWD, interpreter, false) == NULL) return failure;
+  if (call->scripts == MOST_SCRIPTS) return call->how == SPAWN ? ELOOP : finish(-ELOOP, 0);
+  size_t count = 0;
+  while (call->argv != NULL && call->argv[count] != NULL) count++;
+  char *argv[count + 4], **end = argv;
+  *end++ = interpreter;
+  if (*argument != '\0') *end++ = argument;
+  *end++ = (char *)path;
+  for (size_t i = 1; i < count; i++) *end++ = call->argv[i];
+  *end = NULL;
+  struct start next = *call;
+  next.path = interpreter;
+  next.argv = argv;
+  next.scripts++;
+  return start_program(&next);
+}
+
+/* Starts the program that is at `found`, which the call itself may have left to be sought. */
 static int start_found(const struct start *call, const char *found) {
-  const char *real = REDIRECTED(AT_FDCWD, found);
-  note_path(real, call->envp);
-  return start_with_library(call, real != found ? real : call->path);
+  int at = call->how == EXEC_AT ? call->fd : AT_FDCWD;
+  const char *real = REDIRECTED(at, found);
+  if (at == AT_FDCWD) note_path(real, call->envp);
+  int result = start_with_library(call, real != found ? real : call->path);
+  if (*shm_directory == '\0' || (call->how == SPAWN ? result : errno) != ENOENT) return result;
+  bool is_same_path_here = *found == '/' || (at == AT_FDCWD && !changes_directory(call->actions));
+  return is_same_path_here ? start_interpreter(call, found, result) : result;
 }
 
 static bool is_executable(const char *path) { return SYS(faccessat, AT_FDCWD, REDIRECTED(AT_FDCWD, path), X_OK) == 0; }
@@ -159,17 +143,16 @@ __attribute__((noinline)) static void note_descriptor(int fd, char *const *envir
 
 static int start_program(const struct start *call) {
   be_ready();
-  if (call_log == NULL && !hands_library_on()) return pass_start(call, call->path, call->envp);
+  if (call_log == NULL && !hands_library_on()) return pass_start(call, call->envp);
   long refusal = admit_spawn_actions(call->actions);
   if (refusal < 0) return -refusal;
   if (call->how == EXEC_DESCRIPTOR ? call->envp == NULL : is_bad_pointer(call->path))
-    return pass_start(call, call->path, call->envp);
+    return pass_start(call, call->envp);
   if (call_log == NULL && *shm_directory == '\0') return start_with_library(call, call->path);
   if (call->searches && strchr(call->path, '/') == NULL) return start_from_path(call);
-  if (call->how == EXEC_DESCRIPTOR && call_log != NULL) note_descriptor(call->fd, call->envp);
-  const char *real = REDIRECTED(call->how == EXEC_AT ? call->fd : AT_FDCWD, call->path);
-  if (call->how != EXEC_AT || call->fd == AT_FDCWD) note_path(real, call->envp);
-  return start_with_library(call, real);
+  if (call->how != EXEC_DESCRIPTOR) return start_found(call, call->path);
+  if (call_log != NULL) note_descriptor(call->fd, call->envp);
+  return start_with_library(call, NULL);
 }
 
 EXPORT int execve(const char *path, char *const argv[], char *const envp[]) {
@@ -227,7 +210,7 @@ EXPORT int execle(const char *path, const char *first, ...) {
   (pid_t * pid, const char *path, const posix_spawn_file_actions_t *actions, const posix_spawnattr_t *attributes,      \
    char *const argv[], char *const envp[])
 #define START_SPAWN(version, searches)                                                                                 \
-  start_program(&(struct start){SPAWN, searches, path, argv, envp, -1, pid, actions, attributes, version, 0})
+  start_program(&(struct start){SPAWN, searches, path, argv, envp, -1, pid, actions, attributes, version, 0, 0})
 EXPORT_VERSIONS_OF_X86(posix_spawn, int, START_SPAWN, SPAWN_PARAMETERS, false)
 EXPORT_VERSIONS_OF_X86(posix_spawnp, int, START_SPAWN, SPAWN_PARAMETERS, true)
 

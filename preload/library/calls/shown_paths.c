@@ -1,4 +1,5 @@
 /* The calls that give a path back. Where a directory stands for /dev/shm, they say /dev/shm. */
+#define SEES_PATHS
 #include "../base/versions.h"
 #include "../state/state.h"
 
@@ -10,7 +11,7 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
-#define EACH_NEXT(X) X(getcwd) X(get_current_dir_name) X(readlinkat) X(readlink) X(ftw) X(fts_open) X(dlopen)
+#define EACH_NEXT(X) X(getcwd) X(get_current_dir_name) X(readlinkat) X(readlink) X(ftw) X(fts_open)
 DEFINE_NEXT(EACH_NEXT)
 
 extern void __chk_fail(void) __attribute__((weak, noreturn));
@@ -54,7 +55,7 @@ EXPORT char *get_current_dir_name(void) {
 
 static char *real_path(enum version version, const char *path, char *into) {
   be_ready();
-  const char *real = REDIRECTED(AT_FDCWD, path);
+  const char *real = REDIRECTED_WITH(AT_FDCWD, path, true);
   char *found = NEXT_VERSION(realpath, version)(real, into);
   if (into != NULL) {
     /* After a failure it may have the part that could be resolved. */
@@ -173,7 +174,8 @@ static int visit_without_place(const char *path, const struct stat *status, int 
 static int walk_directory(const char *path, const char *rest, void *visit, int descriptors, int flags,
                           __typeof__(&nftw) next_nftw) {
   const struct walk *outer = walk, own = {visit, path, rest - path};
-  const char *real = REDIRECTED(AT_FDCWD, path);
+  char real[strlen(shm_directory) + strlen(rest) + 1];
+  join_paths(real, shm_directory, rest);
   walk = &own;
   int result = next_nftw == NULL ? NEXT(ftw)(real, visit_without_place, descriptors)
                                  : next_nftw(real, visit_shown, descriptors, flags);
@@ -182,7 +184,7 @@ static int walk_directory(const char *path, const char *rest, void *visit, int d
 }
 
 static int walk_tree(enum version version, const char *path, __nftw_func_t visit, int descriptors, int flags) {
-  const char *rest = has_directory() ? below_dev_shm(AT_FDCWD, path) : NULL;
+  const char *rest = has_directory() ? below_dev_shm(AT_FDCWD, path, !(flags & FTW_PHYS)) : NULL;
   __typeof__(&nftw) next = NEXT_VERSION(nftw, version);
   return rest != NULL ? walk_directory(path, rest, visit, descriptors, flags, next)
                       : next(path, visit, descriptors, flags);
@@ -193,7 +195,7 @@ EXPORT_VERSIONS_OF_X86(nftw, int, walk_tree, NFTW_PARAMETERS, path, visit, descr
 EXPORT_VERSIONS_OF_X86(nftw64, int, walk_tree, NFTW_PARAMETERS, path, visit, descriptors, flags)
 
 EXPORT int ftw(const char *path, __ftw_func_t visit, int descriptors) {
-  const char *rest = has_directory() ? below_dev_shm(AT_FDCWD, path) : NULL;
+  const char *rest = has_directory() ? below_dev_shm(AT_FDCWD, path, true) : NULL;
   return rest != NULL ? walk_directory(path, rest, visit, descriptors, 0, NULL) : NEXT(ftw)(path, visit, descriptors);
 }
 
@@ -207,20 +209,11 @@ EXPORT FTS *fts_open(char *const *paths, int options, int (*compare)(const FTSEN
   size_t count = 0;
   while (paths[count] != NULL) count++;
   char **real = __builtin_alloca((count + 1) * sizeof *real);
-  for (size_t i = 0; i <= count; i++) real[i] = (char *)REDIRECTED(AT_FDCWD, paths[i]);
+  for (size_t i = 0; i <= count; i++)
+    real[i] = (char *)REDIRECTED_WITH(AT_FDCWD, paths[i], options & (FTS_LOGICAL | FTS_COMFOLLOW));
   return NEXT(fts_open)(real, options, compare);
 }
 
 EXPORT FTS64 *fts64_open(char *const *paths, int options, int (*compare)(const FTSENT64 **, const FTSENT64 **)) {
   return (FTS64 *)fts_open(paths, options, (void *)compare);
-}
-
-__attribute__((noinline)) static void *load_redirected(const char *path, int flags) {
-  return NEXT(dlopen)(REDIRECTED(AT_FDCWD, path), flags);
-}
-
-/* dlopen searches the paths of the module that calls it. So any other library is loaded by a tail call. */
-EXPORT void *dlopen(const char *path, int flags) {
-  bool is_in_shm = has_directory() && below_dev_shm(AT_FDCWD, path) != NULL;
-  return (is_in_shm ? load_redirected : NEXT(dlopen))(path, flags);
 }

@@ -3,6 +3,7 @@
  * /proc/net/unix would show it to every user. So /dev/shm/NAME becomes /proc/thread-self/fd/N//NAME, where N is the
  * directory for the length of the call. The two slashes mark such an address when it comes back.
  */
+#define SEES_PATHS
 #include "../state/state.h"
 
 #include <pthread.h>
@@ -53,7 +54,7 @@ static bool redirect_address(const struct sockaddr *given, socklen_t length, str
     return false;
   char path[PATH_SIZE + 1] = "";
   memcpy(path, (const char *)given + PATH_START, length - PATH_START);
-  const char *rest = below_dev_shm(AT_FDCWD, path);
+  const char *rest = below_dev_shm(AT_FDCWD, path, false);
   if (rest == NULL) return false;
   /* The longest names are reached through their own directory, and do not come back as they were given. */
   const char *name = strlen(rest) + sizeof SHORT_DESCRIPTORS "/1048576/" <= PATH_SIZE ? rest : strrchr(rest, '/');

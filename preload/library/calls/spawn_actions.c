@@ -66,3 +66,13 @@ long admit_spawn_actions(const posix_spawn_file_actions_t *actions) {
   const struct action *first = (const struct action *)actions->__actions;
   return admit_from(first, first + actions->__used, (struct place){AT_FDCWD, "", false});
 }
+
+bool changes_directory(const posix_spawn_file_actions_t *actions) {
+  if (actions == NULL) return false;
+  if (!has_known_layout()) return true;
+  const struct action *all = (const struct action *)actions->__actions;
+  for (int i = 0; i < actions->__used; i++) {
+    if (all[i].kind == CHDIR || all[i].kind == FCHDIR) return true;
+  }
+  return false;
+}

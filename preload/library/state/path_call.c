@@ -27,13 +27,28 @@ static int directory_of(int how, const long args[6], int index) {
                                                   : AT_FDCWD;
 }
 
+static bool follows_last_link(int how, const long args[6], int index) {
+  int flags_index = how >> FLAGS_INDEX_SHIFT;
+  if (index == 0 && how & NEVER_RELATIVE) return true;
+  if (how & OPENS) return !(args[index + 1] & O_NOFOLLOW);
+  return how & FOLLOWS && !(flags_index != 0 && args[flags_index] & AT_SYMLINK_NOFOLLOW);
+}
+
+/* /dev/shm is a mount point, so `rm -r /dev/shm` only empties it. */
+static bool removes_directory_itself(int how, const char *path, long next_argument) {
+  bool removes = how & REMOVES || (how & REMOVES_BY_FLAG && next_argument & AT_REMOVEDIR);
+  const char *rest = removes ? below(shm_directory, path) : NULL;
+  return rest != NULL && rest[strspn(rest, "/")] == '\0';
+}
+
 /* With no function, `number` is that of a system call. */
 __attribute__((noinline)) static long call_on_paths(any_function *function, long number, int how, long args[6]) {
   char *template = (char *)args[0];
   for (int i = 0; how & 0xff >> i << i; i++) {
     if (!(how & PATH(i))) continue;
     int at = directory_of(how, args, i);
-    const char *path = REDIRECTED(at, (const char *)args[i]);
+    const char *path = REDIRECTED_WITH(at, (const char *)args[i], follows_last_link(how, args, i));
+    if (path != (const char *)args[i] && removes_directory_itself(how, path, args[i + 1])) return finish(-EBUSY, 0);
     args[i] = (long)path;
     long result = how & (OPENS | OPENS_STREAM | OPENS_BY_STRUCT | TRUNCATES | CREATES) && path != NULL
                       ? resize_first(how, at, path, &args[i + 1])
@@ -55,8 +70,9 @@ __attribute__((noinline)) static long call_on_paths(any_function *function, long
 /* For a check: the argument that leads into /dev/shm, or NULL. */
 static const char *path_in_dev_shm(int how, const long args[6]) {
   for (int i = how & NEVER_RELATIVE ? 1 : 0; how & 0xff >> i << i; i++) {
-    if (how & PATH(i) && below_dev_shm(directory_of(how, args, i), (const char *)args[i]) != NULL)
-      return (const char *)args[i];
+    const char *path = (const char *)args[i];
+    if (how & PATH(i) && below_dev_shm(directory_of(how, args, i), path, follows_last_link(how, args, i)) != NULL)
+      return path;
   }
   return NULL;
 }

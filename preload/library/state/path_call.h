@@ -23,7 +23,16 @@ enum {
   CHANGES_ROOT = 1 << 23,
   /* The next argument is openat2's `struct open_how`. */
   OPENS_BY_STRUCT = 1 << 24,
+  /* The call follows a link to a directory at the end of its path. */
+  FOLLOWS = 1 << 25,
+  /* It takes a directory's name away, always or with AT_REMOVEDIR in the next argument. */
+  REMOVES = 1 << 26,
+  REMOVES_BY_FLAG = 1 << 27,
+  FLAGS_INDEX_SHIFT = 28,
 };
+
+/* It follows unless the argument with this index has AT_SYMLINK_NOFOLLOW. */
+#define FOLLOWS_BY_FLAG(index) (FOLLOWS | (index) << FLAGS_INDEX_SHIFT)
 
 struct path_call {
   const char *name;
