@@ -31,6 +31,7 @@ import { FALLOC, O } from "../../sys/runtime/constants.ts";
 import { type Ending, launchKept } from "../support/launch.ts";
 import { escapeControls } from "../support/output.ts";
 import { explainRefusedReservation, type Job, launchOf, warnIfBeyondLibrary } from "./command.ts";
+import { warnOfFirstFile, watchOldShm } from "./old_shm.ts";
 
 export interface Circumstances {
   readonly mayMount: boolean;
@@ -131,6 +132,16 @@ function prepare(
   }
 }
 
+/** Call before COMMAND starts. */
+function watchForSplit({ objects }: RunDirectory): number | undefined {
+  try {
+    return objects === undefined ? undefined : watchOldShm(objects);
+  } catch (error) {
+    if (!(error instanceof SystemError)) throw error;
+    printError(`mmapfs: Cannot tell if a program uses the old ${DEFAULT_ROOT}: ${error.message}`);
+  }
+}
+
 export async function runPreloaded(job: Job, circumstances: Circumstances): Promise<Ending> {
   const { options } = job;
   const { place, driver, mount } = prepare(options, circumstances);
@@ -142,9 +153,10 @@ export async function runPreloaded(job: Job, circumstances: Circumstances): Prom
     ...hasRules(options) && { [EARLY_VARIABLE]: "1" },
   };
   const mode = hasRules(options) ? "tmpfs-rules" : "tmpfs";
+  const watch = watchForSplit(place);
   const kept = launchKept(job.command, { ...launchOf(job, variables), mount, mode }, place.home.lock);
   if (mount !== undefined) close(mount);
-  await serveUntil(driver, place.socket, kept.keeper);
+  await Promise.all([serveUntil(driver, place.socket, kept.keeper), watch && warnOfFirstFile(watch, kept.keeper)]);
   const { ending, othersRemain } = kept.result();
   // When the first process of a container ends, the kernel kills the others.
   if (othersRemain && processId() !== 1) {
