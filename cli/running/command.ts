@@ -39,7 +39,8 @@ export function warnIfBeyondLibrary({ command: [name] }: Job, consequence: strin
 /** For a COMMAND that has failed. Many programs pass over a failed ftruncate, or report it badly. */
 export function explainRefusedReservation(
   { command, call, object }: Pick<MountEvent, "command" | "call" | "object">,
+  forMoreRoom = "a larger size",
 ): void {
   const what = escapeControls(`${command} was refused a ${call} of ${object}`);
-  printError(`mmapfs: ${what} (ENOSPC), which may be why it failed; try -o reserve=off, or a larger size`);
+  printError(`mmapfs: ${what} (ENOSPC), which may be why it failed; try -o reserve=off, or ${forMoreRoom}`);
 }

@@ -25,13 +25,15 @@ import { attempt, SystemError } from "../../sys/base/errno.ts";
 import { close, fallocate, open, openAt, printError, withFd } from "../../sys/files/io.ts";
 import { detachedBind, MOUNT_ATTR } from "../../sys/files/mounts.ts";
 import { isPublic, realPath } from "../../sys/files/names.ts";
-import { fstatfs } from "../../sys/files/stat.ts";
+import { fstatfs, RAMFS_TYPE, TMPFS_TYPE } from "../../sys/files/stat.ts";
 import { processId } from "../../sys/process/identity.ts";
 import { FALLOC, O } from "../../sys/runtime/constants.ts";
 import { type Ending, launchKept } from "../support/launch.ts";
 import { escapeControls } from "../support/output.ts";
 import { explainRefusedReservation, type Job, launchOf, warnIfBeyondLibrary } from "./command.ts";
-import { warnOfFirstFile, watchOldShm } from "./old_shm.ts";
+import { roomInOldShm, warnOfFirstFile, watchOldShm } from "./old_shm.ts";
+
+const IN_MEMORY = [TMPFS_TYPE, RAMFS_TYPE];
 
 export interface Circumstances {
   readonly mayMount: boolean;
@@ -66,10 +68,15 @@ function makeMount(options: Options): number | undefined {
   return makeTmpfs(options, { source: "shm", size, nr_inodes, mode: mode.toString(8), uid, gid }, attributes);
 }
 
+/** How the user can choose the filesystem that has the directory. */
+const cureFor = ({ backing }: Options, kind: string) =>
+  backing === undefined ? `set TMPDIR to ${kind}` : `put the backing directory on ${kind}`;
+
 /** Throws unless a directory has the room that `size` asks for. Gives what it lacks otherwise. */
-function checkDirectory(path: string, { size, reserve }: Options, hasSize: boolean): string[] {
+function checkDirectory(path: string, options: Options, hasSize: boolean): string[] {
+  const { size, reserve } = options;
   return withFd(open(path, O.RDONLY | O.DIRECTORY), (fd) => {
-    const { freeBytes, allowsExec } = fstatfs(fd);
+    const { freeBytes, allowsExec, type } = fstatfs(fd);
     if (hasSize && size > freeBytes) {
       const cure = "name a larger filesystem with TMPDIR or --backing";
       throw new SystemError(
@@ -81,7 +88,10 @@ function checkDirectory(path: string, { size, reserve }: Options, hasSize: boole
       attempt(() => fallocate(file, FALLOC.KEEP_SIZE, 0, 1) ?? true, "ENOTSUP") ?? false;
     const canReserve = !reserve ||
       (attempt(() => withFd(openAt(fd, ".", O.TMPFILE | O.RDWR, 0o600), allocate)) ?? true);
+    const room = `${formatSize(freeBytes)} free, less than the old one (${cureFor(options, "a larger filesystem")})`;
     return [
+      ...IN_MEMORY.includes(type) ? [] : [`it is on a disk, where syncs are slow (${cureFor(options, "a tmpfs")})`],
+      ...freeBytes < Math.min(roomInOldShm(), size || Infinity) ? [`it has ${room}`] : [],
       ...canReserve ? [] : ["its filesystem cannot reserve space"],
       ...allowsExec ? [] : ["nothing there can be executed"],
       ...maySwitchUser() && !isPublic(path) ? ["no other user can reach it"] : [],
@@ -116,14 +126,14 @@ function prepare(
       mount === undefined
         ? "static, Go and musl programs see the old one"
         : "rules apply only to programs that use glibc",
-      ...isTmpfs ? [] : ["size is not enforced"],
       ...lacks,
+      ...isTmpfs ? [] : ["size is not enforced"],
     ];
     const place = { ...own, objects: mount === undefined ? directory : undefined };
     const serve = (root: number) => new PreloadDriver(options, place, root);
     const driver = mount === undefined ? withFd(open(directory!, O.PATH), serve) : serve(mount);
     if (announces) {
-      printError(escapeControls(`mmapfs: ${announces}, so ${DEFAULT_ROOT} is ${where}; ${weaker.join(", and ")}`));
+      printError(escapeControls(`mmapfs: ${announces}, so ${DEFAULT_ROOT} is ${where}; ${weaker.join("; ")}`));
     }
     return { place, driver, mount };
   } catch (error) {
@@ -169,6 +179,12 @@ export async function runPreloaded(job: Job, circumstances: Circumstances): Prom
       printError(`mmapfs: Cannot go on serving the processes that the command left: ${error.message}; ${weaker}`);
     }
   } else removeRunDirectory(place);
-  if (ending.code !== 0 && driver.refusedReservation) explainRefusedReservation(driver.refusedReservation);
+  if (ending.code !== 0 && driver.refusedReservation) {
+    const isLimitedBySize = mount !== undefined && options.backing === undefined;
+    explainRefusedReservation(
+      driver.refusedReservation,
+      isLimitedBySize ? undefined : cureFor(options, "a larger filesystem"),
+    );
+  }
   return ending;
 }

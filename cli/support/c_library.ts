@@ -128,13 +128,14 @@ function usableCache(caches: readonly (string | undefined)[]): string {
         withFd(open(path, O.PATH), fstatfs).allowsExec;
     });
   const temporary = ["/tmp", runtime.environment().TMPDIR, "/var/tmp"].map((path) =>
-    path && `${path}/mmapfs-${self().uid}`
+    path && `${path}/.mmapfs-${self().uid}`
   );
   const cache = [...caches, ...temporary].find(isUsable);
   if (!cache) {
     throw new SystemError(
       "EACCES",
-      "Cannot keep the preload library: no cache directory is usable; set XDG_CACHE_HOME to one of your own that is not noexec",
+      "Cannot keep the preload library: no cache directory is usable; set XDG_CACHE_HOME to one of your own that is not " +
+        "noexec, or for a read-only image run `XDG_CACHE_HOME=/var/cache mmapfs cflags` while it is built",
     );
   }
   return cache;

@@ -6,7 +6,7 @@ import { attempt } from "../../sys/base/errno.ts";
 import { chmod } from "../../sys/files/attributes.ts";
 import { readText, tryLock, withFd } from "../../sys/files/io.ts";
 import { listAt, mkdirAt, openDirectoryAt, removeTreeAt } from "../../sys/files/names.ts";
-import { deviceOf, fstat, fstatfs, TMPFS_TYPE } from "../../sys/files/stat.ts";
+import { deviceOf, fstat, fstatfs, RAMFS_TYPE, TMPFS_TYPE } from "../../sys/files/stat.ts";
 import { randomToken, self } from "../../sys/process/identity.ts";
 import { AT } from "../../sys/runtime/constants.ts";
 
@@ -26,7 +26,7 @@ const LOCAL_TYPES = [
   0x2fc12fc1,
   0xca451a4e,
   TMPFS_TYPE,
-  0x858458f6,
+  RAMFS_TYPE,
   0x794c7630,
 ];
 

@@ -119,6 +119,7 @@ export function identityOfFile(fd: number): string | undefined {
 }
 
 export const TMPFS_TYPE = 0x1021994;
+export const RAMFS_TYPE = 0x858458f6;
 
 export interface FilesystemStat {
   /** The magic number of its kind. */

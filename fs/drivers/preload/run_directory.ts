@@ -10,8 +10,10 @@ import { CAPABILITY, hasCapability, inInitialUserNamespace, randomToken, self } 
 import { O } from "../../../sys/runtime/constants.ts";
 import { runtime } from "../../../sys/runtime/runtime.ts";
 
-const PREFIX = "mmapfs-run-";
+/** With a dot, so that a program which empties TMPDIR by a pattern leaves it. */
+const PREFIX = ".mmapfs-run-";
 const OBJECTS = "objects";
+const VOLUME_CURE = "mount a volume at /tmp (Docker: --tmpfs /tmp:exec, Kubernetes: an emptyDir)";
 
 /** Plain data, so that it can pass to another process with its descriptors. */
 export interface RunDirectory {
@@ -42,7 +44,8 @@ export function removeRunDirectory({ home }: Pick<RunDirectory, "home">): void {
  * out those who are not told it. With `objectsMode`, it gets a directory for the objects.
  */
 export function makeRunDirectory(objectsMode: number | undefined): RunDirectory {
-  const [parent, cure] = [temporaryDirectory(), "set TMPDIR to a directory that can be written"];
+  const parent = temporaryDirectory();
+  const cure = `set TMPDIR to a directory outside ${DEFAULT_ROOT} that can be written`;
   return explained(`make a directory in ${parent}`, () => {
     const home = makePrivateDirectory(parent, PREFIX, maySwitchUser() ? 0o711 : 0o700);
     try {
@@ -64,6 +67,6 @@ export function makeRunDirectory(objectsMode: number | undefined): RunDirectory 
   }, {
     ENOENT: `there is no such directory; ${cure}`,
     EACCES: `permission denied; ${cure}`,
-    EROFS: `it is read-only; ${cure}`,
+    EROFS: `it is read-only; ${VOLUME_CURE}, or ${cure}`,
   });
 }
