@@ -6,6 +6,7 @@
 #include <sched.h>
 #include <signal.h>
 #include <stdbool.h>
+#include <string.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -33,14 +34,58 @@ static _Atomic pid_t command;
 /* What COMMAND is to go on ignoring, as under nohup. */
 static sigset_t ignored;
 
-/* The terminal signals the whole foreground group, so COMMAND has those already, except a session leader's hang-up. */
+static bool is_for_stopping(int number) { return number == SIGTSTP || number == SIGTTIN || number == SIGTTOU; }
+
+static char *put_number(char *text, unsigned number) {
+  if (number >= 10) text = put_number(text, number / 10);
+  *text = '0' + number % 10;
+  return text + 1;
+}
+
+static bool mask_has(const char *status, const char *name, int number) {
+  const char *line = strstr(status, name);
+  /* A mask has sixteen hex digits, and signal 1 is the lowest bit. */
+  const char *digit = line == NULL ? NULL : line + strlen(name) + 15 - (number - 1) / 4;
+  return digit != NULL && (*digit <= '9' ? *digit - '0' : *digit - 'a' + 10) >> (number - 1) % 4 & 1;
+}
+
+/* Whether COMMAND catches or ignores a signal. */
+static bool command_takes(int number) {
+  char path[32], status[4096] = "";
+  strcpy(put_number(stpcpy(path, "/proc/"), command), "/status");
+  int fd = open(path, O_RDONLY | O_CLOEXEC);
+  bool is_read = fd >= 0 && read(fd, status, sizeof status - 64) > 0;
+  if (fd >= 0) close(fd);
+  return is_read && (mask_has(status, "\nSigCgt:\t", number) || mask_has(status, "\nSigIgn:\t", number));
+}
+
+static void relay_signal(int number);
+
+/* As the signal would have without a handler, so that a shell sees its job stop. */
+static void stop_by(int number) {
+  sigset_t only;
+  sigemptyset(&only);
+  sigaddset(&only, number);
+  signal(number, SIG_DFL);
+  raise(number);
+  sigprocmask(SIG_UNBLOCK, &only, NULL);
+  relay_signal(number);
+}
+
+/*
+ * The terminal signals the whole foreground group, so COMMAND has those already, except a session leader's hang-up. A
+ * server may take the signals of job control as orders, and this process must then go on serving it.
+ */
 static void relay(int number, siginfo_t *info, void *context) {
   (void)context;
   int saved = errno;
   /* Another thread can get a signal while COMMAND is being started. */
   while (command == 0) sched_yield();
-  int is_ours_alone = info->si_code <= 0 ? info->si_pid != command : number == SIGHUP && getsid(0) == getpid();
-  if (command > 0 && is_ours_alone) kill(command, number);
+  bool is_ours_alone = info->si_code <= 0 ? info->si_pid != command : number == SIGHUP && getsid(0) == getpid();
+  bool passes = command > 0 && is_ours_alone;
+  bool stops = is_for_stopping(number) && !sigismember(&ignored, number) && !(passes && command_takes(number));
+  if (passes) kill(command, number);
+  if (stops) stop_by(number);
   errno = saved;
 }
 
@@ -170,7 +215,8 @@ static int start_keeper(char **argv, char **envp, const struct settings *setting
  * `writer`. */
 EXPORT int mmapfs_launch(char **argv, char **envp, int root, int drops_capabilities, long descriptors, int reader,
                          int writer, int lock) {
-  static const int relayed[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGCONT, SIGPWR};
+  static const int relayed[] = {SIGHUP,   SIGINT,  SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM,
+                                SIGWINCH, SIGCONT, SIGPWR,  SIGTSTP, SIGTTIN, SIGTTOU};
   sigset_t all, before;
   sigfillset(&all);
   sigprocmask(SIG_SETMASK, &all, &before);
