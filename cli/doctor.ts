@@ -1,16 +1,18 @@
 import { CONTAINER_CURE, kernelHasPassthrough, kernelRelease, mayMount, mountProblem } from "../fs/mounting/attach.ts";
+import { makeRunDirectory, removeRunDirectory } from "../fs/drivers/preload/run_directory.ts";
+import { SystemError } from "../sys/base/errno.ts";
 import { inInitialUserNamespace, self } from "../sys/process/identity.ts";
 import { findProgram } from "../sys/process/processes.ts";
 import { glibcVersion, hasOldGlibc } from "../sys/runtime/libc.ts";
 import { Arguments } from "./support/arguments.ts";
-import { COMPILER_CURE, findCompiler } from "./support/c_library.ts";
+import { builtLibrary, COMPILER_CURE, findCompiler } from "./support/c_library.ts";
 import { print, table, toJson } from "./support/output.ts";
 import { deviceProblem, findAbilities, mountsAsItIs, userNamespaceProblem } from "./support/abilities.ts";
 
 export const help = `Usage: mmapfs doctor [--json]
 
-Checks this machine. It says which mode a mount will get, how to get a better one, and what \`run\` will use. It exits
-with 1 if no mount can be made, even though \`run\` works without one.`;
+Checks this machine. It says whether \`run\` works and what it will use, which mode a mount will get, and how to get a
+better one. It exits with 1 if no mount can be made, even though \`run\` works without one. --json has every check.`;
 
 interface Check {
   readonly name: string;
@@ -24,16 +26,31 @@ const check = (name: string, problem: string | undefined, good: string): Check =
   detail: problem ?? good,
 });
 
+/** Why `run` would fail, with the cure. It takes the same first steps. */
+function obstacleToRun(needsDirectory: boolean): string | undefined {
+  try {
+    builtLibrary({ isQuiet: true });
+    if (needsDirectory) removeRunDirectory(makeRunDirectory(undefined));
+  } catch (error) {
+    if (!(error instanceof SystemError)) throw error;
+    return error.message;
+  }
+}
+
 /** What `run` will make /dev/shm of. */
 function planOfRun() {
   const { mounts, whyNoFuse } = findAbilities();
   const store = !whyNoFuse ? "mount" : mounts === "nowhere" ? "directory" : "tmpfs";
-  const advice = {
-    mount: "`mmapfs run` will use a FUSE mount. With --driver preload it uses a plain tmpfs, which is faster.",
-    tmpfs: `\`mmapfs run\` works all the same: ${whyNoFuse}, so it will use a tmpfs.`,
-    directory: `\`mmapfs run\` needs no mount: ${whyNoFuse}, so it will use a directory under TMPDIR.`,
+  const plan = {
+    mount: "It will use a FUSE mount, or with --driver preload a plain tmpfs, which is faster.",
+    tmpfs: `It will use a tmpfs, since ${whyNoFuse}.`,
+    directory: `It will use a directory under TMPDIR, since ${whyNoFuse}.`,
   }[store];
-  return { store, advice };
+  const obstacle = obstacleToRun(store !== "mount");
+  return {
+    store,
+    advice: obstacle ? `\`mmapfs run\` does not work yet. ${obstacle}.` : `\`mmapfs run\` works. ${plan}`,
+  };
 }
 
 function glibcProblem(): string | undefined {
@@ -77,23 +94,26 @@ export function run(given: string[]): number {
     check("glibc", glibcProblem(), `${glibcVersion()}, whose shm_open takes any /dev/shm`),
     check("mounting", cannotMount, "allowed"),
   ] as const;
-  const [kernel, device, privileges] = checks;
+  const [kernel, device, privileges, , namespaces, , glibc, mounting] = checks;
   const plan = planOfRun();
   const mode = !device.ok || cannotMount ? "none" : kernel.ok && privileges.ok ? "passthrough" : "page-cache";
   const better = [!kernel.ok && "on Linux 6.9 or later", !privileges.ok && "as root"].filter(Boolean).join(" and ");
-  const advice = {
-    "none": `You cannot mount yet. Mend ${device.ok ? "mounting" : "/dev/fuse"} as said above.`,
+  const advice = `${plan.advice}\n` + {
+    "none": `You cannot mount yet, which only \`mmapfs mount\` and a few options need.`,
     "passthrough": "You will get passthrough mode, the best: mappings run at tmpfs speed.",
     "page-cache":
       `You will get page-cache mode, where large mappings are slow to write. For passthrough, mount ${better}.`,
-  }[mode] + `\n${plan.advice}`;
-  const rows = checks.map((
+  }[mode];
+  // Where one thing stands in the way, the failures that follow from it would only mislead.
+  const needed = mode === "none" ? [device.ok ? mounting : device] : [kernel, privileges, glibc];
+  if (mode !== "none" && plan.store === "directory") needed.push(namespaces);
+  const rows = checks.filter((it) => it.ok || needed.includes(it)).map((
     { name, ok, detail },
   ) => [name, ok ? ["green", "ok"] as const : ["yellow", "no"] as const, detail]);
   print(
     args.has("--json")
       ? toJson({ mode, run: plan.store, advice, checks })
-      : [...table(["CHECK", "", "DETAIL"], rows), "", advice].join("\n"),
+      : [advice, "", ...table(["CHECK", "", "DETAIL"], rows)].join("\n"),
   );
   return mode === "none" ? 1 : 0;
 }

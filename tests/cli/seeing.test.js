@@ -4,7 +4,7 @@ import { SYSTEMS } from "../support/model.js";
 import { mountTest, test } from "../support/harness.js";
 import { MODES, mountFor, readControl } from "../support/mounts.js";
 import { CONTIG, MiB, O, PAGE, PRIVATE, probeFor, READ } from "../support/probe.js";
-import { ALICE, MMAPFS, output, run, start, until } from "../support/processes.js";
+import { ALICE, MMAPFS, output, run, scratch, start, until } from "../support/processes.js";
 import { terminalFor } from "../support/terminal.js";
 
 const ESCAPE = "\x1b";
@@ -118,7 +118,7 @@ mountTest("doctor says which mode a mount will get, and how to get a better one"
   t.same([report.mode, report.checks.map(({ name }) => name)], [(await mountFor(t)).stats().mode, names]);
   t.match(
     await output([MMAPFS, "doctor"], { user: ALICE }),
-    /privileges +no[^]*You will get page-cache mode.*mount as root/,
+    /^`mmapfs run` works.*\nYou will get page-cache mode.*mount as root[^]*privileges +no/,
   );
   const bare = [
     "unshare",
@@ -128,9 +128,9 @@ mountTest("doctor says which mode a mount will get, and how to get a better one"
     'mount -t tmpfs none /dev; touch /dev/null; CC=/no/cc exec "$@"',
     "sh",
   ];
-  t.match(await run([...bare, MMAPFS, "doctor"]), {
+  t.match(await run([...bare, MMAPFS, "doctor"], { env: { XDG_CACHE_HOME: scratch() } }), {
     code: 1,
-    stdout: /modprobe fuse[^]*apt install gcc[^]*You cannot mount yet/,
+    stdout: /^`mmapfs run` does not work yet.*apt install gcc.*\nYou cannot mount yet[^]*modprobe fuse/,
   });
 });
 

@@ -278,7 +278,8 @@ mountTest(
     const unprivileged = ["setpriv", "--bounding-set=-sys_admin", "--inh-caps=-all"];
     for (const prefix of [await inContainer(), unprivileged, [await compile("tests/programs/confined.c")]]) {
       const { code, stdout } = await run([...prefix, MMAPFS, "doctor"], { env });
-      t.match([code, stdout], [1, /--cap-add SYS_ADMIN[^]*You cannot mount yet[^]*`mmapfs run`/]);
+      t.match([code, stdout], [1, /^`mmapfs run` works.*\nYou cannot mount yet[^]*--cap-add SYS_ADMIN/]);
+      t.equal(stdout.match(/ {2}no {2}/g).length, 1, "it advises one thing");
       t.notMatch(stdout, /not root|page-cache/);
       t.match(await run([...prefix, MMAPFS, "mount", scratch()], { env }), { code: 1, stderr: /--cap-add SYS_ADMIN/ });
     }
