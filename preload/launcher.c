@@ -86,6 +86,8 @@ static void relay(int number, siginfo_t *info, void *context) {
   bool stops = is_for_stopping(number) && !sigismember(&ignored, number) && !(passes && command_takes(number));
   if (passes) kill(command, number);
   if (stops) stop_by(number);
+  /* A write to the terminal from the background is tried again until the signal is ignored. */
+  else if (number == SIGTTOU && info->si_code > 0) signal(number, SIG_IGN);
   errno = saved;
 }
 

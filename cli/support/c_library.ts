@@ -41,7 +41,7 @@ const MODES = {
   "directory": DIRECTORY,
   "check": [...PATHS, "watched"],
   "directory-check": [...DIRECTORY, "watched"],
-  "alone": [...DIRECTORY, "alone"],
+  "directory-alone": [...DIRECTORY, "alone"],
 } satisfies Record<string, readonly string[]>;
 export type Mode = keyof typeof MODES;
 
@@ -49,7 +49,7 @@ const fileIn = (mode: Mode, name: string) => mode === "mount" ? name : `${mode}/
 /** The file to preload, within the built directory. It is a link to that mode's LIBRARY. */
 export const preloadedFor = (mode: Mode): string => fileIn(mode, PRELOADED);
 /** What `build-library` copies. */
-export const LIBRARY_ALONE = fileIn("alone", LIBRARY);
+export const LIBRARY_ALONE = fileIn("directory-alone", LIBRARY);
 const EACH_MODE = Object.keys(MODES) as Mode[];
 export const LAUNCHER = "launcher.so";
 export const ALIGNED_MALLOC = "aligned_malloc.so";
@@ -218,7 +218,9 @@ function build(source: string, files: readonly string[], draft: string, isQuiet:
     // Before glibc 2.34 these have some of the replaced functions, and a program may load them only later.
     "-Wl,--no-as-needed",
     // Since then the short names link nothing, but the library alone may be loaded by an older glibc.
-    ...mode === "alone" ? ["-l:libpthread.so.0", "-l:librt.so.1", "-l:libdl.so.2"] : ["-lpthread", "-lrt", "-ldl"],
+    ...mode === "directory-alone"
+      ? ["-l:libpthread.so.0", "-l:librt.so.1", "-l:libdl.so.2"]
+      : ["-lpthread", "-lrt", "-ldl"],
     ...["-o", `${draft}/${fileIn(mode, LIBRARY)}`],
   ];
   for (const mode of EACH_MODE) makeDirectories(parentOf(`${draft}/${fileIn(mode, LIBRARY)}`));
