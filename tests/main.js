@@ -26,6 +26,7 @@ const QUICK = [
   "fs/options",
   "fs/rules",
   "fs/tmpfs",
+  "preload/alone",
   "preload/driver",
   "preload/driver_pools",
   "preload/driver_rules",
@@ -33,6 +34,7 @@ const QUICK = [
   "preload/layouts",
   "preload/pools",
   "preload/profiles",
+  "preload/splits",
   "shm/library",
   "shm/sync",
   "vm/behaviours",
@@ -53,6 +55,7 @@ const ON_EACH_GLIBC = [
   "preload/qnx",
   "preload/safety",
   "preload/scope",
+  "preload/splits",
 ].map(fileOf);
 
 const nameOf = (file) => file.replace(/^tests\/|\.test\.js$/g, "");

@@ -147,15 +147,15 @@ mountTest("what a killed run left goes at the next one, but not while a process 
 
 mountTest("the directory keeps other users out, and follows a COMMAND that switches user", async (t) => {
   const env = temporary(t);
-  const script = `ls -ld "$TMPDIR"/* | cut -c1-10; ${
+  const script = `ls -ld "$TMPDIR"/.m* | cut -c1-10; ${
     becoming(BOB).join(" ")
-  } env -i sh -c 'echo own >/dev/shm/a; ls "$0"/* 2>&1' "$TMPDIR"; cat /dev/shm/a`;
+  } env -i sh -c 'echo own >/dev/shm/a; ls "$0"/.m* 2>&1' "$TMPDIR"; cat /dev/shm/a`;
   t.match(
     await output([...await inContainer(), MMAPFS, "run", ...SHELL, script], { env }),
     /^drwx--x--x\n.*denied\nown$/,
   );
   const mode = await output(
-    [...await inContainer({ user: ALICE }), MMAPFS, "run", ...SHELL, 'stat -c %a "$TMPDIR"/*'],
+    [...await inContainer({ user: ALICE }), MMAPFS, "run", ...SHELL, 'stat -c %a "$TMPDIR"/.m*'],
     { env },
   );
   t.equal(mode, "700");
@@ -245,7 +245,7 @@ mountTest(
   "the Dockerfile's steps work, with no compiler and with the package and HOME read-only",
   { isSlow: true },
   async (t) => {
-    const [stage, final] = blocks(read("docs/containers.md"), "dockerfile")[0].split(/^FROM .*\n/m).slice(1);
+    const [stage, final] = blocks(read("docs/containers.md"), "dockerfile").at(-1).split(/^FROM .*\n/m).slice(1);
     const { directory } = await installed();
     const [cache, env] = [scratch(), {
       ...temporary(t),

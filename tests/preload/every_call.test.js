@@ -9,7 +9,7 @@ const CALL_CASES = callCasesFor(process.arch);
 /** A signal stack of 8 KiB has about 4 left once the kernel has put its frame there. */
 const MOST_EXTRA_STACK = 3 * 1024;
 /** The functions that the library adds. */
-const OWN = read("preload/include/sys/mman.h").match(/\b\w+(?=\(|")/g);
+const OWN = [...read("preload/include/sys/mman.h").match(/\b\w+(?=\(|")/g), "__asan_default_options"];
 
 /** These fail, or change the meaning of their path, before the kernel says EFAULT. */
 const READ_UNDER_CHECK = ["chdir", "chroot", "fanotify_mark", "lchmod", "posix_spawnp", "tempnam"];

@@ -15,12 +15,12 @@ mountTest("a process has only the replacements that its mode needs", async (t) =
     "tmpfs": "mmap truncate",
     "tmpfs-rules": "mmap truncate open syscall execve",
     "directory": "mmap truncate open syscall stat execve realpath dlopen bind",
+    "directory-alone": "mmap truncate open syscall stat execve realpath dlopen bind",
     "check": "mmap truncate open syscall stat execve sem_init",
     "directory-check": SAMPLES.join(" "),
   };
   for (const mode of Object.keys(LIBRARY_MODES)) {
-    // Before glibc 2.33, a program calls __xstat.
-    const names = (await definedIn(mode)).map(({ name }) => name.replace("__x", ""));
+    const names = (await definedIn(mode)).map(({ name }) => name);
     t.equal(SAMPLES.filter((name) => names.includes(name)).join(" "), expected[mode], mode);
   }
 });

@@ -14,7 +14,7 @@ async function seenByLeftover(cwd) {
   return fs.readFileSync(`${cwd}/seen`, "utf8");
 }
 
-const emptied = (directory) => until(() => !fs.readdirSync(directory).some((name) => name.startsWith("mmapfs-run-")));
+const emptied = (directory) => until(() => !fs.readdirSync(directory).some((name) => name.startsWith(".mmapfs-run-")));
 
 async function mounted(t, command) {
   const directory = scratch();

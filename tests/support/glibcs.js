@@ -17,31 +17,35 @@ export async function debianSource() {
 }
 
 /** apt gets sources and state of its own, so nothing is installed. Links are made to stay inside the directory. */
-const UNPACK = `cd "$1"; mkdir -p lists/partial cache "$0.new"; : >status
+const UNPACK = `cd "$1"; mkdir -p lists/partial cache/archives/partial "$0.new"; : >status
   echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $2 $3 main" >sources
   apt="apt-get -qq -o Dir::Etc::SourceList=$PWD/sources -o Dir::Etc::SourceParts=$PWD/cache -o Dir::Cache=$PWD/cache
     -o Dir::State::Lists=$PWD/lists -o Dir::State::Status=$PWD/status -o APT::Sandbox::User=root"
-  $apt update --error-on=any; $apt download ${PACKAGES}
-  for package in ./*.deb; do dpkg -x "$package" "$0.new"; done
+  $apt update --error-on=any; $apt $4
+  for package in $(find . -name '*.deb'); do dpkg -x "$package" "$0.new"; done
   cd "$0.new"
-  for name in lib lib64; do [ -e $name ] || ln -s usr/$name $name; done
+  for name in bin lib lib64; do [ -e $name ] || ln -s usr/$name $name; done
   find . -type l -lname '/*' | while read -r link; do ln -sfnr ".$(readlink "$link")" "$link"; done
   mv "$0.new" "$0"`;
 
-async function unpacked(version) {
-  const root = `${ROOT}/.tools/glibc-${version}`;
+async function unpacked(name, version, aptCommand) {
+  const root = `${ROOT}/.tools/${name}-${version}`;
   if (fs.existsSync(root)) return root;
-  console.error(`mmapfs: downloading glibc ${version} (first use only)`);
-  await output(["sh", "-ec", UNPACK, root, scratch(), (await debianSource()).source, GLIBCS[version]]);
+  console.error(`mmapfs: downloading ${name} ${version} (first use only)`);
+  await output(["sh", "-ec", UNPACK, root, scratch(), (await debianSource()).source, GLIBCS[version], aptCommand]);
   return root;
 }
+
+/** The root of a Debian image that has that glibc, a shell and Python, and no compiler or Node. */
+export const pythonImage = (version) =>
+  unpacked("python-on-glibc", version, "install --download-only --no-install-recommends -y dash coreutils python3");
 
 /**
  * A prefix for a test file. After it, `cc` builds programs that run on that glibc, and the preload library has been built
  * for it. MMAPFS_TESTS_GLIBC is its version, and `with-glibc` runs any other program on it.
  */
 export async function onGlibc(version) {
-  const [root, bin, cache] = [await unpacked(version), scratch(), scratch()];
+  const [root, bin, cache] = [await unpacked("glibc", version, `download ${PACKAGES}`), scratch(), scratch()];
   const libraries = [`${root}/lib/${TRIPLET}`, `${root}/usr/lib/${TRIPLET}`];
   const loader = `${libraries[0]}/${fs.readdirSync(libraries[0]).find((name) => name.startsWith("ld-linux"))}`;
   const words = (...all) => all.map(quoted).join(" ");

@@ -8,6 +8,9 @@ const run = (...options) => [MMAPFS, "run", "--quiet", ...options, "--"];
 /** Its report is left out, and so is the status that it has for findings. */
 const CHECK = ["sh", "-c", '"$@" || [ $? = 3 ]', "sh", MMAPFS, "check", "--output", `${scratch()}/report`, "--"];
 
+const ALONE = `"$0" build-library "$1"; mkdir -m 1777 "$TMPDIR/objects"
+  export LD_PRELOAD="$1" MMAPFS_DIRECTORY="$TMPDIR/objects"; shift; exec "$@"`;
+
 /** By the names of cli/support/c_library.ts. One that `isConfined` is in a default container. */
 export const LIBRARY_MODES = {
   "mount": { command: run() },
@@ -16,6 +19,7 @@ export const LIBRARY_MODES = {
   "directory": { command: run(), isConfined: true },
   "check": { command: CHECK },
   "directory-check": { command: [...run(), ...CHECK], isConfined: true },
+  "directory-alone": { command: ["sh", "-ec", ALONE, MMAPFS, `${scratch()}/shm.so`], isConfined: true },
 };
 
 const home = scratch();

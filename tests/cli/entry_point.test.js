@@ -1,0 +1,103 @@
+/** `run` as the entry point of an application's container. */
+import * as fs from "node:fs";
+import { inContainer, withoutFuse } from "../support/containers.js";
+import { mountTest } from "../support/harness.js";
+import { inNamespace } from "../support/mounts.js";
+import { MMAPFS, output, quoted, ROOT, run, scratch, start, until } from "../support/processes.js";
+import { terminalFor } from "../support/terminal.js";
+
+const COMMANDS = { Deno: MMAPFS, Node: `${ROOT}/dist/cli/main.js` };
+const DRIVERS = { native: () => [], preload: inContainer };
+const isStopped = (pid) => /^State:\s*T/m.test(fs.readFileSync(`/proc/${pid}/status`, "utf8"));
+
+for (const [runtime, mmapfs] of Object.entries(COMMANDS)) {
+  mountTest(`NODE_OPTIONS acts on COMMAND alone: ${runtime}`, async (t) => {
+    const hook = `${scratch()}/hook.cjs`;
+    fs.writeFileSync(hook, 'console.log("hooked");');
+    for (const prefix of [[], await inContainer()]) {
+      const command = [...prefix, mmapfs, "run", "--", process.execPath, "-p", "process.env.NODE_OPTIONS"];
+      t.equal(await output(command, { env: { NODE_OPTIONS: `--require ${hook}` } }), `hooked\n--require ${hook}`);
+    }
+  });
+}
+
+for (const [driver, prefixOf] of Object.entries(DRIVERS)) {
+  const shell = async (script) => [...await prefixOf(), MMAPFS, "run", "--quiet", "--", "sh", "-c", script];
+
+  mountTest(`a COMMAND that catches the signals of job control gets them, and run goes on: ${driver}`, async (t) => {
+    const signals = ["TSTP", "TTIN", "TTOU"];
+    const traps = signals.map((name) => `trap 'echo ${name}' ${name}`).join("; ");
+    const child = start(await shell(`${traps}; trap 'exit 3' TERM; echo up; while :; do sleep 0.05; done`));
+    t.teardown(() => child.kill("SIGKILL"));
+    await until(() => child.output.stdout);
+    for (const name of signals) {
+      child.kill(`SIG${name}`);
+      await until(() => child.output.stdout.includes(name));
+    }
+    child.kill("SIGTERM");
+    t.match(await child.ended, { code: 3, stdout: "up\nTSTP\nTTIN\nTTOU\n" });
+  });
+
+  mountTest(
+    `under a shell, Ctrl-Z and kill stop the job, and fg resumes it: ${driver}`,
+    { needs: ["tmux"] },
+    async (t) => {
+      const job = `${scratch()}/job`;
+      const command = await shell('echo "job $$"; while read -r line; do echo "got $line"; done');
+      fs.writeFileSync(job, `exec ${command.map(quoted).join(" ")}`);
+      const terminal = await terminalFor(t, ["env", "PS1=$ ", "HISTFILE=/dev/null", "bash", "--norc"]);
+      await terminal.type(`sh -c 'echo "run $$"; . ${job}'`, "Enter");
+      const [, running, own] = /run (\d+)[^]*job (\d+)/.exec(await terminal.shows(/job \d+/)).map(Number);
+      for (const [round, stop] of [() => terminal.type("C-z"), () => process.kill(running, "SIGTSTP")].entries()) {
+        await stop();
+        await terminal.shows(new RegExp(`(Stopped[^]*){${round + 1}}`));
+        await until(() => isStopped(own));
+        await terminal.type("fg", "Enter");
+        await until(() => !isStopped(own));
+        await terminal.type(`line${round}`, "Enter");
+        t.ok(await terminal.shows(new RegExp(`got line${round}`)));
+      }
+    },
+  );
+}
+
+mountTest("emptying /tmp by a pattern leaves /dev/shm, and the preload library", { isSlow: true }, async (t) => {
+  // No other cache can be used, so the library is kept in /tmp too.
+  const own = inNamespace(`mount --bind ${quoted(ROOT)} /mnt; mount -t tmpfs tmp /tmp`);
+  const unprivileged = ["setpriv", "--bounding-set=-sys_admin", "--inh-caps=-all"];
+  const script = "echo kept >/dev/shm/a; rm -rf /tmp/*; cat /dev/shm/a; echo $LD_PRELOAD $MMAPFS_DIRECTORY";
+  const env = { HOME: undefined, TMPDIR: undefined, XDG_CACHE_HOME: "/proc", DENO_DIR: "/tmp/deno" };
+  const command = [
+    ...withoutFuse(),
+    ...own,
+    ...unprivileged,
+    "/mnt/scripts/mmapfs",
+    "run",
+    "--quiet",
+    "--",
+    "sh",
+    "-c",
+    script,
+  ];
+  t.match(await run(command, { env }), { code: 0, stdout: /^kept\n\/tmp\/\S+ \/tmp\/\S+\n$/, stderr: /^$/ });
+});
+
+mountTest("the start-up line says what is wrong with TMPDIR, and a failure gives the cure that fits", async (t) => {
+  const TMPDIR = scratch();
+  const under = async (mount, ...command) =>
+    run([...inNamespace(mount), ...await inContainer({ shm: "size=64M" }), MMAPFS, ...command], { env: { TMPDIR } });
+  const tmpfs = (options) => `mount -t tmpfs -o ${options} tmp ${TMPDIR}`;
+  const fill = ["run", "--", "truncate", "-s", "20M", "/dev/shm/a"];
+  t.notMatch((await under(tmpfs("size=1G"), ...fill)).stderr, /disk|less/);
+  t.match(await under(`mount --bind /var/tmp ${TMPDIR}`, ...fill), {
+    code: 0,
+    stderr: /on a disk.*set TMPDIR to a tmpfs/,
+  });
+  t.match(await under(tmpfs("size=8M"), ...fill), {
+    code: 1,
+    stderr: /less than the old one[^]*ENOSPC.*reserve=off, or set TMPDIR to a larger filesystem\n$/,
+  });
+  const cure = /read-only; mount a volume.*outside \/dev\/shm/;
+  t.match(await under(tmpfs("ro"), ...fill), { code: 1, stderr: cure });
+  t.match((await under(tmpfs("ro"), "doctor")).stdout.split("\n")[0], cure);
+});
