@@ -10,7 +10,7 @@ import { benchModel } from "./model.js";
 import { benchMounts, benchSizes, benchVariants } from "./mounts.js";
 import { benchNeighbours } from "./neighbours.js";
 import { benchPools } from "./pools.js";
-import { benchDriver, benchOtherCalls } from "./preload.js";
+import { benchDriver, benchOtherCalls, benchSyncs } from "./preload.js";
 import { benchPrograms } from "./programs.js";
 import { benchServer } from "./server.js";
 import { printTargets } from "./support.js";
@@ -29,6 +29,7 @@ const SECTIONS = {
   server: benchServer,
   neighbours: benchNeighbours,
   driver: benchDriver,
+  syncs: benchSyncs,
   preload: benchOtherCalls,
   pools: benchPools,
   model: benchModel,

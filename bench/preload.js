@@ -1,7 +1,7 @@
 /** The preload driver beside tmpfs, and what the preload library costs calls that are none of its business. */
 import * as fs from "node:fs";
-import { mountFor } from "../tests/support/mounts.js";
-import { ALICE, output, preloadPath } from "../tests/support/processes.js";
+import { asDevShm, mountFor } from "../tests/support/mounts.js";
+import { ALICE, MMAPFS, output, preloadPath, PYTHON, ROOT } from "../tests/support/processes.js";
 import { clientOn, onTmpfs, underRun } from "./subjects.js";
 import { interleave, printTable, ratioCell, ratioOf, running, target, time, withTeardown } from "./support.js";
 
@@ -60,6 +60,26 @@ export function benchDriver() {
       long.push([pass, time(peer), time(own)]);
     }
     printTable(`Rewriting 256 MiB for ${WRITE_BACK_SECONDS} s`, ["pass", "tmpfs", "directory on disk"], long);
+  });
+}
+
+/** What waits for the disk, where the directory is on one. */
+export function benchSyncs() {
+  return withTeardown(async (t) => {
+    const library = `${onDisk(t)}/libmmapfs.so`;
+    await output([MMAPFS, "build-library", library]);
+    const places = {
+      "tmpfs": asDevShm(onTmpfs(t)),
+      "directory on tmpfs": ["env", `LD_PRELOAD=${library}`, `MMAPFS_DIRECTORY=${onTmpfs(t)}`],
+      "directory on disk": ["env", `LD_PRELOAD=${library}`, `MMAPFS_DIRECTORY=${onDisk(t)}`],
+    };
+    const [names, rows] = [Object.keys(places).slice(1), []];
+    for (const [work, name] of [["a store and msync", "msync"], ["a SQLite commit, in WAL mode", "sqlite"]]) {
+      const on = (prefix) => async () => Number(await output([...prefix, PYTHON, `${ROOT}/bench/programs.py`, name]));
+      const medians = await interleave(Object.fromEntries(Object.entries(places).map(([key, it]) => [key, on(it)])));
+      rows.push([work, time(medians.tmpfs), ...names.map((place) => ratioCell(medians, place, "tmpfs"))]);
+    }
+    printTable("Syncs with the library alone, as a ratio to tmpfs", ["work", "tmpfs", ...names], rows);
   });
 }
 

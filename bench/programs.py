@@ -1,4 +1,5 @@
-"""The seconds that one unit of real work takes on /dev/shm. Usage: programs.py sqlite|pool"""
+"""The seconds that one unit of real work takes on /dev/shm. Usage: programs.py sqlite|msync|pool"""
+import mmap
 import multiprocessing
 import sqlite3
 import sys
@@ -18,6 +19,18 @@ def sqlite():
     database = sqlite3.connect("/dev/shm/sqlite", isolation_level=None)
     database.executescript("pragma journal_mode=wal; drop table if exists t; create table t(x)")
     return each(1000, lambda: database.execute("insert into t values (randomblob(100))"))
+
+
+def msync():
+    with open("/dev/shm/synced", "w+b") as file:
+        file.truncate(mmap.PAGESIZE)
+        page = mmap.mmap(file.fileno(), 0)
+
+    def store():
+        page[0] ^= 1
+        page.flush()
+
+    return each(1000, store)
 
 
 def total(name):
@@ -42,4 +55,4 @@ def pool():
     return each(5, job)
 
 
-print({"sqlite": sqlite, "pool": pool}[sys.argv[1]]())
+print({"sqlite": sqlite, "msync": msync, "pool": pool}[sys.argv[1]]())
