@@ -56,7 +56,7 @@ export const ALIGNED_MALLOC = "aligned_malloc.so";
 const HEADERS = ["include/errno.h", "include/fcntl.h", "include/bits/posix_opt.h", "include/sys/mman.h"];
 /**
  * Bound at load, because a lookup must not start inside an allocator. Warnings are for CI, not for users' compilers.
- * -O2 would take half as long again, for code that mostly waits for the kernel. dlopen and syscall need tail calls.
+ * -O2 would take half as long again, for code that mostly waits for the kernel.
  * Link-time optimization would lose the symbols' versions.
  */
 const FLAGS = [
@@ -70,6 +70,8 @@ const FLAGS = [
   "-fvisibility=hidden",
   "-Wl,-z,now",
 ];
+/** dlopen and syscall must go on by a tail call, which clang makes only with -O2. */
+const flagsOf = (path: string) => /\/(loading|opens)\.c$/.test(path) ? ["-O2"] : [];
 const PROGRAMS = [LAUNCHER, ALIGNED_MALLOC, ...EACH_MODE.map((mode) => fileIn(mode, LIBRARY))];
 const PUBLIC_DIRECTORY = 0o755;
 /** A container sees every core of its host, and may have the memory for few compilers. */
@@ -202,11 +204,15 @@ function build(source: string, files: readonly string[], draft: string, isQuiet:
   copy(source, draft, HEADERS);
   const sources = files.filter((path) => path.endsWith(".c"));
   const objects = sources.map((_, index) => `${draft}/${index}.o`);
-  compile(compiler, [...sources.map((path, index) => [`-I${source}/include`, "-c", path, "-o", objects[index]!]), [
-    `${source}/launcher.c`,
-    "-o",
-    `${draft}/${LAUNCHER}`,
-  ], [`${source}/aligned_malloc.c`, "-o", `${draft}/${ALIGNED_MALLOC}`]]);
+  compile(compiler, [
+    ...sources.map((path, index) => [`-I${source}/include`, ...flagsOf(path), "-c", path, "-o", objects[index]!]),
+    [
+      `${source}/launcher.c`,
+      "-o",
+      `${draft}/${LAUNCHER}`,
+    ],
+    [`${source}/aligned_malloc.c`, "-o", `${draft}/${ALIGNED_MALLOC}`],
+  ]);
   const isIn = (mode: Mode, path: string) => {
     const has = (names: readonly string[]) => names.some((name) => path.endsWith(`/calls/${name}.c`));
     return has(MODES[mode]) || !Object.values(MODES).some(has);

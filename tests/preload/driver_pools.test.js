@@ -149,6 +149,7 @@ for (const where of Object.keys(PRELOADED)) {
     const script = `cd "$(mktemp -d)"; yes | head -c 32K >right; dd if=right of=${NESTED} conv=notrunc status=none
       cp ${NESTED} by-cp; cat ${NESTED} >by-cat; cp ${NESTED} /dev/shm/beside
       ${PYTHON} -c 'import shutil; shutil.copyfile("${NESTED}", "by-sendfile")'
+      ${quoted(process.execPath)} -e 'fs.copyFileSync("${NESTED}", "by-syscall")'
       for copy in by-* /dev/shm/beside; do cmp right $copy; done; rm -r "$PWD"; cd /
       ! od ${NESTED}; ! sort ${NESTED}; ! uniq ${NESTED}`;
     const prefix = await preloadedRun(where, ["--pool", "ram=64K", "--pool", "ram/b=32K"]);

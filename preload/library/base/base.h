@@ -44,6 +44,8 @@ USE_FIRST_VERSION(_pthread_cleanup_pop);
 #else
 #define EXPORT __attribute__((visibility("default")))
 #endif
+/* Gives a replacement the name own_NAME too, which a program's function of the same name cannot take over. */
+#define OWN_NAME(name) __asm__(".globl own_" #name "\n.hidden own_" #name "\n.set own_" #name "," #name)
 /* The 64 form of a function: off_t has 64 bits on every machine that this builds for. */
 #define ALIAS(name) __attribute__((alias(#name), visibility("default")))
 

@@ -16,3 +16,5 @@ EXPORT int mlockall(int flags) {
   count_fork();
   return unlock(without_unused_log(lock_all, flags));
 }
+
+OWN_NAME(mlockall);

@@ -230,3 +230,6 @@ ssize_t __pread64_chk(int, void *, size_t, off64_t, size_t) ALIAS(__pread_chk);
 ssize_t pwrite64(int, const void *, size_t, off64_t) ALIAS(pwrite);
 ssize_t pwritev64(int, const struct iovec *, int, off64_t) ALIAS(pwritev);
 ssize_t pwritev64v2(int, const struct iovec *, int, off64_t, int) ALIAS(pwritev2);
+
+OWN_NAME(ftruncate);
+OWN_NAME(fallocate);

@@ -67,8 +67,8 @@ EXPORT FILE *fdopen(int fd, const char *mode) {
   return NULL;
 }
 
-/* Older headers lack it. */
-extern int execveat(int, const char *, char *const[], char *const[], int);
+/* A program may write its own function of such a name with `syscall`, which must not lead back to it. */
+extern any_function own_execve, own_execveat, own_ftruncate, own_fallocate, own_mlockall, own_copy_file_range;
 
 /* The system calls that libraries make through `syscall`, since libc lacked them for long. libuv's stat is one. */
 static int paths_of(long number) {
@@ -92,26 +92,30 @@ static int paths_of(long number) {
   }
 }
 
-/* Whether the call is to go through the function of its name, which this library replaces. */
-static bool is_replaced(long number) {
-  if (number == SYS_ftruncate || number == SYS_fallocate) return may_judge_sizes();
-  return number == SYS_mlockall || number == SYS_execve || number == SYS_execveat;
-}
-
-/* A thread can be cancelled in fallocate, and not in `syscall`. */
-static int allocate(int fd, int mode, off_t offset, off_t length) {
-  int before;
-  pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &before);
-  int result = fallocate(fd, mode, offset, length);
-  pthread_setcancelstate(before, NULL);
-  return result;
+/* The function of this library's through which the call is to go, or NULL. */
+static any_function *replacement_of(long number) {
+  switch (number) {
+  case SYS_execve: return own_execve;
+  case SYS_execveat: return own_execveat;
+  case SYS_mlockall: return own_mlockall;
+  case SYS_ftruncate: return may_judge_sizes() ? own_ftruncate : NULL;
+  case SYS_fallocate: return may_judge_sizes() ? own_fallocate : NULL;
+  case SYS_copy_file_range: return board_has(BOARD_HAS_WINDOWS) ? own_copy_file_range : NULL;
+  default: return NULL;
+  }
 }
 
 __attribute__((noinline)) static long make_system_call(long number, long a, long b, long c, long d, long e, long f) {
-  if (number == SYS_mlockall) return mlockall(a);
-  if (number == SYS_execve) return execve((char *)a, (char **)b, (char **)c);
-  if (number == SYS_execveat) return execveat(a, (char *)b, (char **)c, (char **)d, e);
-  if (is_replaced(number)) return number == SYS_ftruncate ? ftruncate(a, b) : allocate(a, b, c, d);
+  any_function *replacement = replacement_of(number);
+  /* A thread can be cancelled in these two, and not in `syscall`. */
+  if (replacement == own_fallocate || replacement == own_copy_file_range) {
+    int before;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &before);
+    long result = replacement(a, b, c, d, e, f);
+    pthread_setcancelstate(before, NULL);
+    return replacement == own_fallocate ? (int)result : result;
+  }
+  if (replacement != NULL) return (int)replacement(a, b, c, d, e, f);
   if (paths_of(number) != 0) {
     const char *name = number == SYS_statx ? "statx" : "syscall";
     return pass_system_call(number, name, paths_of(number), (long[]){a, b, c, d, e, f}, __builtin_return_address(0));
@@ -124,6 +128,6 @@ __attribute__((noinline)) static long make_system_call(long number, long a, long
 EXPORT long replaced_syscall(long number, long a, long b, long c, long d, long e, long f) __asm__("syscall");
 long replaced_syscall(long number, long a, long b, long c, long d, long e, long f) {
   __typeof__(&replaced_syscall) next = next_syscall;
-  if (next == NULL || paths_of(number) != 0 || is_replaced(number)) next = make_system_call;
+  if (next == NULL || paths_of(number) != 0 || replacement_of(number) != NULL) next = make_system_call;
   return next(number, a, b, c, d, e, f);
 }

@@ -223,3 +223,6 @@ EXPORT FILE *popen(const char *command, const char *mode) {
   note_path("/bin/sh", environ);
   return NEXT(popen)(command, mode);
 }
+
+OWN_NAME(execve);
+OWN_NAME(execveat);

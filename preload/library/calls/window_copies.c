@@ -20,3 +20,5 @@ int replaced_ioctl(int fd, unsigned long request, long argument) {
   if (request == FICLONE && (is_window(fd) || is_window(argument))) return finish(-ENOTSUP, 0);
   return NEXT(ioctl)(fd, request, argument);
 }
+
+OWN_NAME(copy_file_range);
