@@ -59,14 +59,21 @@ for (const mode of ["directory", "directory-alone"]) {
     );
   });
 
+  mountTest(`such a script comes before a later program on PATH, and a broken one does not: ${mode}`, async (t) => {
+    const script = `cp /bin/echo /dev/shm; mkdir -p broken first later directory/tool
+      echo '#!/none' >broken/tool; echo '#!/dev/shm/echo' >first/tool; echo 'echo later' >later/tool; chmod +x */tool
+      PATH=directory:broken:first:later ${await compile("tests/programs/starting.c")} tool`;
+    await agrees(t, script, /^(No such.*\nfirst\/tool one word\n){2}$/);
+  });
+
   mountTest(`LD_LIBRARY_PATH may lead there: ${mode}`, async (t) => {
     const home = scratch();
     await output(["cc", "-shared", "-xc", "-", "-o", `${home}/libown.so`], { input: "int own(void) { return 7; }" });
     const input = "int own(void); int main(void) { return own(); }";
     await output(["cc", "-xc", "-", `-L${home}`, "-lown", "-o", `${home}/main`], { input });
     const script = `mkdir /dev/shm/lib; cp ${home}/libown.so /dev/shm/lib
-      for path in /dev/shm/lib '/none::/dev/shm;/dev/shm/lib/'; do LD_LIBRARY_PATH=$path sh -c '${home}/main; echo $?'; done`;
-    await agrees(t, script, /^7\n7\n$/);
+      for path in /dev/shm/lib '/none::/dev/shm;/dev/shm/lib/'; do LD_LIBRARY_PATH=$path sh -c '${home}/main; echo $? $LD_LIBRARY_PATH'; done`;
+    await agrees(t, script, /^7 \/dev\/shm\/lib\n7 \/none::.*\n$/);
   });
 
   mountTest(`/run/shm leads there, and stays a link: ${mode}`, async (t) => {

@@ -8,6 +8,8 @@
 #include <stdlib.h>
 
 #define SEARCH_PATH "LD_LIBRARY_PATH="
+/* Before that name, it carries the value that the program is to see. */
+#define AS_GIVEN "MMAPFS_GIVEN_"
 
 static const char *own_path = "";
 static bool greets_early;
@@ -56,13 +58,15 @@ static void copy_without(const char *start, char *const *environment, char **int
   *into = NULL;
 }
 
-/* The loader makes its own system calls, so it is told the directory's real path. */
-__attribute__((noinline)) static int with_real_search_path(char *const *given, starter *start, const void *call) {
-  const char *list = value_in(given, SEARCH_PATH);
-  size_t most_entries = 0;
-  for (const char *at = list; (at = strstr(at, "/shm")) != NULL; at++) most_entries++;
-  char variable[sizeof SEARCH_PATH + strlen(list) + most_entries * strlen(shm_directory)], *envp[count_of(given) + 1];
-  char *end = copy_text(variable, SEARCH_PATH);
+static size_t size_of_real_list(const char *list) {
+  size_t size = strlen(list) + 1;
+  for (const char *at = list; (at = strstr(at, "/shm")) != NULL; at++) size += strlen(shm_directory);
+  return size;
+}
+
+/* The loader makes its own system calls, so it is told the directory's real path. Gives `into`. */
+static char *spell_real_list(const char *list, char *into) {
+  char *end = into;
   while (*list != '\0') {
     size_t length = strcspn(list, ":;");
     char entry[length + 1];
@@ -73,9 +77,34 @@ __attribute__((noinline)) static int with_real_search_path(char *const *given, s
     if (*list != '\0') *end++ = *list++;
   }
   *end = '\0';
-  envp[0] = variable;
-  copy_without(SEARCH_PATH, given, envp + 1);
+  return into;
+}
+
+__attribute__((noinline)) static int with_real_search_path(char *const *given, starter *start, const void *call) {
+  const char *list = value_in(given, SEARCH_PATH);
+  char real[sizeof SEARCH_PATH + size_of_real_list(list)], as_given[sizeof AS_GIVEN SEARCH_PATH + strlen(list)];
+  if (strcmp(spell_real_list(list, copy_text(real, SEARCH_PATH)), list) == 0) return start(call, given);
+  char *envp[count_of(given) + 2];
+  envp[0] = real;
+  envp[1] = join_paths(as_given, AS_GIVEN SEARCH_PATH, list);
+  copy_without(SEARCH_PATH, given, envp + 2);
+  copy_without(AS_GIVEN SEARCH_PATH, envp + 2, envp + 2);
   return start(call, envp);
+}
+
+/*
+ * The loader has read it by now. Java's launcher and others start themselves again until they find their own value
+ * there. A program without this library may have changed the variable on the way, and then it stays.
+ */
+__attribute__((constructor)) static void restore_search_path(void) {
+  be_ready();
+  const char *as_given = *shm_directory != '\0' ? find_value(environ, AS_GIVEN SEARCH_PATH) : NULL;
+  if (as_given == NULL) return;
+  char real[sizeof SEARCH_PATH + size_of_real_list(as_given)];
+  spell_real_list(as_given, copy_text(real, SEARCH_PATH));
+  for (char **entry = environ; *entry != NULL; entry++) {
+    if (strcmp(*entry, real) == 0) *entry = (char *)as_given - strlen(SEARCH_PATH);
+  }
 }
 
 static int with_search_path(char *const *given, starter *start, const void *call) {

@@ -11,6 +11,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 
 #define EACH_NEXT(X) X(execve) X(execvpe) X(fexecve) X(system) X(popen)
 DEFINE_NEXT(EACH_NEXT)
@@ -106,18 +107,25 @@ __attribute__((noinline)) static int start_interpreter(const struct start *call,
   return start_program(&next);
 }
 
+static int error_of(const struct start *call, int result) { return call->how == SPAWN ? result : errno; }
+
 /* Starts the program that is at `found`, which the call itself may have left to be sought. */
 static int start_found(const struct start *call, const char *found) {
   int at = call->how == EXEC_AT ? call->fd : AT_FDCWD;
   const char *real = REDIRECTED(at, found);
   if (at == AT_FDCWD) note_path(real, call->envp);
-  int result = start_with_library(call, real != found ? real : call->path);
-  if (*shm_directory == '\0' || (call->how == SPAWN ? result : errno) != ENOENT) return result;
+  int result = start_with_library(call, *shm_directory != '\0' ? real : call->path);
+  if (*shm_directory == '\0' || error_of(call, result) != ENOENT) return result;
   bool is_same_path_here = *found == '/' || (at == AT_FDCWD && !changes_directory(call->actions));
   return is_same_path_here ? start_interpreter(call, found, result) : result;
 }
 
-static bool is_executable(const char *path) { return SYS(faccessat, AT_FDCWD, REDIRECTED(AT_FDCWD, path), X_OK) == 0; }
+static bool is_executable(const char *path) {
+  const char *real = REDIRECTED(AT_FDCWD, path);
+  struct stat status;
+  return SYS(faccessat, AT_FDCWD, real, X_OK) == 0 && SYS(newfstatat, AT_FDCWD, real, &status, 0) == 0 &&
+         S_ISREG(status.st_mode);
+}
 
 /* Its buffers are no larger than they need to be, since a signal handler may call it on a small stack. */
 __attribute__((noinline)) static int start_from_path(const struct start *call) {
@@ -129,7 +137,11 @@ __attribute__((noinline)) static int start_from_path(const struct start *call) {
     if (end - at < PATH_MAX) {
       char path[end - at + name_length + sizeof "./"];
       join_paths(mempcpy(path, at, end - at), end > at ? "/" : "./", call->path);
-      if (is_executable(path)) return start_found(call, path);
+      if (is_executable(path)) {
+        int result = start_found(call, path), error = error_of(call, result);
+        /* libc would go on along PATH. */
+        if (*shm_directory == '\0' || (error != ENOENT && error != EACCES)) return result;
+      }
     }
     if (*end == '\0') break;
   }
