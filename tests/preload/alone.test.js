@@ -66,6 +66,22 @@ mountTest("the directory may be named through a link, or with a slash at its end
   }
 });
 
+mountTest("with a short directory, a link is no longer than lstat says", async (t) => {
+  const script = "cd /mnt; ln -s /dev/shm/a link; readlink link /proc/self/cwd; stat -c %s link";
+  const prefix = [...inNamespace("mount -t tmpfs short /mnt"), ...await inImage("/mnt")];
+  t.equal(await output([...prefix, "sh", "-ec", script]), "/mnt/a\n/dev/shm\n6");
+});
+
+mountTest("a program's own execveat may use syscall", async (t) => {
+  const program = `${scratch()}/own`;
+  const input = `#include <sys/syscall.h>
+    long syscall(long, ...);
+    int execveat(int at, char *path, char **argv, char **envp, int flags) { return syscall(SYS_execveat, at, path, argv, envp, flags); }
+    int main(int argc, char **argv) { return execveat(-1, "/bin/true", argv, 0, 0); }`;
+  await output(["cc", "-rdynamic", "-xc", "-", "-o", program], { input });
+  t.match(await run([...await inImage(scratch()), program]), { code: 0 });
+});
+
 mountTest("a directory that cannot be used gets one line, and nothing falls back", async (t) => {
   const readOnly = scratch();
   const causes = [
@@ -77,6 +93,7 @@ mountTest("a directory that cannot be used gets one line, and nothing falls back
     [readOnly, "is read-only"],
   ];
   const uses = `import _multiprocessing, _posixshmem, os
+if os.getuid() == 0: os.chroot("/")
 for make in [lambda: os.mkdir("/dev/shm/a"), lambda: _posixshmem.shm_open("/b", os.O_CREAT, 0o600),
              lambda: _multiprocessing.SemLock(1, 1, 1, "/c", False)]:
     try: make()

@@ -293,10 +293,13 @@ mountTest(
   },
 );
 
-mountTest("a program still finds a library by its own RUNPATH", async (t) => {
-  const [home, env] = [scratch(), temporary(t)];
-  await output(["cc", "-shared", "-xc", "-", "-o", `${home}/libown.so`], { input: "int own;" });
-  const input = '#include <dlfcn.h>\nint main(void) { return !dlopen("libown.so", RTLD_NOW); }';
-  await output(["cc", "-xc", "-", `-Wl,--enable-new-dtags,-rpath,${home}`, "-o", `${home}/main`], { input });
-  t.match(await run([...await inContainer(), MMAPFS, "run", "--", `${home}/main`], { env }), { code: 0 });
-});
+for (const CC of ["cc", "clang"]) {
+  const needs = CC === "cc" ? [] : [CC];
+  mountTest(`a program still finds a library by its own RUNPATH, with a build by ${CC}`, { needs }, async (t) => {
+    const [home, env] = [scratch(), { ...temporary(t), ...CC !== "cc" && { CC, XDG_CACHE_HOME: scratch() } }];
+    await output(["cc", "-shared", "-xc", "-", "-o", `${home}/libown.so`], { input: "int own;" });
+    const input = '#include <dlfcn.h>\nint main(void) { return !dlopen("libown.so", RTLD_NOW); }';
+    await output(["cc", "-xc", "-", `-Wl,--enable-new-dtags,-rpath,${home}`, "-o", `${home}/main`], { input });
+    t.match(await run([...await inContainer(), MMAPFS, "run", "--", `${home}/main`], { env }), { code: 0 });
+  });
+}

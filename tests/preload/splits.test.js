@@ -32,7 +32,11 @@ for (const mode of ["directory", "directory-alone"]) {
   });
 
   mountTest(`another preloaded library still finds libc's own function: ${mode}`, async (t) => {
-    const other = await compile("tests/programs/late_interposer.c", "plain", [...SHARED, "-ldl"]);
+    const other = await compile("tests/programs/late_interposer.c", "plain", [
+      ...SHARED,
+      "-ldl",
+      "-Wl,--hash-style=sysv",
+    ]);
     const script = `LD_PRELOAD=$LD_PRELOAD:${other} ${(await byName()).join(" ")} access open && test -e /dev/shm/made`;
     const ran = await run([...(await placesFor(mode)).prefix, "sh", "-c", script]);
     t.match(ran, { code: 0, stdout: /^unseen\naccess\n$/ });

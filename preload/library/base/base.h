@@ -282,7 +282,9 @@ extern char run_directory[];
 void read_directories(void);
 /* Without `run`, says once that the directory is missing or cannot be written. */
 void warn_if_directory_fails(void);
-/* After chroot. If the directory is outside the new root, /dev/shm is that root's own from now on. */
+bool can_reach_directory(void);
+/* After chroot, if it could be reached before. If the directory is outside the new root, /dev/shm is that root's own
+ * from now on. */
 void follow_new_root(void);
 /*
  * If a path, taken from the directory `at`, leads into /dev/shm, the part after that. Otherwise NULL. `follows` is for

@@ -55,9 +55,10 @@ __attribute__((noinline)) void warn_if_directory_fails(void) {
   else WARN("Cannot write to " DEFAULT_ROOT ": " DIRECTORY_VARIABLE "=", shm_directory, " ", cause_of(result));
 }
 
+bool can_reach_directory(void) { return SYS(faccessat, AT_FDCWD, shm_directory, F_OK) == 0; }
+
 void follow_new_root(void) {
-  if (*shm_directory != '\0' && SYS(faccessat, AT_FDCWD, shm_directory, F_OK) < 0 && !is_vfork_child())
-    *shm_directory = '\0';
+  if (!can_reach_directory() && !is_vfork_child()) *shm_directory = '\0';
 }
 
 char *join_paths(char *into, const char *first, const char *second) {

@@ -55,6 +55,29 @@ ElfW(Sym) * next_definition(const struct symbols *table, const char *name, const
   return NULL;
 }
 
+/* DT_HASH is the count of buckets, that of symbols, the buckets, and the next of each symbol. */
+static bool has_in_old_table(const struct link_map *module, const char *name) {
+  const uint32_t *table = dynamic_entry(module, DT_HASH);
+  const ElfW(Sym) *all = dynamic_entry(module, DT_SYMTAB);
+  const char *names = dynamic_entry(module, DT_STRTAB);
+  if (table == NULL || table[0] == 0) return false;
+  uint32_t hash = 0;
+  for (const unsigned char *at = (const unsigned char *)name; *at != '\0'; at++) {
+    hash = (hash << 4) + *at;
+    hash = (hash ^ (hash >> 24 & 0xf0)) & 0x0fffffff;
+  }
+  const uint32_t *buckets = table + 2, *next = buckets + table[0];
+  for (uint32_t index = buckets[hash % table[0]]; index != 0; index = next[index]) {
+    if (all[index].st_shndx != SHN_UNDEF && strcmp(names + all[index].st_name, name) == 0) return true;
+  }
+  return false;
+}
+
+bool defines_symbol(const struct link_map *module, const char *name) {
+  struct symbols table;
+  return read_symbols(module, &table) ? next_definition(&table, name, NULL) != NULL : has_in_old_table(module, name);
+}
+
 bool is_default_version(const struct symbols *table, const ElfW(Sym) * symbol) {
   enum { HIDDEN = 0x8000 };
   return table->versions == NULL || !(table->versions[symbol - table->all] & HIDDEN);

@@ -29,10 +29,8 @@ static bool is_part_of_glibc(const struct link_map *module) {
 
 /* This library passes such a call to the other one, which may look up glibc's function only then. */
 static bool is_replaced_by_another(const char *name) {
-  struct symbols table;
   for (const struct link_map *module = own->l_next; module != last; module = module->l_next) {
-    bool may_define = !read_symbols(module, &table) || next_definition(&table, name, NULL) != NULL;
-    if (may_define) return !is_part_of_glibc(module);
+    if (defines_symbol(module, name)) return !is_part_of_glibc(module);
   }
   return false;
 }

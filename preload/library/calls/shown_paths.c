@@ -74,13 +74,21 @@ EXPORT_VERSIONS_OF_X86(realpath, char *, real_path, (const char *path, char *int
 
 EXPORT char *canonicalize_file_name(const char *path) { return real_path(LATEST, path, NULL); }
 
+__attribute__((noinline)) static bool is_in_proc(int at, const char *path) {
+  struct stat link, proc;
+  return SYS(newfstatat, at, path, &link, AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH) == 0 &&
+         SYS(newfstatat, AT_FDCWD, "/proc/self", &proc, 0) == 0 && link.st_dev == proc.st_dev;
+}
+
 static ssize_t shown_link(int at, const char *path, char *into, size_t size, size_t room) {
   char target[room + sizeof DEFAULT_ROOT];
   long length = SYS(readlinkat, at, path, target, room);
   if (length < 0) return finish(length, 0);
   if ((size_t)length == room && room < PATH_MAX) return shown_link(at, path, into, size, PATH_MAX);
   target[length] = '\0';
-  show_as_dev_shm(target, sizeof target);
+  /* A program may size its buffer by lstat, so the target must not grow. The size of a link in /proc means nothing. */
+  bool would_grow = strlen(shm_directory) < strlen(DEFAULT_ROOT) && below(shm_directory, target) != NULL;
+  if (!would_grow || is_in_proc(at, path)) show_as_dev_shm(target, sizeof target);
   length = strnlen(target, size);
   memcpy(into, target, length);
   return length;

@@ -58,8 +58,9 @@ __attribute__((noinline)) static long call_on_paths(any_function *function, long
     return how & OPENS_STREAM ? 0 : result;
   }
   if (function == NULL) return finish(call_kernel(number, args[0], args[1], args[2], args[3], args[4], args[5]), errno);
+  bool may_leave_directory = how & CHANGES_ROOT && can_reach_directory();
   long result = function(args[0], args[1], args[2], args[3], args[4], args[5]);
-  if (how & CHANGES_ROOT && (int)result == 0) follow_new_root();
+  if (may_leave_directory && (int)result == 0) follow_new_root();
   if (!(how & TEMPLATE) || (char *)args[0] == template) return result;
   const char *filled = below(shm_directory, (char *)args[0]);
   if (filled == NULL) *template = '\0';
