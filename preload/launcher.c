@@ -5,6 +5,7 @@
 #include <linux/capability.h>
 #include <sched.h>
 #include <signal.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <string.h>
 #include <sys/mount.h>
@@ -31,6 +32,8 @@ struct settings {
 
 /* 0 until it is known, and -1 if there is none. */
 static _Atomic pid_t command;
+/* The latest signal of job control since SIGCONT, or 0. */
+static _Atomic int asked_to_stop;
 /* What COMMAND is to go on ignoring, as under nohup. */
 static sigset_t ignored;
 
@@ -42,27 +45,25 @@ static char *put_number(char *text, unsigned number) {
   return text + 1;
 }
 
-static bool mask_has(const char *status, const char *name, int number) {
-  const char *line = strstr(status, name);
-  /* A mask has sixteen hex digits, and signal 1 is the lowest bit. */
-  const char *digit = line == NULL ? NULL : line + strlen(name) + 15 - (number - 1) / 4;
-  return digit != NULL && (*digit <= '9' ? *digit - '0' : *digit - 'a' + 10) >> (number - 1) % 4 & 1;
-}
-
-/* Whether COMMAND catches or ignores a signal. */
-static bool command_takes(int number) {
-  char path[32], status[4096] = "";
-  strcpy(put_number(stpcpy(path, "/proc/"), command), "/status");
+static bool is_command_stopped(void) {
+  char path[32], status[128] = "";
+  strcpy(put_number(stpcpy(path, "/proc/"), command), "/stat");
   int fd = open(path, O_RDONLY | O_CLOEXEC);
-  bool is_read = fd >= 0 && read(fd, status, sizeof status - 64) > 0;
+  bool is_read = fd >= 0 && read(fd, status, sizeof status - 1) > 0;
   if (fd >= 0) close(fd);
-  return is_read && (mask_has(status, "\nSigCgt:\t", number) || mask_has(status, "\nSigIgn:\t", number));
+  const char *end_of_name = is_read ? strrchr(status, ')') : NULL;
+  return end_of_name != NULL && strncmp(end_of_name, ") T", 3) == 0;
 }
 
 static void relay_signal(int number);
 
-/* As the signal would have without a handler, so that a shell sees its job stop. */
-static void stop_by(int number) {
+/*
+ * A shell must see its job stop. But a server may take the signals of job control as orders, and this process must then
+ * go on serving it. So it stops once it has had such a signal and COMMAND has stopped, in either order.
+ */
+static void stop_with_command(void) {
+  int number = asked_to_stop != 0 && command > 0 && is_command_stopped() ? atomic_exchange(&asked_to_stop, 0) : 0;
+  if (number == 0) return;
   sigset_t only;
   sigemptyset(&only);
   sigaddset(&only, number);
@@ -72,23 +73,29 @@ static void stop_by(int number) {
   relay_signal(number);
 }
 
-/*
- * The terminal signals the whole foreground group, so COMMAND has those already, except a session leader's hang-up. A
- * server may take the signals of job control as orders, and this process must then go on serving it.
- */
+/* The terminal signals the whole foreground group, so COMMAND has those already, except a session leader's hang-up. */
 static void relay(int number, siginfo_t *info, void *context) {
   (void)context;
   int saved = errno;
   /* Another thread can get a signal while COMMAND is being started. */
   while (command == 0) sched_yield();
   bool is_ours_alone = info->si_code <= 0 ? info->si_pid != command : number == SIGHUP && getsid(0) == getpid();
-  bool passes = command > 0 && is_ours_alone;
-  bool stops = is_for_stopping(number) && !sigismember(&ignored, number) && !(passes && command_takes(number));
-  if (passes) kill(command, number);
-  if (stops) stop_by(number);
-  /* A write to the terminal from the background is tried again until the signal is ignored. */
-  else if (number == SIGTTOU && info->si_code > 0) signal(number, SIG_IGN);
+  if (is_for_stopping(number) || number == SIGCONT) asked_to_stop = number == SIGCONT ? 0 : number;
+  if (command > 0 && is_ours_alone) kill(command, number);
+  stop_with_command();
   errno = saved;
+}
+
+/* The runtime may have a handler of its own. */
+static struct sigaction earlier_on_child;
+
+static void on_child(int number, siginfo_t *info, void *context) {
+  int saved = errno;
+  stop_with_command();
+  errno = saved;
+  if (earlier_on_child.sa_handler == SIG_DFL || earlier_on_child.sa_handler == SIG_IGN) return;
+  if (earlier_on_child.sa_flags & SA_SIGINFO) earlier_on_child.sa_sigaction(number, info, context);
+  else earlier_on_child.sa_handler(number);
 }
 
 static void relay_signal(int number) {
@@ -172,6 +179,7 @@ static void close_all_but(int first, int second) {
 /*
  * The keeper is COMMAND's parent, and adopts what COMMAND leaves behind. So it ends exactly when the last of those
  * processes does. It reports COMMAND's pid and its own, and later COMMAND's status and whether other processes remain.
+ * It passes on the SIGCHLD that says COMMAND has stopped.
  * Signals are blocked.
  */
 static void keep(char **argv, char **envp, const struct settings *settings, pid_t parent) {
@@ -180,8 +188,8 @@ static void keep(char **argv, char **envp, const struct settings *settings, pid_
   prctl(PR_SET_PDEATHSIG, SIGCHLD);
   signal(SIGCHLD, SIG_DFL);
   pid_t own = start_command(argv, envp, settings);
-  /* A signal to COMMAND's process group must not end it. */
-  setpgid(0, 0);
+  /* A signal to COMMAND's process group must not end it. In the same session, it would pass for that group's shell. */
+  setsid();
   close_all_but(settings->report, settings->lock);
   send_number(settings->report, own);
   send_number(settings->report, getpid());
@@ -193,7 +201,10 @@ static void keep(char **argv, char **envp, const struct settings *settings, pid_
     if (own > 0 && getppid() != parent) kill(own, SIGKILL);
     int status, own_status = -1;
     pid_t ended;
-    while ((ended = waitpid(-1, &status, WNOHANG | __WALL)) > 0) own_status = ended == own ? status : own_status;
+    while ((ended = waitpid(-1, &status, WNOHANG | WUNTRACED | __WALL)) > 0) {
+      if (ended == own && WIFSTOPPED(status)) kill(parent, SIGCHLD);
+      else if (ended == own) own_status = status;
+    }
     if (own_status != -1) {
       send_number(settings->report, own_status);
       send_number(settings->report, ended == 0);
@@ -225,9 +236,14 @@ EXPORT int mmapfs_launch(char **argv, char **envp, int root, int drops_capabilit
   note_ignored();
   for (unsigned i = 0; i < sizeof relayed / sizeof *relayed; i++) relay_signal(relayed[i]);
   for (int number = SIGRTMIN; number <= SIGRTMAX; number++) relay_signal(number);
+  sigaction(SIGCHLD, &(struct sigaction){.sa_sigaction = on_child, .sa_flags = SA_SIGINFO | SA_RESTART},
+            &earlier_on_child);
   struct settings settings = {root, drops_capabilities, descriptors, writer, lock};
   int result = writer < 0 ? start_command(argv, envp, &settings) : start_keeper(argv, envp, &settings, reader);
   command = result < 0 ? -1 : result;
+  /* Under `stty tostop`, a warning from this thread would stop the job. The runtime's other threads take that signal.
+   */
+  sigaddset(&before, SIGTTOU);
   sigprocmask(SIG_SETMASK, &before, NULL);
   return result;
 }

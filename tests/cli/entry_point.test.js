@@ -3,11 +3,20 @@ import * as fs from "node:fs";
 import { inContainer, withoutFuse } from "../support/containers.js";
 import { mountTest } from "../support/harness.js";
 import { inNamespace } from "../support/mounts.js";
-import { MMAPFS, output, quoted, ROOT, run, scratch, start, until } from "../support/processes.js";
+import { MMAPFS, output, PYTHON, quoted, ROOT, run, scratch, start, until } from "../support/processes.js";
 import { terminalFor } from "../support/terminal.js";
 
 const COMMANDS = { Deno: MMAPFS, Node: `${ROOT}/dist/cli/main.js` };
-const DRIVERS = { native: () => [], preload: inContainer };
+const DRIVERS = [
+  ["native", () => [], MMAPFS],
+  ["preload", inContainer, MMAPFS],
+  ["preload, on Node", inContainer, COMMANDS.Node],
+];
+/** It tidies up before it stops, as top does. */
+const STOPS_ITSELF = `import os, signal, sys
+signal.signal(signal.SIGTSTP, lambda *_: os.kill(os.getpid(), signal.SIGSTOP))
+print("job", os.getpid())
+for line in sys.stdin: print("got", line)`;
 const isStopped = (pid) => /^State:\s*T/m.test(fs.readFileSync(`/proc/${pid}/status`, "utf8"));
 
 for (const [runtime, mmapfs] of Object.entries(COMMANDS)) {
@@ -21,8 +30,8 @@ for (const [runtime, mmapfs] of Object.entries(COMMANDS)) {
   });
 }
 
-for (const [driver, prefixOf] of Object.entries(DRIVERS)) {
-  const shell = async (script) => [...await prefixOf(), MMAPFS, "run", "--quiet", "--", "sh", "-c", script];
+for (const [driver, prefixOf, mmapfs] of DRIVERS) {
+  const shell = async (script) => [...await prefixOf(), mmapfs, "run", "--quiet", "--", "sh", "-c", script];
 
   mountTest(`a COMMAND that catches the signals of job control gets them, and run goes on: ${driver}`, async (t) => {
     const signals = ["TSTP", "TTIN", "TTOU"];
@@ -38,12 +47,20 @@ for (const [driver, prefixOf] of Object.entries(DRIVERS)) {
     t.match(await child.ended, { code: 3, stdout: "up\nTSTP\nTTIN\nTTOU\n" });
   });
 
+  mountTest(`with no shell above it, Ctrl-Z does nothing: ${driver}`, { needs: ["tmux"] }, async (t) => {
+    const terminal = await terminalFor(t, await shell('echo up; read -r line; echo "got $line"'));
+    await terminal.shows(/up/);
+    await terminal.type("C-z");
+    await terminal.type("it", "Enter");
+    t.ok(await terminal.shows(/got it[^]*ended with 0/));
+  });
+
   mountTest(
     `under a shell, Ctrl-Z and kill stop the job, and fg resumes it: ${driver}`,
     { needs: ["tmux"] },
     async (t) => {
       const job = `${scratch()}/job`;
-      const command = await shell('echo "job $$"; while read -r line; do echo "got $line"; done');
+      const command = await shell(`exec ${PYTHON} -uc '${STOPS_ITSELF}'`);
       fs.writeFileSync(job, `exec ${command.map(quoted).join(" ")}`);
       const terminal = await terminalFor(t, ["env", "PS1=$ ", "HISTFILE=/dev/null", "bash", "--norc"]);
       await terminal.type(`sh -c 'echo "run $$"; . ${job}'`, "Enter");
