@@ -9,6 +9,7 @@ import { PROFILES } from "../vm/profiles/all.ts";
 import { findAbilities, UNSHARE } from "./support/abilities.ts";
 import { Arguments } from "./support/arguments.ts";
 import { builtLibrary } from "./support/c_library.ts";
+import { restoreCallerDescriptors } from "./support/caller.ts";
 import { blamePageSize, endAs, hasCrashed } from "./support/launch.ts";
 import { MOUNT_SWITCHES, MOUNT_VALUED, OPTIONS_HELP, settingsFrom } from "./support/mount_flags.ts";
 
@@ -41,6 +42,7 @@ export async function run(given: string[]): Promise<number> {
     throw new SystemError("EPERM", `Cannot use --driver native: ${whyNoFuse}; leave that out, or ${CONTAINER_CURE}`);
   }
   if (mounts === "in a user namespace") {
+    restoreCallerDescriptors();
     exec([...UNSHARE, ...runtime.command(packageFile("cli/main.ts")), "run", ...given]);
   }
   if (processId() === 1) reapOrphans();

@@ -1,6 +1,6 @@
 # Notes what a shell and a runtime are about to change, so that COMMAND gets it as it was (cli/support/caller.ts).
 case ${1:-} in run | check) MMAPFS_CALLER=$(ulimit -Sn; base64 -w0 2>/dev/null </proc/$$/environ); [ ${#MMAPFS_CALLER} -lt 100000 ] || MMAPFS_CALLER=$(ulimit -Sn); export MMAPFS_CALLER ;; esac
-# NODE_OPTIONS is the application's. COMMAND gets it back from that note.
-case ${MMAPFS_CALLER:-} in *[!0-9]*) unset NODE_OPTIONS ;; esac
 # Under `run`, the command itself leaves the preload library out: a JavaScript runtime cannot start under most profiles.
 case ${LD_PRELOAD:-} in *libmmapfs*) LD_PRELOAD=$(echo "$LD_PRELOAD" | sed -E 's#[^: ]*/libmmapfs[^/: ]*[: ]?##g'); export MMAPFS_CALLER="${MMAPFS_CALLER:-0}" ;; esac
+# NODE_OPTIONS is the application's.
+case ${MMAPFS_CALLER:+run}${NODE_OPTIONS:+,set} in run,set) export MMAPFS_NODE_OPTIONS="$NODE_OPTIONS"; unset NODE_OPTIONS ;; esac

@@ -17,11 +17,22 @@ export function callerDescriptorLimit(): number {
 
 export function callerEnvironment(): Environment {
   const encoded = lines()[1];
-  const { DENO_NO_UPDATE_CHECK, ...own } = runtime.environment();
+  const { DENO_NO_UPDATE_CHECK, MMAPFS_INHERITED: _, MMAPFS_NODE_OPTIONS, ...own } = runtime.environment();
   // scripts/mmapfs gives that value to its own Deno.
   if (!encoded) {
-    return { ...own, [CALLER_VARIABLE]: undefined, ...DENO_NO_UPDATE_CHECK !== "mmapfs" && { DENO_NO_UPDATE_CHECK } };
+    return {
+      NODE_OPTIONS: MMAPFS_NODE_OPTIONS,
+      ...own,
+      [CALLER_VARIABLE]: undefined,
+      ...DENO_NO_UPDATE_CHECK !== "mmapfs" && { DENO_NO_UPDATE_CHECK },
+    };
   }
   const entries = decode(Uint8Array.from(atob(encoded), (byte) => byte.charCodeAt(0))).split("\0");
   return Object.fromEntries(entries.filter((entry) => entry.includes("=")).map((entry) => entry.split(/=(.*)/s)));
+}
+
+/** Lets the descriptors that the caller passed outlast an exec again, as a socket of systemd's or make's jobserver must. */
+export function restoreCallerDescriptors(): void {
+  const SET_FLAGS = 2;
+  for (const fd of runtime.environment().MMAPFS_INHERITED?.match(/\d+/g) ?? []) libc.fcntl(Number(fd), SET_FLAGS, 0);
 }

@@ -19,7 +19,7 @@ import {
 import { errorOf } from "../../sys/runtime/libc.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
 import { ALIGNED_MALLOC, isPreloadLibrary, LAUNCHER, type Mode, preloadedFor } from "./c_library.ts";
-import { callerDescriptorLimit, callerEnvironment } from "./caller.ts";
+import { callerDescriptorLimit, callerEnvironment, restoreCallerDescriptors } from "./caller.ts";
 
 /** As a shell has them. */
 const STATUS = { cannotExecute: 126, notFound: 127 } as const;
@@ -68,6 +68,7 @@ function start(
   });
   const dropsCapabilities = self().uid !== 0 && !inInitialUserNamespace() && hasCapability(CAPABILITY.SYS_ADMIN);
   const environment = variableArray({ ...given, LD_PRELOAD, ...variables });
+  restoreCallerDescriptors();
   const pid = launcher(
     stringArray(command),
     environment,

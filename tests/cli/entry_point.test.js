@@ -3,7 +3,7 @@ import * as fs from "node:fs";
 import { inContainer, withoutFuse } from "../support/containers.js";
 import { mountTest } from "../support/harness.js";
 import { inNamespace } from "../support/mounts.js";
-import { MMAPFS, output, PYTHON, quoted, ROOT, run, scratch, start, until } from "../support/processes.js";
+import { ALICE, MMAPFS, output, PYTHON, quoted, ROOT, run, scratch, start, until } from "../support/processes.js";
 import { terminalFor } from "../support/terminal.js";
 
 const COMMANDS = { Deno: MMAPFS, Node: `${ROOT}/dist/cli/main.js` };
@@ -26,6 +26,21 @@ for (const [runtime, mmapfs] of Object.entries(COMMANDS)) {
     for (const prefix of [[], await inContainer()]) {
       const command = [...prefix, mmapfs, "run", "--", process.execPath, "-p", "process.env.NODE_OPTIONS"];
       t.equal(await output(command, { env: { NODE_OPTIONS: `--require ${hook}` } }), `hooked\n--require ${hook}`);
+      const crowded = { NODE_OPTIONS: `--require ${hook}`, FILLER: "x".repeat(100_000) };
+      t.equal(await output(command, { env: crowded }), `hooked\n--require ${hook}`, "also in a large environment");
+    }
+  });
+
+  mountTest(`COMMAND has the descriptors that its caller passed, and no others: ${runtime}`, async (t) => {
+    const passing = ["sh", "-c", 'exec "$@" 3>&1 9</dev/null', "sh"];
+    const list = ["sh", "-c", "echo passed >&3; ls /proc/$$/fd; true"];
+    for (const how of [{}, { user: ALICE }]) {
+      for (const driver of ["native", "preload"]) {
+        t.equal(
+          await output([...passing, mmapfs, "run", "--driver", driver, "--", ...list], how),
+          "passed\n0\n1\n2\n3\n9",
+        );
+      }
     }
   });
 }
