@@ -76,7 +76,9 @@ const cureFor = ({ backing }: Options, kind: string) =>
 function checkDirectory(path: string, options: Options, hasSize: boolean): string[] {
   const { size, reserve } = options;
   return withFd(open(path, O.RDONLY | O.DIRECTORY), (fd) => {
-    const { freeBytes, allowsExec, type } = fstatfs(fd);
+    const { allowsExec, type, ...counts } = fstatfs(fd);
+    // A filesystem without a limit counts nothing.
+    const freeBytes = counts.freeBytes + counts.usedBytes === 0 ? Infinity : counts.freeBytes;
     if (hasSize && size > freeBytes) {
       const cure = "name a larger filesystem with TMPDIR or --backing";
       throw new SystemError(
@@ -88,10 +90,13 @@ function checkDirectory(path: string, options: Options, hasSize: boolean): strin
       attempt(() => fallocate(file, FALLOC.KEEP_SIZE, 0, 1) ?? true, "ENOTSUP") ?? false;
     const canReserve = !reserve ||
       (attempt(() => withFd(openAt(fd, ".", O.TMPFILE | O.RDWR, 0o600), allocate)) ?? true);
-    const room = `${formatSize(freeBytes)} free, less than the old one (${cureFor(options, "a larger filesystem")})`;
+    const room = () =>
+      `${formatSize(freeBytes)} free, less than the old one (${cureFor(options, "a larger filesystem")})`;
     return [
-      ...IN_MEMORY.includes(type) ? [] : [`it is on a disk, where syncs are slow (${cureFor(options, "a tmpfs")})`],
-      ...freeBytes < Math.min(roomInOldShm(), size || Infinity) ? [`it has ${room}`] : [],
+      ...IN_MEMORY.includes(type)
+        ? []
+        : [`it is on a disk, where syncs are slow (${cureFor(options, `a tmpfs other than ${DEFAULT_ROOT}`)})`],
+      ...freeBytes < Math.min(roomInOldShm(), size || Infinity) ? [`it has ${room()}`] : [],
       ...canReserve ? [] : ["its filesystem cannot reserve space"],
       ...allowsExec ? [] : ["nothing there can be executed"],
       ...maySwitchUser() && !isPublic(path) ? ["no other user can reach it"] : [],

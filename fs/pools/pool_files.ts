@@ -84,7 +84,8 @@ export class PoolFiles<File extends ObjectRecord = ObjectRecord> {
         if (this.pools.pages * pageSize() >= totalMemory()) throw new SystemError("ENOSPC");
         this.#store.setAccess(this.#makeFile(this.pools.resolve(name)!, isOutermost({ name })), { uid, gid }, mode);
       }, {
-        ENOSPC: "there is not that much memory, or room in /dev/shm; make the pool smaller",
+        ENOSPC:
+          "there is not that much memory, or room in /dev/shm (which is in TMPDIR where nothing can be mounted); make the pool smaller",
         ENOTSUP: "the filesystem that would hold it cannot reserve space; use a tmpfs",
         EPERM: "only root can give it away; leave out uid and gid",
         EINVAL: "this user namespace has no such id; leave out uid and gid",

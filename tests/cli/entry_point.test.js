@@ -120,7 +120,9 @@ mountTest("the start-up line says what is wrong with TMPDIR, and a failure gives
     run([...inNamespace(mount), ...await inContainer({ shm: "size=64M" }), MMAPFS, ...command], { env: { TMPDIR } });
   const tmpfs = (options) => `mount -t tmpfs -o ${options} tmp ${TMPDIR}`;
   const fill = ["run", "--", "truncate", "-s", "20M", "/dev/shm/a"];
-  t.notMatch((await under(tmpfs("size=1G"), ...fill)).stderr, /disk|less/);
+  for (const size of ["1G", 0]) t.notMatch((await under(tmpfs(`size=${size}`), ...fill)).stderr, /disk|less/);
+  const full = `${tmpfs("size=4k")}; echo >${TMPDIR}/filler`;
+  t.match(await under(full, ...fill), { code: 1, stderr: /^mmapfs: .*it is full.*\n$/ });
   t.match(await under(`mount --bind /var/tmp ${TMPDIR}`, ...fill), {
     code: 0,
     stderr: /on a disk.*set TMPDIR to a tmpfs/,

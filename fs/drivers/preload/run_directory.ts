@@ -1,9 +1,10 @@
 /** The directory of one `run` under the preload driver. It has the socket and the board, and perhaps the objects. */
 import { DEFAULT_ROOT, RUN_BOARD, RUN_SOCKET } from "../../../shm/protocol/layout.ts";
+import { BOARD } from "../../../shm/protocol/messages.ts";
 import { makePrivateDirectory, type PrivateDirectory } from "../../../shm/store/private_directory.ts";
 import { attempt, explained } from "../../../sys/base/errno.ts";
 import { chmod } from "../../../sys/files/attributes.ts";
-import { fdPath, openAt, withFd } from "../../../sys/files/io.ts";
+import { fdPath, openAt, withFd, writeAll } from "../../../sys/files/io.ts";
 import { ensureDirectoryAt, realPath, removeTreeAt } from "../../../sys/files/names.ts";
 import { bindSocket, datagramSocket } from "../../../sys/files/sockets.ts";
 import { CAPABILITY, hasCapability, inInitialUserNamespace, randomToken, self } from "../../../sys/process/identity.ts";
@@ -56,6 +57,8 @@ export function makeRunDirectory(objectsMode: number | undefined): RunDirectory 
         bindSocket(socket, `${fdPath(inner)}/${RUN_SOCKET}`);
         withFd(openAt(inner, RUN_SOCKET, O.PATH), (fd) => chmod(fd, 0o666));
         const board = openAt(inner, RUN_BOARD, O.RDWR | O.CREAT, 0o600);
+        // On a full filesystem, a store to its mapping would be SIGBUS.
+        writeAll(board, new Uint8Array(BOARD.bytes));
         if (objectsMode === undefined) return { home, path, socket, board };
         withFd(ensureDirectoryAt(inner, OBJECTS), (fd) => chmod(fd, objectsMode));
         return { home, path, socket, board, objects: `${path}/${OBJECTS}` };
@@ -66,6 +69,7 @@ export function makeRunDirectory(objectsMode: number | undefined): RunDirectory 
     }
   }, {
     ENOENT: `there is no such directory; ${cure}`,
+    ENOSPC: `it is full; make room there, or ${cure}`,
     EACCES: `permission denied; ${cure}`,
     EROFS: `it is read-only; ${VOLUME_CURE}, or ${cure}`,
   });
