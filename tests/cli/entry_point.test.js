@@ -34,11 +34,13 @@ for (const [runtime, mmapfs] of Object.entries(COMMANDS)) {
   mountTest(`COMMAND has the descriptors that its caller passed, and no others: ${runtime}`, async (t) => {
     const passing = ["sh", "-c", 'exec "$@" 3>&1 9</dev/null', "sh"];
     const list = ["sh", "-c", "echo passed >&3; ls /proc/$$/fd; true"];
+    const right = await output([...passing, ...list]);
+    t.match(right, /^passed\n[^]*^9$/m);
     for (const how of [{}, { user: ALICE }]) {
       for (const driver of ["native", "preload"]) {
         t.equal(
           await output([...passing, mmapfs, "run", "--driver", driver, "--", ...list], how),
-          "passed\n0\n1\n2\n3\n9",
+          right,
         );
       }
     }

@@ -55,6 +55,7 @@ for (
       "unshare",
       "--user",
       "--map-root-user",
+      "--mount",
       "sh",
       "-ec",
       `echo ${value} >/proc/sys/user/max_inotify_${limit}; exec "$@"`,
