@@ -268,6 +268,8 @@ export const callCasesFor = (arch) =>
 export function comparable(mode, it, seen) {
   // glibc's sem_open leaves any errno after a success.
   if (it.function === "sem_open") return seen.replace(/^pointer; errno \d+/, "pointer");
+  // Its posix_spawnp leaves that of the last place where the program was not.
+  if (it.function === "posix_spawnp") return seen.replace(/; errno \d+/, "");
   // docs/containers.md lists that a rule on sizes opens an object that is truncated by its path.
   const line = it.line.replace(`syscall\t${MACHINES[process.arch].calls.truncate}\t`, "truncate\t");
   const truncates = /truncate(64)?\t|creat|\t(514|578|01002|text:w)(\t|$)/.test(line) && /text:\/+dev/.test(line);
