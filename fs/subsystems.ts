@@ -23,6 +23,9 @@ import type { ServerConfig } from "./state/server_config.ts";
 import { Space } from "./state/space.ts";
 import { Volume } from "./state/volume.ts";
 
+/** Each directory above a file costs `isListable` a system call. */
+const DEEPEST_LISTABLE = 64;
+
 /** A grant counts as an open of its node. */
 function keeperOf({ tree, lifetimes }: Volume): Keeper {
   const count = (node: Node, step: number) => {
@@ -104,7 +107,8 @@ export class Subsystems {
   isListable(node: Node, caller: Caller): boolean {
     if (this.isPrivileged(caller)) return true;
     const { tree, owners: { areRecorded: recordsOwners } } = this.volume;
-    for (let at = node.links[0]?.parent; at; at = at.links[0]?.parent) {
+    for (let at = node.links[0]?.parent, depth = 0; at; at = at.links[0]?.parent) {
+      if (++depth > DEEPEST_LISTABLE) return false;
       const stat = tree.stat(at);
       const isOwner = (recordsOwners ? at.owner : stat).uid === caller.uid;
       const needed = isOwner ? 0o500 : 0o055;

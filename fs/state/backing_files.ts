@@ -5,6 +5,7 @@ import { fstat } from "../../sys/files/stat.ts";
 import { asOwner, descriptorLimit } from "../../sys/process/identity.ts";
 import { O, S } from "../../sys/runtime/constants.ts";
 import type { Node } from "./node.ts";
+import { mostOpenDirectories } from "./open_directories.ts";
 import type { Tree } from "./tree.ts";
 
 /** Descriptors kept for the runtime, and for the work of one request. */
@@ -20,7 +21,7 @@ function reopen(path: number): number {
 export class BackingFiles {
   readonly #tree: Tree;
   readonly #foreign: boolean;
-  readonly #limit = Math.max(8, descriptorLimit() - RESERVED);
+  readonly #limit = Math.max(8, descriptorLimit() - RESERVED - mostOpenDirectories());
   /** Oldest first. */
   readonly #open = new Set<Node>();
   readonly #recent: Node[] = [];

@@ -9,6 +9,7 @@ import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { INDEXED_FROM, NameIndex } from "./name_index.ts";
 import { Node } from "./node.ts";
 import type { Heartbeat } from "./heartbeat.ts";
+import { OpenDirectories } from "./open_directories.ts";
 import { type NodeId, ROOT_ID } from "./requests.ts";
 import type { Steps } from "./waiting.ts";
 
@@ -25,10 +26,8 @@ export interface TreeEvents {
 
 /** Within the descriptors that the server keeps for itself. */
 const MAX_REMOVED = 32;
-/**
- * Each step down costs every directory below it an open. Deeper files of a backing directory are found when asked for.
- */
-const DEEPEST_SCAN = 256;
+/** How many names are one step of work that makes no system call. */
+const NAMES_PER_STEP = 256;
 /** A change time that is younger may be given again to the next change, by a filesystem with a coarse clock. */
 const SETTLED_SECONDS = 2;
 
@@ -37,7 +36,7 @@ export const isSame = (node: Node, stat: Stat): boolean => stat.ino === node.ino
 
 /**
  * Which file of the store has which name. A name is reached from an anchor one component at a time, with no symlink
- * followed and each inode checked, so nothing done to a backing directory can lead outside it.
+ * followed and each inode checked, so no link in a backing directory can lead outside it.
  */
 export class Tree {
   readonly root: Node;
@@ -56,6 +55,7 @@ export class Tree {
   /** Removed directories that are kept open, since a program may still look at one. */
   readonly #removed = new Set<Node>();
   readonly #anchors = new Set<Node>();
+  readonly #directories = new OpenDirectories();
   #recentNode: Node | undefined;
   #recentStat: Stat | undefined;
   #rootStat: Stat | undefined;
@@ -207,6 +207,7 @@ export class Tree {
     if (this.#byIno.get(node.ino) === node) this.#byIno.delete(node.ino);
     this.#twins.delete(node);
     if (this.#removed.delete(node)) close(node.fd);
+    if (node.children) this.#directories.close(node);
     this.#table.remove(node.row);
     for (const name of [...node.children?.keys() ?? []]) this.detach(node, name);
   }
@@ -220,24 +221,34 @@ export class Tree {
   within<T>(directory: Node, action: (fd: number) => T): T {
     if (directory.fd >= 0) return this.#entering(directory.fd, action);
     if (!directory.children) throw new SystemError("ENOTDIR");
+    if (directory.links.length === 0) throw stale();
+    const directories = this.#directories;
+    return directories.use(() => this.#entering(directories.find(directory) ?? this.#openDirectory(directory), action));
+  }
+
+  /** Goes down from the nearest open directory. Some on the way stay open too, ever closer together, for a climb back. */
+  #openDirectory(directory: Node): number {
     const chain: Node[] = [];
-    let top = directory;
-    for (; top.fd < 0; top = top.links[0]!.parent) {
-      if (top.links.length === 0) throw stale();
-      chain.push(top);
+    let kept: number | undefined;
+    for (let at = directory; kept === undefined; kept = at.fd >= 0 ? at.fd : this.#directories.find(at)) {
+      if (at.links.length === 0) throw stale();
+      chain.push(at);
+      at = at.links[0]!.parent;
     }
-    let fd = top.fd;
-    try {
-      for (const node of chain.reverse()) {
-        const next = this.#entering(fd, (at) => this.openChecked(at, node.links[0]!.name, node, O.PATH | O.DIRECTORY));
-        if (next === undefined) throw stale();
-        if (fd !== top.fd) close(fd);
-        fd = next;
+    let fd = kept;
+    for (let left = chain.length; left > 0; left--) {
+      const [node, above] = [chain[left - 1]!, fd];
+      let next: number | undefined;
+      try {
+        next = this.#entering(above, (at) => this.openChecked(at, node.links[0]!.name, node, O.PATH | O.DIRECTORY));
+      } finally {
+        if (above !== kept) close(above);
       }
-      return this.#entering(fd, action);
-    } finally {
-      if (fd !== top.fd) close(fd);
+      if (next === undefined) throw stale();
+      fd = next;
+      if (Number.isInteger(Math.log2(left))) this.#directories.keep(node, kept = fd);
     }
+    return fd;
   }
 
   /** Opens a name if it is still `node`'s. */
@@ -332,11 +343,11 @@ export class Tree {
         }
       });
     }
+    if (!this.#foreign) return;
     for (const [name, node] of children) {
       // A file with several names may have been listed by another.
-      if (node.lastScan < scan || node.links.length > 1) {
-        this.within(directory, (fd) => this.#reconcile(directory, fd, name));
-      }
+      const mayHaveGone = node.lastScan < scan || node.links.length > 1;
+      if (mayHaveGone) this.within(directory, (fd) => this.#reconcile(directory, fd, name));
       yield;
     }
   }
@@ -355,15 +366,18 @@ export class Tree {
 
   /** Reads everything below a directory again. A directory that cannot be read is left as it was. */
   *scanAll(top: Node): Steps {
-    const queue: [Node, number][] = [[top, 0]];
-    for (const [directory, depth] of queue) {
+    let passed = 0;
+    // Depth first, so that a directory's parent is still open.
+    for (let directory, stack = [top]; (directory = stack.pop());) {
       try {
         yield* this.scan(directory);
       } catch (error) {
         if (!(error instanceof SystemError) || !(this.#foreign || hasCode(error, "EACCES", "ESTALE"))) throw error;
       }
-      if (this.#foreign && depth === DEEPEST_SCAN) continue;
-      for (const node of directory.children!.values()) yield void (node.children && queue.push([node, depth + 1]));
+      for (const node of directory.children!.values()) {
+        if (node.children) stack.push(node);
+        if (++passed % NAMES_PER_STEP === 0) yield;
+      }
     }
   }
 
