@@ -10,6 +10,7 @@ import { Content } from "./operations/content.ts";
 import { ExtendedAttributes } from "./operations/extended_attributes.ts";
 import { Namespace } from "./operations/namespace.ts";
 import { OpenFiles } from "./operations/open_files.ts";
+import { Quotas } from "./operations/quotas.ts";
 import { LiveOptions } from "./options/live_options.ts";
 import { Holds } from "./pools/holds.ts";
 import { MountedPools } from "./pools/mounted_pools.ts";
@@ -48,6 +49,7 @@ export class Subsystems {
   readonly volume: Volume;
   readonly grants: Grants;
   readonly space: Space;
+  readonly quotas: Quotas;
   readonly watch: MapWatch;
   readonly pools: MountedPools;
   readonly cacheGuard: CacheGuard;
@@ -73,6 +75,7 @@ export class Subsystems {
     const volume = this.volume = new Volume(config, session, kernel);
     this.grants = new Grants(new Table(session, "grants", "handles"), keeperOf(volume), new Exits(kernel));
     this.space = new Space(volume);
+    this.quotas = new Quotas(volume, this.space);
     this.watch = new MapWatch(volume);
     this.pools = new MountedPools(volume);
     this.cacheGuard = new CacheGuard(volume, this.watch, this.pools);
@@ -85,7 +88,7 @@ export class Subsystems {
     this.content = new Content(volume, this.space, this.watch);
     this.attributes = new Attributes(volume, this.content, this.watch);
     this.makers = new Makers(volume);
-    this.namespace = new Namespace(volume, this.space, this.makers);
+    this.namespace = new Namespace(volume, this.space, this.quotas, this.makers);
     this.extendedAttributes = new ExtendedAttributes(volume, this.space);
     this.acls = new Acls(volume, this.extendedAttributes);
     this.flocks = new Flocks(volume);

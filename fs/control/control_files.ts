@@ -78,6 +78,7 @@ export class ControlFiles {
     if ((flags & O.ACCMODE) !== O.RDONLY && !node.write) throw new SystemError("EACCES");
     const { handles, options } = this.#subsystems.volume;
     const handle = handles.add(node.id, IO_MODE.UNCACHED, flags, caller, options.qshrmemctl);
+    this.#subsystems.makers.opened(handle);
     return { handle: handle.id, mode: IO_MODE.UNCACHED, backingId: 0, keepsCache: false };
   }
 
@@ -140,6 +141,7 @@ export class ControlFiles {
 
   release(handle: Handle): void {
     this.#forget(handle);
+    this.#subsystems.makers.released(handle);
     this.#subsystems.holds.release(handle);
     this.#subsystems.volume.handles.remove(handle);
   }

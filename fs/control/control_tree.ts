@@ -105,9 +105,9 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
     if (name === undefined || [".", "..", CONTROL].includes(name)) {
       throw invalid("write a size, a space and the name of a top-level directory");
     }
-    subsystems.space.setQuota(name, capacity(size!));
+    subsystems.quotas.set(name, capacity(size!));
   });
-  subsystems.makers.override = file(root, "override", undefined, 0o400).id;
+  subsystems.makers.watchOverrides(file(root, "override", undefined, 0o400).id);
   file(root, "unlinked", function* (caller) {
     return json(yield* documents.unlinked(subsystems, caller));
   });

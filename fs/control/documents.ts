@@ -87,9 +87,9 @@ export function stats(subsystems: Subsystems): MountStats {
 }
 
 export function quotas(subsystems: Subsystems, caller: Caller): Quota[] {
-  const { placement } = subsystems.volume;
+  const { tenants } = subsystems.volume;
   subsystems.space.usage();
-  return placement.tenants().filter((node) => subsystems.isListable(node, caller)).map((node) => ({
+  return tenants.all().filter((node) => subsystems.isListable(node, caller)).map((node) => ({
     name: node.links[0]!.name,
     size: node.quota,
     used: subsystems.space.pagesOf(node) * pageSize(),
@@ -129,7 +129,7 @@ export function* frozen(subsystems: Subsystems, caller: Caller): Steps<number[]>
   if (subsystems.volume.options.freeze === "off") return inodes;
   for (const node of subsystems.volume.tree.each()) {
     const isFrozen = () => subsystems.watch.isKnownMapped(node) && subsystems.isListable(node, caller);
-    if (node.mark !== "unmapped" && !node.isExempt && attempt(isFrozen)) inodes.push(node.ino);
+    if (node.mark !== "unmapped" && !subsystems.volume.exemptions.has(node) && attempt(isFrozen)) inodes.push(node.ino);
     yield;
   }
   return inodes;

@@ -5,12 +5,13 @@
 import { executableOf, hasExited, lineageOf, type ProcessIdentity } from "../../sys/process/lineage.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
 import { Exits } from "../state/exits.ts";
+import type { Handle } from "../state/handles.ts";
 import { below, type Node } from "../state/node.ts";
 import type { Caller, NodeId } from "../state/requests.ts";
 import type { Volume } from "../state/volume.ts";
-import { Lookups } from "../state/waiting.ts";
+import { Lookups, type Steps } from "../state/waiting.ts";
 
-type Needs = Pick<Volume, "events" | "handles" | "kernel" | "nameOf" | "options">;
+type Needs = Pick<Volume, "events" | "exemptions" | "handles" | "kernel" | "nameOf" | "options" | "tasks">;
 
 /** The maker of an object whose creator could not be seen, as from another pid namespace. */
 const UNSEEN: ProcessIdentity = { pid: -1, start: 0 };
@@ -45,10 +46,10 @@ export class Makers {
   readonly #volume: Needs;
   readonly #exits: Exits;
   readonly #ofThreads = new Lookups<number, ProcessIdentity>();
-  /** Which of some makers keeps a thread from removing its objects, or -1. */
-  readonly #objections = new Lookups<string, number>();
-  /** The control file whose opener may remove anything. */
-  override: NodeId | undefined;
+  /** A file whose maker keeps a thread from removing it, if there is one. */
+  readonly #objections = new Lookups<string, Node | undefined>();
+  #overrideFile: NodeId | undefined;
+  readonly #overrides = new Set<Handle>();
 
   constructor(volume: Needs) {
     this.#volume = volume;
@@ -67,25 +68,49 @@ export class Makers {
     return maker.pid > 0 && this.#exits.has(maker);
   }
 
-  #overrides(caller: Caller): boolean {
-    return this.#volume.handles.all().some(({ node, pid, uid }) =>
-      node === this.override && pid === caller.pid && uid === caller.uid
-    );
+  /** Call with the control file whose opener may remove anything. */
+  watchOverrides(id: NodeId): void {
+    this.#overrideFile = id;
+    for (const handle of this.#volume.handles.all()) this.opened(handle);
+  }
+
+  /** Call for each open of a control file, and for its release. */
+  opened(handle: Handle): void {
+    if (handle.node === this.#overrideFile) this.#overrides.add(handle);
+  }
+
+  released(handle: Handle): void {
+    this.#overrides.delete(handle);
+  }
+
+  #isGuarded(node: Node): boolean {
+    return node.maker.pid !== 0 && !this.#volume.exemptions.has(node);
+  }
+
+  /** One guarded file for each maker. */
+  *#gather(tops: readonly Node[], byMaker: Map<string, Node>): Steps {
+    for (const top of tops) {
+      for (const node of below(top)) {
+        if (this.#isGuarded(node)) byMaker.set(keyOf(node.maker), node);
+        yield;
+      }
+    }
   }
 
   /** Throws unless `caller` may take a name from each of `tops`, and from everything below a directory. */
   checkRemoval(tops: readonly Node[], call: string, caller: Caller): void {
     const volume = this.#volume;
-    if (volume.options.unlink !== "maker") return;
-    const guarded = tops.flatMap((top) => [...below(top)]).filter((node) => node.maker.pid !== 0 && !node.isExempt);
-    const byMaker = new Map(guarded.map((node) => [keyOf(node.maker), node]));
-    if (byMaker.size === 0) return;
-    const [nodes, makers] = [[...byMaker.values()], [...byMaker.values()].map(({ maker }) => maker)];
-    const objection = this.#objections.get([caller.pid, ...byMaker.keys()].join(), async () => {
-      for (const [index, maker] of makers.entries()) if (!await mayRemove(maker, caller.pid)) return index;
-      return -1;
+    if (volume.options.unlink !== "maker" || !tops.some((top) => top.children?.size || this.#isGuarded(top))) return;
+    // The caller's buffer goes on to other requests.
+    const { pid, uid } = caller;
+    const objection = this.#objections.get([pid, ...tops.map(({ id }) => id)].join(), async () => {
+      const byMaker = new Map<string, Node>();
+      await volume.tasks.begin(this.#gather(tops, byMaker))?.woken();
+      for (const [node, maker] of Array.from(byMaker.values(), (node) => [node, node.maker] as const)) {
+        if (!await mayRemove(maker, pid)) return node;
+      }
     });
-    if (objection < 0 || this.#overrides(caller)) return;
-    throw volume.events.refuse(caller, volume.nameOf(nodes[objection]!), call, NOT_THE_MAKER);
+    if (!objection || [...this.#overrides].some((handle) => handle.pid === pid && handle.uid === uid)) return;
+    throw volume.events.refuse(caller, volume.nameOf(objection), call, NOT_THE_MAKER);
   }
 }

@@ -15,7 +15,17 @@ import { Makers } from "./makers.ts";
 
 type Needs = Pick<
   Volume,
-  "backingFiles" | "tasks" | "config" | "events" | "kernel" | "lifetimes" | "options" | "owners" | "store" | "tree"
+  | "backingFiles"
+  | "tasks"
+  | "config"
+  | "events"
+  | "exemptions"
+  | "kernel"
+  | "lifetimes"
+  | "options"
+  | "owners"
+  | "store"
+  | "tree"
 >;
 
 const PERIOD_MILLISECONDS = { least: 50, most: 1000 } as const;
@@ -128,7 +138,8 @@ export class Reaper {
     const path = node.type === S.IFREG && tree.has(node) ? tree.pathOf(node) : undefined;
     // A backing directory may be the /dev/shm that holds other mounts' stores.
     if (path === undefined || path.startsWith(`/${PRIVATE_PREFIX}`)) return;
-    const isKept = node.isExempt || (options.orphans === "reap-exited" && !this.#makers.hasExited(node));
+    const isKept = this.#volume.exemptions.has(node) ||
+      (options.orphans === "reap-exited" && !this.#makers.hasExited(node));
     if (isKept || this.#isInUse(node)) return this.used(node);
     const { ctime } = tree.stat(node);
     let idle = this.#idle.get(node);
@@ -151,7 +162,7 @@ export class Reaper {
     const volume = this.#volume;
     const { tree, events, config, options, owners: { areRecorded: recordsOwners } } = volume;
     const { uid } = recordsOwners ? node.owner : tree.stat(node);
-    for (const { parent, name } of node.links) {
+    for (const { parent, name } of [...node.links]) {
       if (tree.child(parent, name) !== node) continue;
       volume.lifetimes.unlink(node, parent, name);
       volume.kernel.expireStatus(parent.id);

@@ -21,6 +21,7 @@ type Needs = Pick<
   | "backingFiles"
   | "board"
   | "events"
+  | "exemptions"
   | "kernel"
   | "kindOf"
   | "lifetimes"
@@ -64,6 +65,7 @@ export class Content {
       from,
       to,
       isRetry: isRetry(caller),
+      isExempt: () => volume.exemptions.has(node),
       mapped: () => this.#watch.isMapped(node, to < from, caller),
     });
     if (reason) throw volume.events.refuse(caller, volume.nameOf(node), call(), reason);

@@ -11,10 +11,11 @@ import type { Caller, Remainder } from "../state/requests.ts";
 import type { Space } from "../state/space.ts";
 import { stale } from "../state/tree.ts";
 import type { Volume } from "../state/volume.ts";
+import type { Quotas } from "./quotas.ts";
 
 type Needs = Pick<
   Volume,
-  "backingFiles" | "lifetimes" | "options" | "owners" | "placement" | "session" | "store" | "tree"
+  "backingFiles" | "lifetimes" | "options" | "owners" | "tenants" | "session" | "store" | "tree"
 >;
 
 /** Creates a name in the directory that it is given, and may give a descriptor of the new file. */
@@ -27,11 +28,13 @@ type Make = (directory: number) => number | void;
 export class Namespace {
   readonly #volume: Needs;
   readonly #space: Space;
+  readonly #quotas: Quotas;
   readonly #makers: Makers;
   /** The inode that a rename in progress moves, if the old name gets another. Doing that twice would undo it. */
   readonly #exchanging: number;
 
-  constructor(volume: Needs, space: Space, makers: Makers) {
+  constructor(volume: Needs, space: Space, quotas: Quotas, makers: Makers) {
+    this.#quotas = quotas;
     this.#makers = makers;
     this.#volume = volume;
     this.#space = space;
@@ -45,7 +48,7 @@ export class Namespace {
     const maker = this.#makers.of(caller);
     const node = this.#finishMaking(existing, parent, name, caller, make);
     if (maker) node.maker = maker;
-    if (home !== parent) this.#volume.placement.assign(node, home.tenant);
+    if (home !== parent) this.#volume.tenants.assign(node, home.tenant);
     if (node.tenant !== 0 && home.attributeBytes > 0) this.#space.measureAttributes(node);
     return node;
   }
@@ -71,13 +74,6 @@ export class Namespace {
       tree.stat(node);
     }
     return node;
-  }
-
-  /** A file that left its quota, or came under one, by a new name would make that quota meaningless. */
-  #checkSameQuota(node: Node, from: Node | undefined, to: Node): void {
-    const { placement, tree } = this.#volume;
-    const staysBounded = node.quota === 0 || to === tree.root;
-    if (!staysBounded || placement.tenantOf(from ?? node) !== placement.tenantOf(to)) throw new SystemError("EXDEV");
   }
 
   #ownerIn(parent: Node, caller: Caller): Owner {
@@ -109,7 +105,7 @@ export class Namespace {
     const volume = this.#volume;
     const { tree } = volume;
     if (caller.replayed && tree.child(parent, name) === node) return;
-    this.#checkSameQuota(node, undefined, parent);
+    this.#quotas.checkMove(node, undefined, parent);
     if (!volume.lifetimes.trashLink(node)) this.#space.claimName(parent, name, 0, caller);
     tree.holding(node, (fd) => tree.within(parent, (directory) => linkFd(fd, directory, name)));
     tree.attach(parent, name, node);
@@ -142,8 +138,8 @@ export class Namespace {
     if (caller.replayed && (refillsName ? session.get(this.#exchanging) === target?.ino : !source)) return;
     if (!source) throw new SystemError("ENOENT");
     if (source === target && !(flags & RENAME.NOREPLACE)) return;
-    this.#checkSameQuota(source, from, to);
-    if (exchanges && target) this.#checkSameQuota(target, to, from);
+    this.#quotas.checkMove(source, from, to);
+    if (exchanges && target) this.#quotas.checkMove(target, to, from);
     if (leavesWhiteout) this.#space.claimName(from, fromName, 0, caller);
     // A directory that is replaced has to be empty.
     const takesTargetsName = target && (exchanges || !target.children?.size);

@@ -72,7 +72,7 @@ export class OpenFiles {
   #needsToSeeWrites(node: Node): boolean {
     const { options, store, tree } = this.#volume;
     return store !== "tmpfs" || limitsSizes(options) ||
-      node.pool !== undefined || node.links.some(({ parent }) => parent !== tree.root);
+      node.pool !== undefined || node.links.length > 2 || node.links.some(({ parent }) => parent !== tree.root);
   }
 
   /** The kernel lets a file be open in passthrough or through its cache, never both. */

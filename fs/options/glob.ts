@@ -14,6 +14,10 @@ export function globMatcher(globs: readonly string[]): (path: string) => boolean
   return (path) => patterns.some((pattern) => pattern.test(path));
 }
 
+/** How many components of a path the globs with a slash can match at most. */
+export const deepestOf = (globs: readonly string[]): number =>
+  Math.max(0, ...globs.map((glob) => glob.split("/").length));
+
 export function parseGlob(text: string): string {
   try {
     if (!/^[^\0\n\r]+$/.test(text)) throw new SyntaxError();

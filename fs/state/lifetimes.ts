@@ -10,7 +10,7 @@ import type { BackingFiles } from "./backing_files.ts";
 import type { Board } from "./board.ts";
 import type { Kernel } from "./kernel.ts";
 import type { Link, Node } from "./node.ts";
-import type { Placement } from "./placement.ts";
+import type { Tenants } from "./tenants.ts";
 import type { Tree } from "./tree.ts";
 import { LARGE_BYTES, type Usage } from "./usage.ts";
 import { Postpone } from "./waiting.ts";
@@ -27,7 +27,7 @@ interface Needs {
   readonly tree: Tree;
   readonly backingFiles: BackingFiles;
   readonly board: Board;
-  readonly placement: Placement;
+  readonly tenants: Tenants;
   readonly usage: Usage;
 }
 
@@ -95,7 +95,7 @@ export class Lifetimes {
   }
 
   trashLink(node: Node): Link | undefined {
-    return node.links.find((link) => link.parent === this.trash);
+    return node.hiddenLink?.parent === this.trash ? node.hiddenLink : undefined;
   }
 
   /** Whether removing one name of `node` would leave the mount no way to reach a file that may still be in use. */
@@ -156,7 +156,7 @@ export class Lifetimes {
     if (node.links.length > 0) return;
     this.#needs.usage.charge(node, 0);
     this.#needs.board.noteRefusal(node, 0);
-    if (node.quota > 0) this.#needs.placement.setQuota(node, 0, this.trash.children!.values());
+    if (node.quota > 0) this.#needs.tenants.liftQuota(node, this.trash.children!.values());
     if (node.attributeBytes > 0) this.#needs.usage.chargeAttributes(node, 0);
     if (node.lookups === 0) this.#needs.tree.drop(node);
   }

@@ -21,13 +21,29 @@ export interface Link {
   readonly name: string;
 }
 
+/** What counts against a quota. */
+export interface Holdings {
+  pages: number;
+  names: number;
+  attributeBytes: number;
+}
+
+const NO_LINKS: Link[] = [];
+const MANY_LINKS = 8;
+const keyOf = ({ parent, name }: Link) => `${parent.id}/${name}`;
+
 /** A file of the store. Every one has a node, whether the kernel knows of it or not. */
 export class Node implements ObjectRecord {
   readonly id: NodeId;
   readonly row: number;
   readonly #session: Session;
-  /** Its names. It has none if it was removed behind the mount's back, or is a removed directory. */
-  links: readonly Link[] = [];
+  #links: Link[] = NO_LINKS;
+  /** Where each is among `links`, for a node that has many. */
+  #places: Map<string, number> | undefined = undefined;
+  /** Its name in the trash or among the pools, which no program sees. */
+  hiddenLink: Link | undefined = undefined;
+  /** How many of its other names no `exempt` glob for a last component matches. */
+  plainNames = 0;
   readonly children: Map<string, Node> | undefined;
   /** An open descriptor, or -1. */
   fd = -1;
@@ -46,6 +62,8 @@ export class Node implements ObjectRecord {
   pages = 0;
   /** Those that it has or could touch, which is what a quota counts. */
   claimedPages = 0;
+  /** What it has added to the `total` of its tenant. */
+  counted: Holdings & { total: Holdings } | undefined = undefined;
   /** Freeing its pages could take milliseconds. */
   isLarge = false;
   /** A change of its size that another thread is making. */
@@ -63,6 +81,28 @@ export class Node implements ObjectRecord {
     this.row = row;
     this.id = id;
     this.children = this.type === S.IFDIR ? new Map() : undefined;
+  }
+
+  /** Its names. It has none if it was removed behind the mount's back, or is a removed directory. */
+  get links(): readonly Link[] {
+    return this.#links;
+  }
+
+  addLink(link: Link): void {
+    if (this.#links.length === 0) this.#links = [link];
+    else this.#links.push(link);
+    if (this.#places) this.#places.set(keyOf(link), this.#links.length - 1);
+    else if (this.#links.length > MANY_LINKS) this.#places = new Map(this.#links.map((it, at) => [keyOf(it), at]));
+  }
+
+  /** The last name takes its place. */
+  removeLink(link: Link): void {
+    const links = this.#links;
+    const at = this.#places?.get(keyOf(link)) ??
+      links.findIndex(({ parent, name }) => parent === link.parent && name === link.name);
+    const last = links.pop()!;
+    if (at < links.length) links[at] = last;
+    this.#places?.set(keyOf(last), at).delete(keyOf(link));
   }
 
   #get(field: number): number {
@@ -125,6 +165,15 @@ export class Node implements ObjectRecord {
     this.#setExtra(EXTRA.quota, bytes);
   }
 
+  /** How many files its quota allows. It is kept where a regular file has `sizing`. Earlier releases left 0 there. */
+  get allowance(): number {
+    return this.#extra(EXTRA.sizing);
+  }
+
+  set allowance(files: number) {
+    this.#setExtra(EXTRA.sizing, files);
+  }
+
   /** The directory whose quota it counts against, or 0. */
   get tenant(): NodeId {
     return this.#extra(EXTRA.tenant);
@@ -134,12 +183,12 @@ export class Node implements ObjectRecord {
     this.#setExtra(EXTRA.tenant, id);
   }
 
-  /** Each of its names matches `exempt`, or did until it lost the last. */
-  get isExempt(): boolean {
+  /** For a file that has no name left: its last one matched `exempt`. */
+  get wasExempt(): boolean {
     return this.#extra(EXTRA.isExempt) === 1;
   }
 
-  set isExempt(isExempt: boolean) {
+  set wasExempt(isExempt: boolean) {
     this.#setExtra(EXTRA.isExempt, Number(isExempt));
   }
 

@@ -19,8 +19,6 @@ export interface ObjectRecord {
   /** The pool that it is, or for an object that shm_ctl has placed in pools, one of no parts with its pages. */
   pool: Pool | undefined;
   readonly isPlaced: boolean;
-  /** Its name matches `exempt`. */
-  readonly isExempt: boolean;
   /** The size that it was last refused, or 0 if a resize has succeeded since. */
   refusedSize: number;
   has(sizing: number): boolean;
@@ -43,13 +41,15 @@ export interface Resize {
   readonly to: number;
   /** A server that died may have given it this very size. */
   readonly isRetry?: boolean;
+  /** Its name matches `exempt`. */
+  isExempt(): boolean;
   mapped(): boolean;
 }
 
 export function refusalToResize(
   { profile, options }: { readonly profile: Profile; readonly options: Options },
   record: ObjectRecord,
-  { kind, from, to, isRetry, mapped }: Resize,
+  { kind, from, to, isRetry, isExempt, mapped }: Resize,
 ): Reason | undefined {
   if (!Number.isSafeInteger(to)) throw new SystemError("EFBIG");
   return refuseResize(profile, {
@@ -58,7 +58,7 @@ export function refusalToResize(
     to,
     isSized: record.has(SIZING.SIZED) || (from > 0 && !isRetry),
     isSealed: record.has(SIZING.SEALED),
-    freeze: record.isExempt ? "off" : options.freeze,
+    freeze: options.freeze === "off" || isExempt() ? "off" : options.freeze,
     mapped,
   });
 }

@@ -1,8 +1,6 @@
 import { formatSize } from "../../shm/protocol/units.ts";
-import { writeQuota } from "../../shm/store/metadata.ts";
 import { resizeStore } from "../../shm/store/store.ts";
 import { attempt, hasCode, SystemError } from "../../sys/base/errno.ts";
-import { asPermitted } from "../../sys/files/attributes.ts";
 import { seek } from "../../sys/files/io.ts";
 import { fstatfs, type Stat } from "../../sys/files/stat.ts";
 import { hasStrictOvercommit, pageSize } from "../../sys/process/memory.ts";
@@ -10,8 +8,9 @@ import { FALLOC, SEEK } from "../../sys/runtime/constants.ts";
 import type { Reason } from "../../vm/rules/errors.ts";
 import { CANNOT_RESERVE, exceedsCapacity, NO_PAGES_TO_RESERVE, NO_SPACE } from "../../vm/rules/policy.ts";
 import { attributeBytesOf } from "./attribute_costs.ts";
-import { below, type Node } from "./node.ts";
+import type { Node } from "./node.ts";
 import type { Caller, Usage } from "./requests.ts";
+import { INODE_BYTES } from "./tenants.ts";
 import type { Volume } from "./volume.ts";
 import { Postpone, waitOnce, type WaitQueue } from "./waiting.ts";
 
@@ -24,9 +23,8 @@ type Needs = Pick<
   | "lifetimes"
   | "nameOf"
   | "options"
-  | "placement"
+  | "tenants"
   | "poolDirectory"
-  | "saveQuotas"
   | "store"
   | "tree"
   | "usage"
@@ -39,8 +37,6 @@ const NO_ATTRIBUTE_ROOM = {
   ...NO_INODES,
   when: "extended attributes count as files, and the mount has no room for more",
 };
-/** As on tmpfs, so many bytes of extended attributes count as one file. */
-const INODE_BYTES = 1024;
 /** How old the count of a backing directory may be when statfs reports it, and what is known of overcommit. */
 const RESCAN_MILLISECONDS = 1000;
 
@@ -133,8 +129,8 @@ export class Space {
 
   /** Under a quota an object always counts by its size, because nothing could refuse a write into a hole. */
   #claimQuota(node: Node, end: number, caller: Caller, call: () => string): void {
-    const { placement } = this.#volume;
-    const tenant = placement.tenantOf(node);
+    const { tenants } = this.#volume;
+    const tenant = tenants.of(node);
     if (!tenant) return;
     const [wanted, capacity] = [Math.ceil(end / pageSize()), tenant.quota / pageSize()];
     const exceeds = () => exceedsCapacity({ held: node.claimedPages, wanted, used: this.pagesOf(tenant), capacity });
@@ -143,7 +139,7 @@ export class Space {
 
   /** What counts against a directory's quota. Attributes count only by whole pages, so a few small ones are free. */
   pagesOf(tenant: Node, moreAttributeBytes = 0): number {
-    const { pages, attributeBytes } = this.#volume.placement.usedBy(tenant);
+    const { pages, attributeBytes } = this.#volume.tenants.usedBy(tenant);
     return pages + Math.floor((attributeBytes + moreAttributeBytes) / pageSize());
   }
 
@@ -153,7 +149,7 @@ export class Space {
     return this.#storeCounts ? fstatfs(tree.root.fd).usedBytes : usedPages * pageSize();
   }
 
-  #checkRoom(size: number, used: number): void {
+  checkRoom(size: number, used: number): void {
     if (size === 0 || size >= used) return;
     throw new SystemError(
       "EINVAL",
@@ -165,34 +161,13 @@ export class Space {
   resize(size: number): void {
     const { options, tree } = this.#volume;
     if (size === options.size) return;
-    this.#refresh();
-    this.#checkRoom(size, this.usedBytes);
+    this.refresh();
+    this.checkRoom(size, this.usedBytes);
     if (this.#storeCounts) resizeStore(tree.root.fd, size);
   }
 
-  /** Bounds a top-level directory. 0 lifts its quota. */
-  setQuota(name: string, bytes: number): void {
-    const { tree, placement, store, lifetimes: { trash } } = this.#volume;
-    this.#refresh();
-    const directory = tree.child(tree.root, name);
-    if (!directory?.children) throw new SystemError("ENOENT", "there is no such top-level directory; create it first");
-    const nodes = directory.quota > 0 ? [] : [...new Set(below(directory))];
-    const unbound = bytes > 0 && nodes.find((node) => node.unseenWriters > 0);
-    if (unbound) {
-      const cause = "was moved there while open for writing, and no quota could limit those writes; close it first";
-      throw new SystemError("EBUSY", `${this.#volume.nameOf(unbound)} ${cause}`);
-    }
-    const pagesBelow = () => nodes.reduce((sum, node) => sum + node.claimedPages, 0);
-    // A directory that is over its quota may be given the same one again, or a larger one.
-    if (directory.quota === 0 || bytes < directory.quota) {
-      this.#checkRoom(bytes, (directory.quota > 0 ? this.pagesOf(directory) : pagesBelow()) * pageSize());
-    }
-    if (store === "backing") tree.holding(directory, (fd) => asPermitted(fd, () => writeQuota(fd, bytes)));
-    placement.setQuota(directory, bytes, trash.children!.values());
-    this.#volume.saveQuotas();
-  }
-
-  #refresh(): void {
+  /** Brings the counts up to date, which may put the request off. */
+  refresh(): void {
     this.#volume.lifetimes.tidy();
     const scan = performance.now() - this.#scannedAt > RESCAN_MILLISECONDS && this.#recount();
     if (scan) throw new Postpone(scan);
@@ -247,18 +222,9 @@ export class Space {
     return 1 + tree.names - poolDirectory.children!.size + attributeBytes / INODE_BYTES;
   }
 
-  /**
-   * A quota allows one file for each 1,024 bytes. All quotas together allow at most half of `nr_inodes`, in proportion
-   * to their sizes, so that no tenant can use up another's.
-   */
   #inodesOf(tenant: Node): { used: number; limit: number } {
-    const { placement, options } = this.#volume;
-    const { names, attributeBytes } = placement.usedBy(tenant);
-    const share = options.nr_inodes / 2 * tenant.quota / placement.quotaTotal;
-    return {
-      used: names + attributeBytes / INODE_BYTES,
-      limit: Math.floor(Math.min(tenant.quota / INODE_BYTES, share)),
-    };
+    const { names, attributeBytes } = this.#volume.tenants.usedBy(tenant);
+    return { used: names + attributeBytes / INODE_BYTES, limit: tenant.allowance };
   }
 
   #claimInodes(
@@ -269,8 +235,8 @@ export class Space {
     caller: Caller,
     call: () => string,
   ): void {
-    const { options, placement } = this.#volume;
-    const tenant = placement.tenantOf(owner);
+    const { options, tenants } = this.#volume;
+    const tenant = tenants.of(owner);
     const exceedsOwn = () => this.#inodesOf(tenant!).used + wanted > this.#inodesOf(tenant!).limit;
     if (tenant) this.#claim(shown, exceedsOwn, OVER_FILE_QUOTA, caller, call);
     this.#claim(shown, () => this.#inodes + wanted > options.nr_inodes, reason, caller, call);
@@ -281,7 +247,7 @@ export class Space {
     const [volume, call] = [this.#volume, () => "create"];
     this.#claimInodes(directory, name, 1, NO_INODES, caller, call);
     if (pages === 0) return;
-    const tenant = volume.placement.tenantOf(directory);
+    const tenant = volume.tenants.of(directory);
     if (tenant) {
       this.#claim(
         name,
@@ -304,7 +270,7 @@ export class Space {
 
   claimAttributes(node: Node, bytes: number, caller: Caller): void {
     if (bytes <= 0) return;
-    const [tenant, call] = [this.#volume.placement.tenantOf(node), () => "setxattr"];
+    const [tenant, call] = [this.#volume.tenants.of(node), () => "setxattr"];
     this.#claimInodes(node, node, bytes / INODE_BYTES, NO_ATTRIBUTE_ROOM, caller, call);
     if (tenant) {
       this.#claim(
@@ -324,12 +290,12 @@ export class Space {
 
   /** That of the quota that bounds `node`, or else the mount's. As on tmpfs, no limit shows as no pages at all. */
   usage(node?: Node, caller?: Caller): Usage {
-    const { options, store, tree, placement } = this.#volume;
-    this.#refresh();
+    const { options, store, tree, tenants } = this.#volume;
+    this.refresh();
     if (caller) this.#awaitFreeing(Infinity, caller);
     if (caller) waitOnce(caller, () => this.#forgetsUnderWay());
     const storeFree = store === "tmpfs" && options.reserve ? Infinity : fstatfs(tree.root.fd).freeBytes / pageSize();
-    const tenant = node && placement.tenantOf(node);
+    const tenant = node && tenants.of(node);
     const limit = (tenant?.quota ?? options.size) / pageSize();
     const used = tenant ? this.pagesOf(tenant) : this.usedBytes / pageSize();
     const own = tenant ? this.#inodesOf(tenant) : { used: 0, limit: options.nr_inodes };

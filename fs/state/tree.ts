@@ -7,7 +7,7 @@ import { entriesAt, touchDirectory } from "../../sys/files/names.ts";
 import { fstat, isSameTime, type Stat, statAt, type Time } from "../../sys/files/stat.ts";
 import { AT, O, S } from "../../sys/runtime/constants.ts";
 import { INDEXED_FROM, NameIndex } from "./name_index.ts";
-import { Node } from "./node.ts";
+import { type Link, Node } from "./node.ts";
 import type { Heartbeat } from "./heartbeat.ts";
 import { OpenDirectories } from "./open_directories.ts";
 import { type NodeId, ROOT_ID } from "./requests.ts";
@@ -18,8 +18,9 @@ export interface TreeEvents {
   found(node: Node): void;
   /** A fresh status of a node has been read. */
   seen(node: Node, stat: Stat): void;
-  /** A node has gained a name, or lost one of several. */
-  renamed(node: Node): void;
+  /** A node has gained a name, or lost one. */
+  named(node: Node, link: Link): void;
+  unnamed(node: Node, link: Link): void;
   /** A node has lost its last name. */
   orphaned(node: Node): void;
 }
@@ -99,6 +100,11 @@ export class Tree {
     return this.#anchors.has(node);
   }
 
+  /** Whether it is the trash, or the pools' directory. */
+  isHidden(directory: Node): boolean {
+    return directory !== this.root && directory.fd >= 0 && this.#anchors.has(directory);
+  }
+
   #known(stat: Stat): Node | undefined {
     const node = this.#byIno.get(stat.ino);
     const isThat = (known: Node) => isSame(known, stat) && known.type === (stat.mode & S.IFMT);
@@ -109,7 +115,7 @@ export class Tree {
     if (!this.#foreign || attempt(() => this.stat(node))) return undefined;
     this.#byIno.delete(stat.ino);
     node.retire();
-    for (const { parent, name } of node.links) this.detach(parent, name);
+    for (const { parent, name } of [...node.links]) this.detach(parent, name);
     return undefined;
   }
 
@@ -166,13 +172,15 @@ export class Tree {
     this.detach(parent, name);
     parent.children!.set(name, node);
     if (parent.index) parent.index.add(name);
-    else if (parent.children!.size >= INDEXED_FROM && (parent === this.root || !this.isAnchor(parent))) {
+    else if (parent.children!.size >= INDEXED_FROM && !this.isHidden(parent)) {
       parent.index = new NameIndex(parent.children!.keys());
     }
-    node.links = node.links.length === 0 ? [{ parent, name }] : node.links.concat({ parent, name });
+    const link = { parent, name };
+    node.addLink(link);
+    if (this.isHidden(parent)) node.hiddenLink = link;
     this.names++;
     this.#rootChanged ||= parent === this.root;
-    this.#events.renamed(node);
+    this.#events.named(node, link);
   }
 
   detach(parent: Node, name: string): void {
@@ -181,11 +189,13 @@ export class Tree {
     parent.children!.delete(name);
     if (parent.children!.size === 0) parent.index = undefined;
     parent.index?.delete(name);
-    node.links = node.links.filter((link) => link.parent !== parent || link.name !== name);
+    const link = { parent, name };
+    node.removeLink(link);
+    if (node.hiddenLink?.parent === parent) node.hiddenLink = node.links.find((other) => other.parent === parent);
     this.names--;
     this.#rootChanged ||= parent === this.root;
+    this.#events.unnamed(node, link);
     if (node.links.length === 0) this.#events.orphaned(node);
-    else this.#events.renamed(node);
   }
 
   /** Runs `remove`, which takes the name of `node` away. A directory is kept open, as far as there is room. */

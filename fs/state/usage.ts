@@ -3,7 +3,7 @@ import { pageSize } from "../../sys/process/memory.ts";
 import { BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
 import type { Options } from "../options/options.ts";
 import type { Node } from "./node.ts";
-import type { Placement } from "./placement.ts";
+import type { Tenants } from "./tenants.ts";
 
 /** What one file is counted for at most, so that sums stay exact whatever sparse files a backing directory has. */
 const MOST_PAGES = 2 ** 32;
@@ -16,11 +16,11 @@ export class Usage {
   pages = 0;
   /** The sum of their `attributeBytes`. */
   attributeBytes = 0;
-  readonly #placement: Placement;
+  readonly #tenants: Tenants;
   readonly #options: Options;
 
-  constructor(placement: Placement, options: Options) {
-    this.#placement = placement;
+  constructor(tenants: Tenants, options: Options) {
+    this.#tenants = tenants;
     this.#options = options;
   }
 
@@ -41,12 +41,12 @@ export class Usage {
     node.pages = pages;
     if (claimed === node.claimedPages) return;
     node.claimedPages = claimed;
-    this.#placement.recount(node);
+    this.#tenants.recount(node);
   }
 
   chargeAttributes(node: Node, bytes: number): void {
     this.attributeBytes += bytes - node.attributeBytes;
     node.attributeBytes = bytes;
-    this.#placement.recount(node);
+    this.#tenants.recount(node);
   }
 }

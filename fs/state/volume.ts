@@ -18,13 +18,14 @@ import { attributeBytesOf } from "./attribute_costs.ts";
 import { BackingFiles } from "./backing_files.ts";
 import { Board } from "./board.ts";
 import { Events } from "./events.ts";
+import { Exemptions } from "./exemptions.ts";
 import { Handles } from "./handles.ts";
 import type { Kernel } from "./kernel.ts";
 import { Lifetimes } from "./lifetimes.ts";
 import type { Node } from "./node.ts";
 import { kindOfRecord } from "./objects.ts";
 import { Owners } from "./owners.ts";
-import { Placement } from "./placement.ts";
+import { Tenants } from "./tenants.ts";
 import { Heartbeat } from "./heartbeat.ts";
 import { SERVER_FD, type ServerConfig } from "./server_config.ts";
 import { Tree } from "./tree.ts";
@@ -42,7 +43,8 @@ export class Volume {
   readonly session: Session;
   readonly kernel: Kernel;
   readonly tree: Tree;
-  readonly placement: Placement;
+  readonly tenants: Tenants;
+  readonly exemptions: Exemptions;
   readonly backingFiles: BackingFiles;
   readonly handles: Handles;
   readonly events: Events;
@@ -58,6 +60,7 @@ export class Volume {
   readonly #heartbeat: Heartbeat;
   readonly #storedQuotas: StoredQuotas | undefined;
   #hasLoggedBadMark = false;
+  #isLoaded = false;
 
   constructor(config: ServerConfig, session: Session, kernel: Kernel) {
     const foreign = config.store === "backing";
@@ -82,14 +85,19 @@ export class Volume {
         // Its file stays empty, so that a mapping which bypasses the client libraries faults, and shows no other pages.
         if (node.isPlaced) stat.size = pagesIn(node.pool!.spans) * pageSize();
       },
-      renamed: (node) => this.placement.update(node),
-      orphaned: (node) => {
-        this.placement.recount(node);
-        this.lifetimes.noteOrphan(node);
+      named: (node, link) => {
+        this.tenants.named(node, link);
+        this.exemptions.count(node, link, 1);
       },
+      unnamed: (node, link) => {
+        this.tenants.unnamed(node, link);
+        this.exemptions.count(node, link, -1);
+      },
+      orphaned: (node) => this.lifetimes.noteOrphan(node),
     }, this.#heartbeat);
-    this.placement = new Placement(this.tree, this.options);
-    this.usage = new Usage(this.placement, this.options);
+    this.tenants = new Tenants(this.tree, this.options, this.tasks);
+    this.exemptions = new Exemptions(this.tree, this.options);
+    this.usage = new Usage(this.tenants, this.options);
     this.owners = new Owners(this.tree, this.options);
     this.backingFiles = new BackingFiles(this.tree, foreign);
     if (this.isNew) removeTreeAt(SERVER_FD.metadata, RUN_DIRECTORY);
@@ -104,6 +112,8 @@ export class Volume {
     for (const steps of [this.tree.scanAll(this.tree.root), this.tree.scan(this.lifetimes.trash)]) {
       for (const _step of steps) this.#heartbeat.beat();
     }
+    this.tenants.giveMissingAllowances();
+    this.#isLoaded = true;
     if (!this.options.ro) attempt(() => this.saveQuotas());
     if (this.isNew && !foreign) this.#setUpRoot();
   }
@@ -147,17 +157,21 @@ export class Volume {
     const [link] = node.links;
     const quota = node.children && link?.parent === this.tree.root &&
       read((fd) => this.#storedQuotas!.of(fd, link.name));
-    if (quota) this.placement.setQuota(node, quota, []);
+    if (quota && quota.size > 0) {
+      const allowance = quota.files ?? (this.#isLoaded ? this.tenants.allowanceFor(node, quota.size) : 0);
+      this.tenants.setQuota(node, quota.size, allowance);
+    }
     if (node.tenant !== 0) this.usage.chargeAttributes(node, read(attributeBytesOf) ?? 0);
   }
 
   saveQuotas(): void {
     this.#storedQuotas?.save(
-      this.placement.tenants().map(({ links, ino, birth, quota }) => ({
+      this.tenants.all().map(({ links, ino, birth, quota, allowance }) => ({
         name: links[0]!.name,
         ino,
         birth,
         size: quota,
+        files: allowance,
       })),
     );
   }

@@ -18,6 +18,8 @@ export interface StoredQuota {
   readonly ino: number;
   readonly birth: number;
   readonly size: number;
+  /** How many files it allows. Earlier releases did not keep that. */
+  readonly files?: number;
 }
 
 function parse(text: string): { root?: string; quotas: StoredQuota[] } {
@@ -45,13 +47,19 @@ export class StoredQuotas {
     this.#list = parse(this.#text ?? "");
   }
 
-  /** The quota of a top-level directory in bytes, or 0. */
-  of(fd: number, name: string): number {
+  /** The quota of a top-level directory. Its size is 0 if there is none. */
+  of(fd: number, name: string): Pick<StoredQuota, "size" | "files"> {
     const { ino, birth, uid, mode } = fstat(fd);
     const isCopy = this.#list.root !== this.#root;
     const listed = this.#list.quotas.find((it) => isCopy ? it.name === name : it.ino === ino && it.birth === birth);
     const isUnforgeable = uid === self().uid && (mode & STICKY || !(mode & OTHERS_WRITE));
-    return listed?.size ?? (this.#text === undefined || isUnforgeable ? readQuota(fd) : 0);
+    if (listed) {
+      return {
+        size: listed.size,
+        files: Number.isSafeInteger(listed.files) && listed.files! > 0 ? listed.files : undefined,
+      };
+    }
+    return { size: this.#text === undefined || isUnforgeable ? readQuota(fd) : 0 };
   }
 
   save(quotas: StoredQuota[]): void {

@@ -38,7 +38,6 @@ export class History implements ObjectRecord {
   /** What `typedName` gives, if it is a pool's file. */
   poolName: string | undefined;
   pool: Pool | undefined;
-  isExempt = false;
   isMapped = false;
   refusedSize = 0;
   sizing = 0;

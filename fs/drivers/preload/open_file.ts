@@ -102,8 +102,8 @@ export class OpenFile implements OpenObject {
   /** The rest of the last page is not cleared, as it is on a mount: another process may be appending there just now. */
   admitResize(to: number): number {
     const [driver, { record, kind, size: from }] = [this.#driver, this];
-    record.isExempt = driver.options.exempt.length > 0 && driver.isExempt(this.name);
-    const reason = refusalToResize(driver, record, { kind, from, to, mapped: () => this.#isMapped() });
+    const isExempt = () => driver.options.exempt.length > 0 && driver.isExempt(this.name);
+    const reason = refusalToResize(driver, record, { kind, from, to, isExempt, mapped: () => this.#isMapped() });
     if (reason) throw this.refuseSize(to, reason);
     return this.#stat.dev;
   }

@@ -1,0 +1,140 @@
+/** Whose quota each file counts against, and what has been counted. A directory with a quota is a _tenant_. */
+import type { Options } from "../options/options.ts";
+import type { Holdings, Link, Node } from "./node.ts";
+import type { NodeId } from "./requests.ts";
+import type { Tree } from "./tree.ts";
+import type { BackgroundTasks, Steps, WaitQueue } from "./waiting.ts";
+
+/** As on tmpfs, so many bytes of extended attributes count as one file. A quota asks for one file for each so many. */
+export const INODE_BYTES = 1024;
+/** The parts of `nr_inodes` that all quotas share, and that each gets even when those have gone. */
+const SHARE = { all: 1 / 2, least: 1 / 256 } as const;
+
+const nothing = (): Holdings => ({ pages: 0, names: 0, attributeBytes: 0 });
+
+function add(total: Holdings, { pages, names, attributeBytes }: Holdings, sign: 1 | -1): void {
+  total.pages += sign * pages;
+  total.names += sign * names;
+  total.attributeBytes += sign * attributeBytes;
+}
+
+export class Tenants {
+  /** Is woken once every file has its tenant. Undefined while they all do. */
+  spreading: WaitQueue | undefined;
+  readonly #used = new Map<Node, Holdings>();
+  /** The directories whose tenant has changed, and whose files have yet to follow. */
+  readonly #behind: Node[] = [];
+  readonly #tree: Tree;
+  readonly #options: Options;
+  readonly #tasks: BackgroundTasks;
+
+  constructor(tree: Tree, options: Options, tasks: BackgroundTasks) {
+    this.#tree = tree;
+    this.#options = options;
+    this.#tasks = tasks;
+    for (const node of tree.each()) if (node.children && node.quota > 0) this.#used.set(node, nothing());
+  }
+
+  usedBy(directory: Node): Readonly<Holdings> {
+    return this.#used.get(directory) ?? nothing();
+  }
+
+  /** Call when a node's pages, names or attributes have changed. */
+  recount(node: Node): void {
+    if (node.counted) add(node.counted.total, node.counted, -1);
+    const tenant = this.of(node);
+    const total = tenant && this.#used.get(tenant);
+    node.counted = total &&
+      { pages: node.claimedPages, names: node.links.length, attributeBytes: node.attributeBytes, total };
+    if (node.counted) add(node.counted.total, node.counted, 1);
+  }
+
+  /** The directory whose quota bounds a node. */
+  of(node: Node): Node | undefined {
+    const tenant = this.#used.size > 0 ? this.#tree.find(node.tenant) : undefined;
+    return tenant && tenant.quota > 0 ? tenant : undefined;
+  }
+
+  all(): Node[] {
+    return [...this.#used.keys()].filter((node) => node.tenant === node.id && node.links.length === 1);
+  }
+
+  assign(node: Node, tenant: NodeId): void {
+    if (tenant !== node.tenant && node.children?.size) this.#spreadBelow(node);
+    node.tenant = tenant;
+    this.recount(node);
+  }
+
+  #spreadBelow(directory: Node): void {
+    this.#behind.push(directory);
+    this.spreading ??= this.#tasks.add(this.#spread());
+  }
+
+  *#spread(): Steps {
+    try {
+      for (let directory; (directory = this.#behind.pop());) {
+        for (const [name, node] of directory.children!) yield this.named(node, { parent: directory, name });
+      }
+    } finally {
+      this.spreading = undefined;
+    }
+  }
+
+  /** The tenant that a name gives its file, or 0. */
+  #givenBy(node: Node, { parent }: Link): NodeId {
+    if (parent === this.#tree.root) return node.quota > 0 ? node.id : 0;
+    return this.#tree.isHidden(parent) ? 0 : this.of(parent)?.id ?? 0;
+  }
+
+  /** A file that has names in several places keeps the first tenant that one of them gives it. */
+  named(node: Node, link: Link): void {
+    if (this.#used.size === 0 && node.tenant === 0) return;
+    const isOnlyName = node.links.length === (node.hiddenLink ? 2 : 1);
+    const stays = link === node.hiddenLink || (!isOnlyName && this.of(node));
+    this.assign(node, stays ? this.of(node)?.id ?? 0 : this.#givenBy(node, link));
+  }
+
+  /** A file that has no name left stays with its tenant. */
+  unnamed(node: Node, link: Link): void {
+    if (node.tenant === 0) return;
+    let tenant = this.of(node)?.id ?? 0;
+    if (node.links.length > (node.hiddenLink ? 1 : 0) && this.#givenBy(node, link) === tenant) {
+      const giver = node.links.find((other) => this.#givenBy(node, other) !== 0);
+      tenant = giver ? this.#givenBy(node, giver) : 0;
+    }
+    this.assign(node, tenant);
+  }
+
+  /** The files that a quota of this size gets. It takes none from another, and keeps those that it has. */
+  allowanceFor(directory: Node, bytes: number): number {
+    const inodes = this.#options.nr_inodes;
+    const taken = [...this.#used.keys()].reduce((sum, other) => sum + (other === directory ? 0 : other.allowance), 0);
+    const most = Math.max(directory.allowance, inodes * SHARE.all - taken, inodes * SHARE.least, 1);
+    return Math.floor(Math.min(bytes / INODE_BYTES, most));
+  }
+
+  /** Call after loading. The quotas that an earlier release set get the shares that the last one gave them. */
+  giveMissingAllowances(): void {
+    const all = [...this.#used.keys()];
+    const total = all.reduce((sum, { quota }) => sum + quota, 0);
+    for (const tenant of all.filter(({ allowance }) => allowance === 0)) {
+      const share = this.#options.nr_inodes * SHARE.all * tenant.quota / total;
+      tenant.allowance = Math.max(1, Math.floor(Math.min(tenant.quota / INODE_BYTES, share)));
+    }
+  }
+
+  setQuota(directory: Node, bytes: number, allowance: number): void {
+    directory.quota = bytes;
+    directory.allowance = allowance;
+    if (!this.#used.has(directory)) this.#used.set(directory, nothing());
+    this.assign(directory, directory.id);
+  }
+
+  /** The unlinked files that counted against it no longer do. */
+  liftQuota(directory: Node, unlinked: Iterable<Node>): void {
+    directory.quota = directory.allowance = 0;
+    this.#used.delete(directory);
+    this.assign(directory, 0);
+    for (const node of unlinked) if (node.tenant === directory.id) this.assign(node, 0);
+  }
+}
