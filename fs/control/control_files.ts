@@ -134,9 +134,12 @@ export class ControlFiles {
   /** An fsync of a control file brings every store that is still in the kernel's cache to the store. */
   sync(caller: Caller): void {
     if (!this.#subsystems.isPrivileged(caller)) return;
-    const { tree, kernel } = this.#subsystems.volume;
-    const cached = tree.all().filter((node) => node.cachedOpens > 0);
-    waitOnce(caller, () => cached.length > 0 && Promise.all(cached.map((node) => kernel.expireData(node.id, 0, 0))));
+    const { volume: { kernel }, openFiles: { cached } } = this.#subsystems;
+    // One at a time, so that other work on the cache can come between.
+    const writeBack = async () => {
+      for (const node of [...cached]) await kernel.expireData(node.id, 0, 0);
+    };
+    waitOnce(caller, () => cached.size > 0 && writeBack());
   }
 
   release(handle: Handle): void {

@@ -39,6 +39,21 @@ export interface ControlNode extends Behaviour {
 
 const json = (value: unknown) => `${JSON.stringify(value)}\n`;
 
+const ITEMS_PER_STEP = 256;
+
+/** JSON.stringify, for a list that may be long. */
+function* jsonOfList(items: readonly unknown[]): Steps<string> {
+  const parts: string[] = [];
+  for (let at = 0; at < items.length; at += ITEMS_PER_STEP) {
+    yield void parts.push(JSON.stringify(items.slice(at, at + ITEMS_PER_STEP)).slice(1, -1));
+  }
+  return `[${parts.join()}]`;
+}
+
+function* listOf(gather: Steps<unknown[]>): Steps<string> {
+  return `${yield* jsonOfList(yield* gather)}\n`;
+}
+
 /** The root is the first. */
 export function buildControlTree(subsystems: Subsystems): ControlNode[] {
   const nodes: ControlNode[] = [];
@@ -75,13 +90,8 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
     (caller) => subsystems.volume.events.lines(subsystems.isPrivileged(caller) ? undefined : caller.uid),
   );
   file(root, "last-event", () => json(subsystems.volume.events.latest));
-  file(root, "frozen", function* (caller) {
-    return json(yield* documents.frozen(subsystems, caller));
-  });
-  file(root, "unbound", (caller) => {
-    const nodes = subsystems.openFiles.unbound().filter((node) => subsystems.isListable(node, caller));
-    return json(nodes.map((node) => subsystems.volume.nameOf(node)));
-  });
+  file(root, "frozen", (caller) => listOf(documents.frozen(subsystems, caller)));
+  file(root, "unbound", (caller) => listOf(documents.unbound(subsystems, caller)));
   file(root, CALL_FILE, undefined);
   const typed = directory(root, TYPED_DIRECTORY, (name) => {
     const granted = subsystems.grants.objectNamed(name);
@@ -95,7 +105,11 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
     const home = directory(homes.get(parentOf(pool.name)), pool.name.split("/").at(-1)!);
     homes.set(pool.name, home);
     home.children!.set(POOL_MEMORY, subsystems.pools.fileOf(pool.name));
-    file(home, "info", (caller) => json(documents.poolInfo(subsystems, pool, caller)));
+    file(home, "info", function* (caller) {
+      const { freeRuns, allocations, ...rest } = yield* documents.poolInfo(subsystems, pool, caller);
+      const lists = `"freeRuns":${yield* jsonOfList(freeRuns)},"allocations":${yield* jsonOfList(allocations)}`;
+      return `${JSON.stringify(rest).slice(0, -1)},${lists}}\n`;
+    });
   }
   for (const { name, ports } of subsystems.volume.options.pools) {
     for (const port of ports) add(pools, port, S.IFLNK | 0o777, { target: name });
@@ -108,8 +122,6 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
     subsystems.quotas.set(name, capacity(size!));
   });
   subsystems.makers.watchOverrides(file(root, "override", undefined, 0o400).id);
-  file(root, "unlinked", function* (caller) {
-    return json(yield* documents.unlinked(subsystems, caller));
-  });
+  file(root, "unlinked", (caller) => listOf(documents.unlinked(subsystems, caller)));
   return nodes;
 }

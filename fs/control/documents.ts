@@ -96,7 +96,7 @@ export function quotas(subsystems: Subsystems, caller: Caller): Quota[] {
   })).sort((a, b) => a.name < b.name ? -1 : 1);
 }
 
-export function poolInfo(subsystems: Subsystems, pool: Pool, caller: Caller): PoolInfo {
+export function* poolInfo(subsystems: Subsystems, pool: Pool, caller: Caller): Steps<PoolInfo> {
   const page = pageSize();
   const runOf = ({ start, end }: { start: number; end: number }) => ({
     offset: positionOf(pool.spans, start) * page,
@@ -104,13 +104,14 @@ export function poolInfo(subsystems: Subsystems, pool: Pool, caller: Caller): Po
   });
   subsystems.volume.lifetimes.tidy();
   const { free, largestRun, runs } = subsystems.holds.allocator.vacancy(pool);
-  const allocations = subsystems.holds.all().flatMap(([{ uid, pid, tflag }, spans]) =>
-    intersect(spans, pool.spans).map((span) => ({
-      ...runOf(span),
-      allocated: tflag !== 0,
-      ...(uid === caller.uid || subsystems.isPrivileged(caller) ? { uid, pid } : {}),
-    }))
-  );
+  const allocations: PoolInfo["allocations"] = [];
+  for (const [{ uid, pid, tflag }, spans] of subsystems.holds.all()) {
+    const maker = uid === caller.uid || subsystems.isPrivileged(caller) ? { uid, pid } : {};
+    for (const span of intersect(spans, pool.spans)) {
+      allocations.push({ ...runOf(span), allocated: tflag !== 0, ...maker });
+    }
+    yield;
+  }
   return {
     name: pool.name,
     ports: subsystems.volume.options.pools.find(({ name }) => name === pool.name)!.ports,
@@ -133,6 +134,19 @@ export function* frozen(subsystems: Subsystems, caller: Caller): Steps<number[]>
     yield;
   }
   return inodes;
+}
+
+/** The names of the objects that a change to qshrmemctl=0 has not reached. */
+export function* unbound(subsystems: Subsystems, caller: Caller): Steps<string[]> {
+  const { volume, openFiles } = subsystems;
+  const names: string[] = [];
+  for (const node of volume.tree.each()) {
+    if (openFiles.isUnbound(node) && attempt(() => subsystems.isListable(node, caller))) {
+      names.push(volume.nameOf(node));
+    }
+    yield;
+  }
+  return names;
 }
 
 /** An entry of `.mmapfs/unlinked`: an object that has no name, and that some process still holds. */

@@ -32,7 +32,13 @@ const CANNOT_BIND: Reason = {
   when: "a reader has it open in passthrough, so a writer could not be kept from mapping it",
 };
 
+/** Whether a program without a client library could map it writable, although that is barred. */
+const escapesRule = (handle: Handle) =>
+  handle.isPassthrough ? handle.writable || handle.qshrmemctl === 1 : handle.mode === IO_MODE.CACHED && handle.writable;
+
 export class OpenFiles {
+  /** The files that are open through the page cache. */
+  readonly cached = new Set<Node>();
   readonly #volume: Needs;
   readonly #watch: MapWatch;
   /** The file that a mapping of a node maps at the same offsets. Some pools have none. */
@@ -61,7 +67,11 @@ export class OpenFiles {
     if (handle.writesUnseen) node.unseenWriters += step;
     node.opens += step;
     if (handle.isPassthrough) node.passthroughOpens += step;
-    if (handle.mode === IO_MODE.CACHED) node.cachedOpens += step;
+    if (escapesRule(handle)) node.unboundOpens += step;
+    if (handle.mode !== IO_MODE.CACHED) return;
+    node.cachedOpens += step;
+    if (node.cachedOpens > 0) this.cached.add(node);
+    else this.cached.delete(node);
   }
 
   get #barsWriters(): boolean {
@@ -103,7 +113,7 @@ export class OpenFiles {
   #admitUnboundWriter(node: Node, caller: Caller): void {
     const { events } = this.#volume;
     const name = this.#volume.nameOf(node);
-    if (!this.unbound().includes(node)) throw events.refuse(caller, name, "open", CANNOT_BIND);
+    if (node.unboundOpens === 0) throw events.refuse(caller, name, "open", CANNOT_BIND);
     events.note(
       caller,
       name,
@@ -113,17 +123,9 @@ export class OpenFiles {
     );
   }
 
-  /**
-   * The objects on which a program without a client library can still make a writable mapping, although it is barred.
-   */
-  unbound(): Node[] {
-    if (!this.#barsWriters) return [];
-    const loose = (handle: Handle) =>
-      handle.isPassthrough
-        ? handle.writable || handle.qshrmemctl === 1
-        : handle.mode === IO_MODE.CACHED && handle.writable;
-    const { handles, tree } = this.#volume;
-    return [...new Set(handles.all().filter(loose).flatMap((handle) => tree.find(handle.node) ?? []))];
+  /** Whether a program without a client library can still make a writable mapping of it, although that is barred. */
+  isUnbound(node: Node): boolean {
+    return node.unboundOpens > 0 && this.#barsWriters;
   }
 
   /** Refuses O_NOATIME on a file that is yet to be made, so that the refusal leaves nothing. */

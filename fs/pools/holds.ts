@@ -106,8 +106,8 @@ export class Holds {
   }
 
   /** The holds that keep pages from being allocated. */
-  all(): [Holder, readonly Span[]][] {
-    return [...this.#spans].filter(([hold]) => holdsPages(hold.tflag));
+  *all(): Generator<[Holder, readonly Span[]]> {
+    for (const entry of this.#spans) if (holdsPages(entry[0].tflag)) yield entry;
   }
 
   /** Gives a hold these spans in place of its own. If the table is full, it keeps its own. */

@@ -56,6 +56,8 @@ export class Node implements ObjectRecord {
   /** The opens whose writes go straight to the backing file. */
   unseenWriters = 0;
   unseenOpens = 0;
+  /** The opens that a change to qshrmemctl=0 does not reach. */
+  unboundOpens = 0;
   /** The kernel may have some of its pages. */
   mayBeCached = false;
   /** The pages of capacity that it is charged for. */

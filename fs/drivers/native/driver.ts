@@ -205,7 +205,8 @@ export class NativeDriver {
     for (let served = 0, idle = 0; !this.#unmounted;) {
       const sharing = this.#backgroundWork > 0;
       if (served >= (sharing || this.fs.hasTasks ? BATCH.sharing : BATCH.alone)) return;
-      if (this.#parked.resumeOne()) served++;
+      // A crowd that has been woken takes turns with new requests.
+      if ((served % 2 === 0 || idle > 0) && this.#parked.resumeOne()) served++;
       else if (this.#receive()) {
         this.#serve(false, false);
         served++;
