@@ -2,36 +2,43 @@
 import { Table } from "../../shm/store/session.ts";
 import { fieldsOf } from "../../shm/store/session_layout.ts";
 import { attempt, SystemError } from "../../sys/base/errno.ts";
+import { Limiter } from "../../sys/base/limiter.ts";
 import { readCloses, watchCloses } from "../../sys/files/close_events.ts";
 import { processId } from "../../sys/process/identity.ts";
-import { processOfThread } from "../../sys/process/proc.ts";
+import { mapsInode, processOfThread } from "../../sys/process/proc.ts";
 import type { Handle } from "../state/handles.ts";
 import type { Node } from "../state/node.ts";
 import type { Caller, HandleId, LockRequest, NodeId } from "../state/requests.ts";
 import { SERVER_FD } from "../state/server_config.ts";
 import type { Volume } from "../state/volume.ts";
 import { Postpone, WaitQueue } from "../state/waiting.ts";
-import { ClosedLock } from "./closed_lock.ts";
+import { ClosedLocks, type Lock } from "./closed_locks.ts";
+import { searchMappings } from "./mapping_search.ts";
 
 type Needs = Pick<Volume, "backingFiles" | "handles" | "kernel" | "session" | "tree">;
 
 const FIELD = fieldsOf("flocks");
 const CLOSED: HandleId = 0;
-
-interface Lock {
-  readonly row: number;
-  readonly isExclusive: boolean;
-  readonly pid: number;
-}
+const READS_PER_USER = 2;
 
 /** The locks on one file. */
 class Locked {
   readonly open = new Map<HandleId, Lock>();
-  readonly closed = new Map<Lock, ClosedLock>();
+  readonly closed: ClosedLocks;
   /** Is woken when a lock may have ended. */
   readonly changed = new WaitQueue(true);
   /** The file of the store whose closes are reported. */
   watched: Node | undefined;
+
+  constructor(table: Table) {
+    this.closed = new ClosedLocks((lock) => table.remove(lock.row));
+  }
+
+  /** Whether a further lock would have to wait for the open ones, or for the closed ones. An exclusive lock is alone. */
+  excludes(which: "open" | "closed", isExclusive: boolean): boolean {
+    const first = which === "open" ? this.open.values().next().value : this.closed.first;
+    return first !== undefined && (isExclusive || first.isExclusive);
+  }
 }
 
 export class Flocks {
@@ -44,6 +51,8 @@ export class Flocks {
    * The files that have had a close event since the request queue was last empty. It may have overtaken its RELEASE.
    */
   readonly #recentlyClosed = new Set<Locked>();
+  /** By user, so that nobody waits for the reading of another user's processes. */
+  readonly #readers = new Map<number, Limiter>();
   readonly #pid = processId();
 
   constructor(volume: Needs) {
@@ -56,12 +65,12 @@ export class Flocks {
         isExclusive: session.get(row + FIELD.isExclusive) === 1,
         pid: pid!,
       }];
-      if (handle === CLOSED) file.closed.set(lock, new ClosedLock(lock.pid));
+      if (handle === CLOSED) file.closed.add(lock);
       else file.open.set(handle!, lock);
       if (handle === CLOSED || volume.handles.get(handle!).isPassthrough) this.#watch(id!, file);
       // The server before this one may have read an event, and died before its RELEASE.
       this.#recentlyClosed.add(file);
-      if (handle === CLOSED && !file.watched && file.closed.delete(lock)) this.#table.remove(row);
+      if (!file.watched) file.closed.endAll();
     }
   }
 
@@ -70,7 +79,7 @@ export class Flocks {
   }
 
   #fileOf(id: NodeId): Locked {
-    if (!this.#files.has(id)) this.#files.set(id, new Locked());
+    if (!this.#files.has(id)) this.#files.set(id, new Locked(this.#table));
     return this.#files.get(id)!;
   }
 
@@ -88,13 +97,10 @@ export class Flocks {
     file.watched = node;
   }
 
-  /** Drops the closed locks that have ended, lets the waiters try again, and forgets a file that has no lock left. */
+  /** Lets the waiters try again, and forgets a file that has no lock left. */
   #changed(id: NodeId, file: Locked): void {
-    for (const [lock, { hasEnded }] of file.closed) {
-      if (hasEnded && file.closed.delete(lock)) this.#table.remove(lock.row);
-    }
     file.changed.wakeAll();
-    if (file.open.size + file.closed.size > 0) return;
+    if (file.open.size > 0 || file.closed.first || this.#files.get(id) !== file) return;
     this.#files.delete(id);
     if (!file.watched) return;
     this.#watched.delete(file.watched.ino);
@@ -107,39 +113,45 @@ export class Flocks {
     for (const { ino, pid } of readCloses(SERVER_FD.closes)) {
       const file = this.#watched.get(ino);
       if (!file) continue;
-      for (const closed of file.closed.values()) {
-        // A reader of /proc can hold the last reference to a dying process's mappings. The event then names it.
-        closed.isUnverified = true;
-        if (pid !== this.#pid) closed.closedBy(pid);
-      }
       if (pid !== this.#pid) this.#recentlyClosed.add(file);
-      if (file.closed.size > 0) this.#changed(file.watched!.id, file);
+      if (!file.closed.first) continue;
+      // A reader of /proc can hold the last reference to a dying process's mappings. The event then names it.
+      file.closed.isUnverified = true;
+      if (pid !== this.#pid) file.closed.closedBy(pid);
+      this.#changed(file.watched!.id, file);
     }
   }
 
-  /** Puts the request off while /proc is read for each closed lock of a file. */
-  #verify(file: Locked, caller: Caller): never {
+  #devices(): number[] {
     const { kernel, tree } = this.#volume;
-    const [node, visitor] = [file.watched!, processOfThread(caller.pid)];
-    const devices = [kernel.device(), tree.stat(tree.root).dev];
-    throw new Postpone(
-      Promise.all([...file.closed.values()].map((closed) => closed.verify(visitor, devices, node.ino))),
-    );
+    return [kernel.device(), tree.stat(tree.root).dev];
+  }
+
+  /** Finds out whether the caller's next close could be the end of a lock. It waits as long as that takes. */
+  #sight(file: Locked, caller: Caller): Promise<void> {
+    const [pid, devices, { ino }] = [processOfThread(caller.pid), this.#devices(), file.watched!];
+    if (!this.#readers.has(caller.uid)) this.#readers.set(caller.uid, new Limiter(READS_PER_USER));
+    const reader = this.#readers.get(caller.uid)!;
+    return file.closed.sight(pid, () => reader.run(() => mapsInode(pid, devices, ino)));
+  }
+
+  async #verify(file: Locked): Promise<void> {
+    const [devices, { id, ino }] = [this.#devices(), file.watched!];
+    await file.closed.verify((pid) => searchMappings([pid], devices, ino));
+    if (!file.closed.first) this.#changed(id, file);
   }
 
   /** The file's locks, if some of them are closed and have not ended. */
   #withClosedLocks(id: NodeId): Locked | undefined {
-    if (!this.#files.get(id)?.closed.size) return undefined;
+    if (!this.#files.get(id)?.closed.first) return undefined;
     this.#readEvents();
     const file = this.#files.get(id);
-    if (file && [...file.closed.values()].some(({ hasEnded }) => hasEnded)) this.#changed(id, file);
-    return file?.closed.size ? file : undefined;
+    return file?.closed.first && file;
   }
 
-  /** Before an open: finds out whether the close that will follow could be the end of a lock. */
   opening(id: NodeId, caller: Caller): void {
     const file = this.#withClosedLocks(id);
-    if (file && !caller.resumed) this.#verify(file, caller);
+    if (file && !caller.resumed) throw new Postpone(this.#sight(file, caller));
   }
 
   #unlock(file: Locked, handle: Handle): void {
@@ -158,10 +170,13 @@ export class Flocks {
       this.#changed(handle.node, before!);
     }
     if (type === "unlock") return;
-    const closed = this.#withClosedLocks(handle.node)?.closed.values() ?? [];
-    const file = this.#fileOf(handle.node);
-    if ([...closed].some(({ isUnverified }) => !caller.resumed || (waits && isUnverified))) this.#verify(file, caller);
-    if ([...file.open.values(), ...file.closed.keys()].some((lock) => isExclusive || lock.isExclusive)) {
+    const file = this.#withClosedLocks(handle.node) ?? this.#fileOf(handle.node);
+    const isKeptOut = file.excludes("closed", isExclusive);
+    if (file.closed.first && !caller.resumed) {
+      throw new Postpone(Promise.all([this.#sight(file, caller), isKeptOut && this.#verify(file)]));
+    }
+    if (isKeptOut && waits && file.closed.isUnverified) throw new Postpone(this.#verify(file));
+    if (isKeptOut || file.excludes("open", isExclusive)) {
       throw waits ? new Postpone(file.changed) : new SystemError("EAGAIN");
     }
     const row = attempt(() => this.#table.add(handle.node, handle.id, Number(isExclusive), pid));
@@ -177,7 +192,7 @@ export class Flocks {
     if (file.watched) this.#readEvents();
     if (file.watched && handle.isPassthrough && !this.#recentlyClosed.has(file)) {
       file.open.delete(handle.id);
-      file.closed.set(lock, new ClosedLock(lock.pid));
+      file.closed.add(lock);
       this.#volume.session.set(lock.row + FIELD.handle, CLOSED);
     } else this.#unlock(file, handle);
     this.#changed(handle.node, file);
@@ -187,8 +202,7 @@ export class Flocks {
   forgotten(node: Node): void {
     const file = this.#files.size === 0 ? undefined : this.#files.get(node.id);
     if (!file) return;
-    for (const lock of file.closed.keys()) this.#table.remove(lock.row);
-    file.closed.clear();
+    file.closed.endAll();
     this.#changed(node.id, file);
   }
 

@@ -1,6 +1,6 @@
 /** Looks in /proc for a mapping of one file, off the server's thread. */
 import { Limiter } from "../../sys/base/limiter.ts";
-import { fileMappingsAsync } from "../../sys/process/proc.ts";
+import { mapsInode } from "../../sys/process/proc.ts";
 
 /** A process's maps cannot be read while it holds their lock, which it may do while it waits for us. */
 const PATIENCE_MILLISECONDS = 2000;
@@ -21,9 +21,11 @@ export async function searchMappings(pids: number[], devices: readonly number[],
   let outcome: Outcome = "unseen";
   const reader = async () => {
     while (outcome !== "found" && pids.length > 0) {
-      const mappings = await reads.run(async () => pids.length > 0 ? await fileMappingsAsync(pids.pop()!) : []);
-      if (mappings.some((mapping) => mapping.ino === ino && devices.includes(mapping.device))) outcome = "found";
-      else if (mappings.length > 0 && outcome === "unseen") outcome = "not-found";
+      const maps = await reads.run(async () =>
+        pids.length > 0 ? await mapsInode(pids.pop()!, devices, ino) : undefined
+      );
+      if (maps) outcome = "found";
+      else if (maps === false && outcome === "unseen") outcome = "not-found";
     }
   };
   let timer: ReturnType<typeof setTimeout> | undefined;

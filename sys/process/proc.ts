@@ -4,7 +4,7 @@ import { attempt } from "../base/errno.ts";
 import { close, openAsync, readText } from "../files/io.ts";
 import { callAsync, libc } from "../runtime/libc.ts";
 import { listAt, readlinkAt } from "../files/names.ts";
-import { deviceNumber } from "../files/stat.ts";
+import { deviceName, deviceNumber } from "../files/stat.ts";
 import { concat, cString, decode } from "../base/text.ts";
 
 export interface FileMapping {
@@ -18,6 +18,9 @@ export interface FileMapping {
 }
 
 const FILE_MAPPING = /^(\w+)-(\w+) (\S+) (\w+) (\w+):(\w+) ([1-9]\d*) *(.*)/gm;
+
+/** So many columns come before the device. */
+const DEVICE_COLUMN = 3;
 
 function parseMaps(text: string): FileMapping[] {
   return Array.from(text.matchAll(FILE_MAPPING), ([, start, end, permissions, offset, major, minor, ino, path]) => ({
@@ -55,9 +58,23 @@ export async function readTextAsync(path: string): Promise<string> {
   return decode(concat(chunks));
 }
 
-/** `fileMappings` for a server: the read waits for locks that the process may hold while it waits for that server. */
-export async function fileMappingsAsync(pid: number): Promise<FileMapping[]> {
-  return parseMaps(await readTextAsync(`/proc/${pid}/maps`));
+/**
+ * Whether a process maps an inode, on any of the devices. Undefined if its mappings cannot be read. It is for a server:
+ * the read waits for locks that the process may hold while it waits for that server.
+ */
+export async function mapsInode(pid: number, devices: readonly number[], ino: number): Promise<boolean | undefined> {
+  const text = await readTextAsync(`/proc/${pid}/maps`);
+  const asShown = (device: number) =>
+    deviceName(device).replace(/\d+/g, (part) => Number(part).toString(16).padStart(2, "0"));
+  const isInItsColumn = (at: number) =>
+    text.slice(text.lastIndexOf("\n", at) + 1, at).split(" ").length === DEVICE_COLUMN;
+  // To parse every line would hold the server up, where a process has many mappings.
+  const has = (words: string) => {
+    let at = text.indexOf(words);
+    while (at >= 0 && !isInItsColumn(at)) at = text.indexOf(words, at + 1);
+    return at >= 0;
+  };
+  return text === "" ? undefined : devices.some((device) => has(` ${asShown(device)} ${ino} `));
 }
 
 /**
