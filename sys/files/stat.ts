@@ -126,12 +126,14 @@ export interface FilesystemStat {
   readonly type: number;
   readonly freeBytes: number;
   readonly usedBytes: number;
+  /** How many files it may have. */
+  readonly files: number;
   readonly keepsAccessTimes: boolean;
   readonly allowsExec: boolean;
 }
 
 /** Offsets in `struct statfs`. */
-const STATFS = { type: 0, bsize: 8, blocks: 16, bfree: 24, bavail: 32, flags: 80 } as const;
+const STATFS = { type: 0, bsize: 8, blocks: 16, bfree: 24, bavail: 32, files: 40, flags: 80 } as const;
 const ST = { NOEXEC: 8, NOATIME: 1024 } as const;
 
 export function fstatfs(fd: number): FilesystemStat {
@@ -141,6 +143,7 @@ export function fstatfs(fd: number): FilesystemStat {
     type: view.getUint32(STATFS.type, true),
     freeBytes: getInt64(view, STATFS.bavail) * unit,
     usedBytes: (getInt64(view, STATFS.blocks) - getInt64(view, STATFS.bfree)) * unit,
+    files: getInt64(view, STATFS.files),
     keepsAccessTimes: (getInt64(view, STATFS.flags) & ST.NOATIME) === 0,
     allowsExec: (getInt64(view, STATFS.flags) & ST.NOEXEC) === 0,
   };

@@ -29,13 +29,22 @@ exec $b switch_root /new /lib/systemd/systemd --unit=trial.service
 const TRIAL = `exec >/dev/ttyS0 2>&1
 see() { echo "saw: $*"; }
 inside() { nsenter --mount --target "$(systemctl show -P MainPID web)" "$@"; }
+comes_back() { for _ in $(seq 120); do eval "$1" >/dev/null && return; sleep 1; done; }
 systemctl start web; see started $?
 see $(inside stat -fc %T /dev/shm) $(inside df --output=size -h /dev/shm) $(ls /run/mmapfs/web)
 systemctl reload mmapfs; see reloaded $? $(inside cat /dev/shm/object)
 systemctl restart web; see restarted $? $(inside df --output=size -h /dev/shm)
+mmapfs set /run/mmapfs/web size=512M; inside truncate -s 300M /dev/shm/large
+systemctl restart web; see raised $? $(inside df --output=size -h /dev/shm)
+before=$(systemctl show -P MainPID web); systemctl kill --kill-whom=main --signal=KILL mmapfs
+comes_back '[ "$(systemctl show -P MainPID web)" != $before ] && systemctl is-active web'
+see back $(systemctl is-active mmapfs web) $(inside cat /dev/shm/object)
 systemctl stop mmapfs; see stopped $(systemctl is-active web) $(grep -c fuse.mmapfs /proc/mounts)
 echo old >/dev/shm/a
 systemctl start mmapfs-dev-shm; echo new >/dev/shm/b; see host $(stat -fc %T /dev/shm) $(cat /dev/shm/a)
+systemctl kill --kill-whom=main --signal=KILL mmapfs-dev-shm
+comes_back '[ $(systemctl show -P NRestarts mmapfs-dev-shm) = 1 ] && systemctl is-active mmapfs-dev-shm'
+see host $(stat -fc %T /dev/shm) $(cat /dev/shm/a /dev/shm/b)
 systemctl stop mmapfs-dev-shm; see host $(stat -fc %T /dev/shm) $(cat /dev/shm/b)
 journalctl --no-pager -p warning
 systemctl poweroff -ff
@@ -124,8 +133,11 @@ assert.deepEqual(seen, [
   "fuse Size 256M object",
   "reloaded 0 hello",
   "restarted 0 Size 256M",
+  "raised 0 Size 512M",
+  "back active active hello",
   "stopped inactive 0",
   "host fuse old",
+  "host fuse old new",
   "host tmpfs new",
 ], stdout + stderr);
 console.log("The units work under systemd.");
