@@ -62,7 +62,7 @@ export function run(given: string[]): number {
   const [{ files }, usual] = [withFd(open(path, O.PATH), fstatfs), Math.floor(bytes / INODE_BYTES)];
   if (files < usual) {
     print(escapeControls(
-      `${directory} may have ${files} files, not the usual ${usual}: that is what is left for quotas, which share half of nr_inodes.`,
+      `${directory} may have ${files} files, not the usual ${usual}: a quota gets at most half of what the others have left of nr_inodes.`,
     ));
   }
   return 0;

@@ -7,8 +7,8 @@ import type { BackgroundTasks, Steps, WaitQueue } from "./waiting.ts";
 
 /** As on tmpfs, so many bytes of extended attributes count as one file. A quota asks for one file for each so many. */
 export const INODE_BYTES = 1024;
-/** The parts of `nr_inodes` that all quotas share, and that each gets even when those have gone. */
-const SHARE = { all: 1 / 2, least: 1 / 256 } as const;
+/** A new quota gets at most this part of what the others have left of `nr_inodes`, and at least this part of the whole. */
+const SHARE = { most: 1 / 2, least: 1 / 256 } as const;
 
 const nothing = (): Holdings => ({ pages: 0, names: 0, attributeBytes: 0 });
 
@@ -109,7 +109,7 @@ export class Tenants {
   allowanceFor(directory: Node, bytes: number): number {
     const inodes = this.#options.nr_inodes;
     const taken = [...this.#used.keys()].reduce((sum, other) => sum + (other === directory ? 0 : other.allowance), 0);
-    const most = Math.max(directory.allowance, inodes * SHARE.all - taken, inodes * SHARE.least, 1);
+    const most = Math.max(directory.allowance, (inodes - taken) * SHARE.most, inodes * SHARE.least, 1);
     return Math.floor(Math.min(bytes / INODE_BYTES, most));
   }
 
@@ -118,7 +118,7 @@ export class Tenants {
     const all = [...this.#used.keys()];
     const total = all.reduce((sum, { quota }) => sum + quota, 0);
     for (const tenant of all.filter(({ allowance }) => allowance === 0)) {
-      const share = this.#options.nr_inodes * SHARE.all * tenant.quota / total;
+      const share = this.#options.nr_inodes / 2 * tenant.quota / total;
       tenant.allowance = Math.max(1, Math.floor(Math.min(tenant.quota / INODE_BYTES, share)));
     }
   }
