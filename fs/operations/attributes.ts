@@ -12,6 +12,11 @@ import { dropSetId } from "./set_id.ts";
 
 type Needs = Pick<Volume, "kernel" | "lifetimes" | "owners" | "store" | "tree">;
 
+/** Spread syntax would take several times as long. */
+function copyOf({ dev, ino, mode, nlink, uid, gid, rdev, size, blocks, atime, mtime, ctime, birth }: Stat): Stat {
+  return { dev, ino, mode, nlink, uid, gid, rdev, size, blocks, atime, mtime, ctime, birth };
+}
+
 export class Attributes {
   readonly #volume: Needs;
   readonly #content: Content;
@@ -29,7 +34,7 @@ export class Attributes {
     if (node.isRemovedDirectory) {
       return { ...tree.stat(tree.root), ...node.owner, ino: node.ino, mode: S.IFDIR | 0o755, nlink: 0 };
     }
-    const stat = { ...known ?? tree.stat(node) };
+    const stat = copyOf(known ?? tree.stat(node));
     if (volume.lifetimes.trashLink(node)) stat.nlink--;
     if (volume.owners.areRecorded) Object.assign(stat, node.owner);
     if (node.mark === "watched" && stat.atime.sec === 0) stat.atime = node.atime;

@@ -65,8 +65,9 @@ export class Lifetimes {
    */
   resize(node: Node, bytes: number, call: keyof typeof RESIZES, ...args: number[]): void {
     const { backingFiles } = this.#needs;
+    if (bytes < LARGE_BYTES) return RESIZES[call](backingFiles.of(node), args[0]!, args[1]!, args[2]!);
     const key = `${call} ${args}`;
-    const succeeded = bytes >= LARGE_BYTES && this.#outcomes.get(node)?.get(key);
+    const succeeded = this.#outcomes.get(node)?.get(key);
     if (succeeded === false) RESIZES[call](backingFiles.of(node), args[0]!, args[1]!, args[2]!);
     if (succeeded !== undefined) return;
     // The descriptor is opened only when its turn comes, so that a burst cannot use them up.
@@ -164,7 +165,9 @@ export class Lifetimes {
   /** Ends a request. */
   settle(): void {
     this.#needs.backingFiles.settle();
-    for (const node of this.#outcomes.keys()) if (!node.resizing) this.#outcomes.delete(node);
+    if (this.#outcomes.size > 0) {
+      for (const node of this.#outcomes.keys()) if (!node.resizing) this.#outcomes.delete(node);
+    }
     for (let node; (node = this.#orphaned.pop());) if (node.links.length === 0) this.collect(node);
     this.#needs.tree.readRootAhead();
   }

@@ -1,6 +1,6 @@
 /** Calls that read or change directories. */
 import { attempt } from "../base/errno.ts";
-import { cString, decode, decodeC } from "../base/text.ts";
+import { cString, decode, decodePart } from "../base/text.ts";
 import { AT, O, S } from "../runtime/constants.ts";
 import { check, getInt64, libc, struct, SYSCALL, syscall } from "../runtime/libc.ts";
 import { close, fdPath, open, openAt, withFd } from "./io.ts";
@@ -71,7 +71,7 @@ function* batchesOf(fd: number, most: number): Generator<Batch> {
     for (let filled; (filled = check(libc.getdents64(fd, bytes, most))) > 0;) {
       const batch: Batch = [];
       for (let at = 0; at < filled; at += view.getUint16(at + DIRENT.length, true)) {
-        const name = decodeC(bytes.subarray(at + DIRENT.name, filled));
+        const name = decodePart(bytes, at + DIRENT.name, bytes.indexOf(0, at + DIRENT.name));
         if (name !== "." && name !== "..") batch.push({ name, ino: getInt64(view, at + DIRENT.ino) });
       }
       yield batch;

@@ -213,3 +213,12 @@ export function findProgram(command: string): string | undefined {
     canAccess(path, ACCESS.EXECUTE) && (lstat(realPath(path))!.mode & S.IFMT) === S.IFREG
   );
 }
+
+const RUSAGE = { ofThread: 1, nivcsw: 136, size: 144 } as const;
+const usage = struct(RUSAGE.size);
+
+/** How often this thread has had to give its core to another. */
+export function timesPreempted(): number {
+  libc.getrusage(RUSAGE.ofThread, usage.bytes);
+  return usage.view.getUint32(RUSAGE.nivcsw, true);
+}

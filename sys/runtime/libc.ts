@@ -32,6 +32,7 @@ const SIGNATURES = {
   getpwnam: "b:l",
   getrandom: "bli:i",
   getrlimit: "ib:i",
+  getrusage: "ib:i",
   getsockopt: "iiibb:i",
   getxattr: "bbbl:i",
   inotify_add_watch: "ibi:i",

@@ -16,9 +16,10 @@ import { Connection } from "./connection.ts";
 import { dispatch } from "./dispatch.ts";
 import { InFlight } from "./in_flight.ts";
 import { Parked } from "./parked.ts";
+import { Spinning } from "./spinning.ts";
 
-/** After a request, the next is looked for this many times, because waking up costs more than most requests do. */
-const SPINS = { beforeTidying: 6, beforeSleep: 80 } as const;
+/** What can wait is done once a client has not come straight back. */
+const LOOKS_BEFORE_TIDYING = 2;
 /** How many requests are served between looks at the clock, and between turns of other work when there is some. */
 const BATCH = { alone: 1024, sharing: 16 } as const;
 /** Shrinking the heap also drops compiled code, which slows the next few thousand requests. */
@@ -42,12 +43,15 @@ export class NativeDriver {
   readonly #connection: Connection;
   readonly #heartbeat: Heartbeat;
   readonly #parked = new Parked();
+  readonly #spinning = new Spinning();
   #releasesSincePause = 0;
   #readWhileAwaited = 0;
   #unmounted = false;
   #backgroundWork = 0;
   #wake: () => void = () => {};
   #isWatching = false;
+  /** A read of /dev/fuse waits for a request. */
+  #isBlocking = false;
   #servedSinceShrink = 0;
 
   /** When this returns, the mount answers. */
@@ -200,20 +204,51 @@ export class NativeDriver {
     this.#guard("Clearing up", () => this.fs.subsystems.volume.lifetimes.tidy());
   }
 
+  /** Whether there is something to do without any request, or as soon as none is waiting. */
+  get #isBusy(): boolean {
+    const { caughtUp, movedOn, backgroundLimit } = this.#connection;
+    return this.fs.hasTasks || this.#parked.hasReady || this.#releasesSincePause > backgroundLimit / 2 ||
+      caughtUp.isAwaited || movedOn.isAwaited;
+  }
+
+  get #onlyWaits(): boolean {
+    return this.#backgroundWork === 0 && !this.#isBusy && this.fs.alsoWakesOn < 0 && this.fs.untilDue() === Infinity;
+  }
+
+  /** Where it does not spin and only a request can bring work, the read itself waits, which saves two system calls. */
+  #chooseHowToRead(): void {
+    const mayBlock = this.#spinning.looks === 0 && this.#onlyWaits;
+    // That can start work on another thread.
+    if (mayBlock) this.#tidy();
+    const blocks = mayBlock && this.#backgroundWork === 0;
+    if (blocks !== this.#isBlocking) setStatusFlags(SERVER_FD.fuse, blocks ? 0 : O.NONBLOCK);
+    this.#isBlocking = blocks;
+    if (blocks && this.#servedSinceShrink > SHRINK.afterRequests) this.#sleep(Infinity);
+  }
+
+  /** Looks for a request for a moment. */
+  #spin(): boolean {
+    const looks = this.#backgroundWork > 0 || this.#isBusy ? 0 : this.#spinning.looks;
+    for (let look = 1; look <= looks && !this.#unmounted; look++) {
+      if (look === LOOKS_BEFORE_TIDYING) this.#tidy();
+      if (this.#receive()) return true;
+    }
+    if (looks > 0) this.#spinning.missed();
+    return false;
+  }
+
   /** Serves requests until they stop coming, or a batch is done. */
   #drain(): void {
-    for (let served = 0, idle = 0; !this.#unmounted;) {
-      const sharing = this.#backgroundWork > 0;
-      if (served >= (sharing || this.fs.hasTasks ? BATCH.sharing : BATCH.alone)) return;
+    for (let served = 0; !this.#unmounted; served++) {
+      if (served >= (this.#backgroundWork > 0 || this.fs.hasTasks ? BATCH.sharing : BATCH.alone)) return;
       // A crowd that has been woken takes turns with new requests.
-      if ((served % 2 === 0 || idle > 0) && this.#parked.resumeOne()) served++;
-      else if (this.#receive()) {
+      if (served % 2 === 0 && this.#parked.resumeOne()) continue;
+      this.#chooseHowToRead();
+      if (this.#receive() || (served > 0 && this.#spin())) {
         this.#serve(false, false);
-        served++;
         this.#servedSinceShrink++;
-        idle = 0;
-      } else if (sharing || served === 0 || ++idle > SPINS.beforeSleep) return;
-      else if (idle === SPINS.beforeTidying) this.#tidy();
+        this.#spinning.served();
+      } else if (!this.#parked.hasReady) return;
     }
   }
 
@@ -246,11 +281,10 @@ export class NativeDriver {
     for (this.#drain(); !this.#unmounted; this.#drain()) {
       this.#tidy();
       this.#guard("Background work", () => this.fs.work());
-      const isBusy = this.fs.hasTasks || this.#parked.hasReady || this.#releasesSincePause > 0 ||
-        this.#connection.caughtUp.isAwaited || this.#connection.movedOn.isAwaited;
+      const isBusy = this.#isBusy;
       // A trivial call on another thread gives the event loop a turn sooner than a timer would.
       if (this.#backgroundWork > 0) await (isBusy ? callAsync("getpid") : this.#yield(this.fs.untilDue()));
-      else if (!isBusy) this.#sleep(this.fs.untilDue());
+      else if (!isBusy && !this.#isBlocking) this.#sleep(this.fs.untilDue());
     }
   }
 }

@@ -1,6 +1,6 @@
 /** Reads the kernel's requests. Every read is checked against the request's length. */
 import { SystemError } from "../../../sys/base/errno.ts";
-import { decode } from "../../../sys/base/text.ts";
+import { decodePart } from "../../../sys/base/text.ts";
 import { TIME_NOW } from "../../../sys/files/attributes.ts";
 import { O } from "../../../sys/runtime/constants.ts";
 import { getInt64 } from "../../../sys/runtime/libc.ts";
@@ -108,7 +108,7 @@ export class Request implements Caller {
   string(): string {
     const end = this.buffer.indexOf(0, this.#at);
     if (end < 0) throw malformed();
-    const text = decode(this.#bytes(end - this.#at));
+    const text = decodePart(this.buffer, this.#take(end - this.#at), end);
     this.#take(1);
     this.trace?.push(JSON.stringify(text));
     return text;
