@@ -41,12 +41,16 @@ export class Tenants {
 
   /** Call when a node's pages, names or attributes have changed. */
   recount(node: Node): void {
-    if (node.counted) add(node.counted.total, node.counted, -1);
     const tenant = this.of(node);
-    const total = tenant && this.#used.get(tenant);
-    node.counted = total &&
-      { pages: node.claimedPages, names: node.links.length, attributeBytes: node.attributeBytes, total };
-    if (node.counted) add(node.counted.total, node.counted, 1);
+    const [counted, total] = [node.counted, tenant && this.#used.get(tenant)];
+    if (counted) add(counted.total, counted, -1);
+    if (!total) return void (node.counted = undefined);
+    const own = node.counted ??= { pages: 0, names: 0, attributeBytes: 0, total };
+    own.pages = node.claimedPages;
+    own.names = node.links.length;
+    own.attributeBytes = node.attributeBytes;
+    own.total = total;
+    add(total, own, 1);
   }
 
   /** The directory whose quota bounds a node. */

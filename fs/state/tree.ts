@@ -34,6 +34,7 @@ const SETTLED_SECONDS = 2;
 
 export const stale = (): SystemError => new SystemError("ESTALE", "it was moved or removed in the backing directory");
 export const isSame = (node: Node, stat: Stat): boolean => stat.ino === node.ino && stat.birth === node.birth;
+const isSameWithType = (node: Node, stat: Stat) => isSame(node, stat) && node.type === (stat.mode & S.IFMT);
 
 /**
  * Which file of the store has which name. A name is reached from an anchor one component at a time, with no symlink
@@ -107,9 +108,8 @@ export class Tree {
 
   #known(stat: Stat): Node | undefined {
     const node = this.#byIno.get(stat.ino);
-    const isThat = (known: Node) => isSame(known, stat) && known.type === (stat.mode & S.IFMT);
-    if (node && isThat(node)) return node;
-    const twin = this.#twins.size === 0 ? undefined : [...this.#twins].find(isThat);
+    if (node && isSameWithType(node, stat)) return node;
+    const twin = this.#twins.size === 0 ? undefined : [...this.#twins].find((other) => isSameWithType(other, stat));
     if (twin || !node) return twin;
     // Only others can remove a file unnoticed, and so free its number.
     if (!this.#foreign || attempt(() => this.stat(node))) return undefined;
@@ -157,7 +157,7 @@ export class Tree {
   adopt(parent: Node, name: string, stat: Stat): Node {
     const known = this.#known(stat);
     const node = known ?? this.#add(stat);
-    if (parent.children!.get(name) !== node) {
+    if (node.links.length === 0 || parent.children!.get(name) !== node) {
       const former = node.children ? node.links[0] : undefined;
       this.attach(parent, name, node);
       if (former) this.detach(former.parent, former.name);
@@ -295,7 +295,10 @@ export class Tree {
 
   #saw(node: Node, stat: Stat): void {
     if (node === this.root) this.#rootStat = undefined;
-    else [this.#recentNode, this.#recentStat] = [node, stat];
+    else {
+      this.#recentNode = node;
+      this.#recentStat = stat;
+    }
     this.#events.seen(node, stat);
   }
 
@@ -347,8 +350,8 @@ export class Tree {
       yield this.within(directory, (fd) => {
         for (const { name, ino } of batch) {
           if (directory === this.root && name === CONTROL) continue;
-          const known = children.get(name);
-          const node = onlyNames && known?.ino === ino ? known : this.#reconcile(directory, fd, name);
+          const known = onlyNames ? children.get(name) : undefined;
+          const node = known?.ino === ino ? known : this.#reconcile(directory, fd, name);
           if (node) node.lastScan = scan;
         }
       });
