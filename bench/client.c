@@ -236,6 +236,13 @@ static double time_cycle(long warm_up_seconds) {
 }
 
 /* Not a time: the bytes of memory that a touched 64 KiB object takes. */
+/* The mean. On a busy machine, most of the time is in a few long waits. */
+static double time_cycles(long count) {
+  double start = now();
+  for (long i = 0; i < count; i++) cycle();
+  return (now() - start) / count;
+}
+
 static double small_footprint(void) {
   struct stat status;
   touch_new(SMALL, 1);
@@ -269,6 +276,7 @@ static double run(const char *work, long count) {
   if (strcmp(work, "futex") == 0) return time_futex();
   if (strcmp(work, "touch") == 0) return time_touch();
   if (strcmp(work, "read") == 0) return time_read(count);
+  if (strcmp(work, "cycles") == 0) return time_cycles(count);
   if (strcmp(work, "cycle") == 0) return time_cycle(count);
   if (strcmp(work, "write") == 0) return time_write(count);
   if (strcmp(work, "write-cached") == 0) {

@@ -5,10 +5,11 @@ import { DENO, output } from "../tests/support/processes.js";
 import { drawChart } from "./chart.js";
 import { benchCheck } from "./checking.js";
 import { benchLibrary } from "./library.js";
+import { benchLife } from "./life.js";
 import { benchMessages } from "./messages.js";
 import { benchModel } from "./model.js";
 import { benchMounts, benchSizes, benchVariants } from "./mounts.js";
-import { benchNeighbours } from "./neighbours.js";
+import { benchLoading, benchNeighbours } from "./neighbours.js";
 import { benchPools } from "./pools.js";
 import { benchDriver, benchOtherCalls, benchSyncs } from "./preload.js";
 import { benchPrograms } from "./programs.js";
@@ -27,7 +28,9 @@ const SECTIONS = {
   programs: benchPrograms,
   check: benchCheck,
   server: benchServer,
+  life: benchLife,
   neighbours: benchNeighbours,
+  loading: benchLoading,
   driver: benchDriver,
   syncs: benchSyncs,
   preload: benchOtherCalls,

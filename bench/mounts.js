@@ -44,7 +44,6 @@ function compare(title, names, rounds) {
 /** Gives the ratios to tmpfs, by work and subject. */
 export async function benchMounts() {
   const medians = await compare("Time, as a ratio to tmpfs", MAIN, 15);
-  target(`${LIFE}, to bindfs`, ratioOf(medians[LIFE], "mmapfs", "bindfs"), 0.67);
   target(`${LIFE} under run, to the mount's`, ratioOf(medians[LIFE], "run", "mmapfs"), 1.1);
   const ratios = (own) => Object.fromEntries(MAIN.map((name) => [name, ratioOf(own, name, "tmpfs")]));
   return Object.fromEntries(Object.entries(medians).map(([work, own]) => [work, ratios(own)]));

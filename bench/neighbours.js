@@ -1,8 +1,9 @@
 /** What one client's long request costs another. */
+import { createInterface } from "node:readline";
 import { mountFor } from "../tests/support/mounts.js";
-import { compile, MMAPFS, output, sleep, start } from "../tests/support/processes.js";
+import { compile, MMAPFS, output, preloadPath, PYTHON, ROOT, sleep, start } from "../tests/support/processes.js";
 import { clientOn, onTmpfs } from "./subjects.js";
-import { digits, interleave, printTable, target, time, withTeardown } from "./support.js";
+import { cpuOf, digits, interleave, printTable, target, time, withTeardown } from "./support.js";
 
 const OBJECTS = 100_000;
 const UNLINKED = 2000;
@@ -65,7 +66,69 @@ async function benchUnlinked(t) {
   printTable("With unlinked objects that are still mapped", ["call", "none", String(UNLINKED)], rows);
 }
 
+/** Each has its name in crowds.py, its usual size, and options of the mount. */
+const CROWDS = {
+  "renaming a directory of links to one file": ["links", 2000, "freeze=grow-only,exempt=*-shm"],
+  "setting and lifting a quota, over files": ["quota", 20_000],
+  "renaming a directory of files, under unlink=maker": ["makers", 5000, "unlink=maker"],
+  "creating at a depth": ["depth", 1000],
+  "opening a file with closed flocks": ["closed_locks", 1500],
+  "waking the waiters for a flock": ["waiters", 100],
+  "qshrmemctl=0, among open files": ["handles", 1500],
+  "reading a pool's info, with blocks": ["holds", 2000, "pool=ram=128M"],
+};
+
+async function besideCrowd(t, name, count, options) {
+  const { directory } = await mountFor(t, options ? ["-o", options] : []);
+  const env = name === "holds" ? { LD_PRELOAD: await preloadPath(), MMAPFS_ROOT: directory } : {};
+  const crowd = start([PYTHON, `${ROOT}/bench/crowds.py`, name, directory, count], { env });
+  t.teardown(() => crowd.stdin.end() && crowd.ended);
+  const lines = createInterface({ input: crowd.stdout })[Symbol.asyncIterator]();
+  const ready = async () => {
+    if ((await lines.next()).done) throw new Error(`The crowd ${name} failed: ${(await crowd.ended).stderr}`);
+  };
+  await ready();
+  const work = () => crowd.stdin.write("\n") && ready();
+  return (await interleave({ slowest: () => slowestCreate(directory, work) }, 3)).slowest;
+}
+
+async function benchCrowds() {
+  const rows = [];
+  for (const [work, [name, usual, options]] of Object.entries(CROWDS)) {
+    const cells = [];
+    for (const count of [usual, 10 * usual]) {
+      const seconds = await withTeardown((t) => besideCrowd(t, name, count, options));
+      target(`ms beside ${work}: ${count}`, seconds * 1000, 50);
+      cells.push(time(seconds));
+    }
+    rows.push([work, usual.toLocaleString("en"), ...cells]);
+  }
+  printTable(
+    "The slowest small create, beside another's crowd",
+    ["beside", "how many", "so many", "ten times that"],
+    rows,
+  );
+}
+
+/** What a call waits for while a new server loads, and that server's CPU time until then. */
+export function benchLoading() {
+  return withTeardown(async (t) => {
+    const { directory, serverPid } = await mountFor(t, ["-o", "freeze=grow-only,exempt=*-shm"]);
+    await output(["mkdir", `${directory}/tenant`]);
+    await output([MMAPFS, "set", `${directory}/tenant`, "size=1G"]);
+    await clientOn(`${directory}/tenant`)("populate", 2 * OBJECTS);
+    const reload = () => slowestCreate(directory, () => output([MMAPFS, "reload", directory]));
+    const { pause } = await interleave({ pause: reload }, 5);
+    printTable("A reload, with 200,000 objects under a quota", ["pause", "CPU"], [[
+      time(pause),
+      time(cpuOf(serverPid())),
+    ]]);
+    target("seconds of pause for that", pause, 2);
+  });
+}
+
 export async function benchNeighbours() {
+  await benchCrowds();
   await withTeardown(benchUnlinked);
   const own = await withTeardown((t) => benchStore(t, "private store", ["-o", "freeze=grow-only"]));
   const backing = await withTeardown((t) => benchStore(t, "backing", ["--backing", onTmpfs(t)]));

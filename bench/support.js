@@ -1,4 +1,5 @@
 /** Interleaved rounds, and the tables that report them. */
+import * as fs from "node:fs";
 
 const median = (values) => [...values].sort((a, b) => a - b)[values.length >> 1];
 
@@ -84,4 +85,10 @@ export async function withTeardown(body) {
   } finally {
     for (const action of actions) await action();
   }
+}
+
+/** The seconds for which the threads of a process have run. */
+export function cpuOf(pid) {
+  const ofThread = (thread) => Number(fs.readFileSync(`/proc/${pid}/task/${thread}/schedstat`, "utf8").split(" ")[0]);
+  return fs.readdirSync(`/proc/${pid}/task`).reduce((sum, thread) => sum + ofThread(thread), 0) / 1e9;
 }
