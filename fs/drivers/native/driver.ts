@@ -19,7 +19,7 @@ import { Parked } from "./parked.ts";
 import { Spinning } from "./spinning.ts";
 
 /** What can wait is done once a client has not come straight back. */
-const LOOKS_BEFORE_TIDYING = 2;
+const LOOKS_BEFORE_TIDYING = 6;
 /** How many requests are served between looks at the clock, and between turns of other work when there is some. */
 const BATCH = { alone: 1024, sharing: 16 } as const;
 /** Shrinking the heap also drops compiled code, which slows the next few thousand requests. */

@@ -5,7 +5,7 @@
 import { timesPreempted } from "../../../sys/process/processes.ts";
 
 /** How many times the next request is looked for. */
-const LOOKS = 40;
+const LOOKS = 80;
 /** In requests: how often it is judged whether that pays, and for how long it is given up if not. */
 const PERIOD = { judged: 64, leastRest: 64, mostRest: 16384 } as const;
 /** In one period, more of either shows that it does not pay. */
