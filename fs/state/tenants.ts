@@ -90,23 +90,29 @@ export class Tenants {
     return this.#tree.isHidden(parent) ? 0 : this.of(parent)?.id ?? 0;
   }
 
-  /** A file that has names in several places keeps the first tenant that one of them gives it. */
+  /** A file that has names in several places keeps its tenant for as long as one of them gives it that. */
+  #givenByAny(node: Node): NodeId {
+    let first = 0;
+    for (const link of node.links) {
+      const given = this.#givenBy(node, link);
+      if (given !== 0 && given === node.tenant) return given;
+      first ||= given;
+    }
+    return first;
+  }
+
   named(node: Node, link: Link): void {
     if (this.#used.size === 0 && node.tenant === 0) return;
-    const isOnlyName = node.links.length === (node.hiddenLink ? 2 : 1);
-    const stays = link === node.hiddenLink || (!isOnlyName && this.of(node));
-    this.assign(node, stays ? this.of(node)?.id ?? 0 : this.#givenBy(node, link));
+    if (link === node.hiddenLink) return this.assign(node, this.of(node)?.id ?? 0);
+    const given = this.#givenBy(node, link);
+    this.assign(node, node.tenant === 0 || node.tenant === given ? given : this.#givenByAny(node));
   }
 
   /** A file that has no name left stays with its tenant. */
-  unnamed(node: Node, link: Link): void {
+  unnamed(node: Node): void {
     if (node.tenant === 0) return;
-    let tenant = this.of(node)?.id ?? 0;
-    if (node.links.length > (node.hiddenLink ? 1 : 0) && this.#givenBy(node, link) === tenant) {
-      const giver = node.links.find((other) => this.#givenBy(node, other) !== 0);
-      tenant = giver ? this.#givenBy(node, giver) : 0;
-    }
-    this.assign(node, tenant);
+    const isNamed = node.links.length > (node.hiddenLink ? 1 : 0);
+    this.assign(node, isNamed ? this.#givenByAny(node) : this.of(node)?.id ?? 0);
   }
 
   /** The files that a quota of this size gets. It takes none from another, and keeps those that it has. */

@@ -169,6 +169,10 @@ export class Tree {
 
   /** Gives `node` a name, in place of whatever had it. */
   attach(parent: Node, name: string, node: Node): void {
+    // Directories that were moved behind the mount's back, and not yet seen in their new places, could form a circle.
+    for (let at: Node | undefined = parent; at && this.#foreign && node.children?.size; at = at.links[0]?.parent) {
+      if (at === node) throw stale();
+    }
     this.detach(parent, name);
     parent.children!.set(name, node);
     if (parent.index) parent.index.add(name);

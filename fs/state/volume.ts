@@ -90,7 +90,7 @@ export class Volume {
         this.exemptions.count(node, link, 1);
       },
       unnamed: (node, link) => {
-        this.tenants.unnamed(node, link);
+        this.tenants.unnamed(node);
         this.exemptions.count(node, link, -1);
       },
       orphaned: (node) => this.lifetimes.noteOrphan(node),

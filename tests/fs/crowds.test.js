@@ -140,6 +140,36 @@ for (const args of [[], ["--backing", scratch()]]) {
   );
 }
 
+mountTest("a file with several names follows them from one quota to another", async (t) => {
+  const backing = scratch();
+  const { directory: root } = await mountFor(t, ["--backing", backing]);
+  const set = (name, size) => output([MMAPFS, "set", `${root}/${name}`, `size=${size}`]);
+  const used = () => JSON.parse(readControl(root, "quotas")).map((quota) => quota.used / MiB);
+  await output([
+    "sh",
+    "-ec",
+    "mkdir -p a/d b; truncate -s 1M a/d/f; truncate -s 2M a/both; ln a/d/f a/d/g; ln a/both b",
+  ], { cwd: root });
+  for (const name of ["a", "b"]) await set(name, "10M");
+  t.same(used(), [3, 0]);
+  fs.renameSync(`${backing}/a/d`, `${backing}/b/d`);
+  t.ok(await until(() => used().join() === "2,1"), "when its directory is moved behind the mount");
+  await set("a", "none");
+  t.same(used(), [3]);
+});
+
+mountTest("directories that change places behind the mount form no circle", async (t) => {
+  const backing = scratch();
+  const { directory: root, stats } = await mountFor(t, ["--backing", backing, "-o", "freeze=first-map,watchdog=2s"]);
+  const script = `import mmap, os, sys
+os.makedirs("a/b/c"); os.chdir("a/b/c"); fd = os.open("f", os.O_RDWR | os.O_CREAT); os.ftruncate(fd, 1); mmap.mmap(fd, 1)
+os.rename(sys.argv[1] + "/a/b", sys.argv[1] + "/b"); os.rename(sys.argv[1] + "/a", sys.argv[1] + "/b/c/a")
+os.path.exists("a")
+os.ftruncate(fd, 0)`;
+  t.match(await run([PYTHON, "-c", script, backing], { cwd: root }), { code: 1, stderr: /PermissionError/ });
+  t.same([stats().counters.starts, fs.readdirSync(`${root}/b/c`).sort()], [1, ["a", "f"]]);
+});
+
 mountTest("unlink=maker finds the one guarded file in a large directory", async (t) => {
   const { directory: root } = await mountFor(t, ["-o", "unlink=maker"]);
   await output(["mkdir", `${root}/d`]);
