@@ -73,15 +73,23 @@ static void stop_with_command(void) {
   relay_signal(number);
 }
 
-/* The terminal signals the whole foreground group, so COMMAND has those already, except a session leader's hang-up. */
+/*
+ * The terminal signals the whole foreground group, so COMMAND has those already, except a session leader's hang-up. But
+ * if COMMAND has made a group of its own, as timeout does, that group would have been the job.
+ */
 static void relay(int number, siginfo_t *info, void *context) {
   (void)context;
   int saved = errno;
   /* Another thread can get a signal while COMMAND is being started. */
   while (command == 0) sched_yield();
-  bool is_ours_alone = info->si_code <= 0 ? info->si_pid != command : number == SIGHUP && getsid(0) == getpid();
-  if (is_for_stopping(number) || number == SIGCONT) asked_to_stop = number == SIGCONT ? 0 : number;
-  if (command > 0 && is_ours_alone) kill(command, number);
+  bool is_from_terminal = info->si_code > 0;
+  bool is_ours_alone = is_from_terminal ? number == SIGHUP && getsid(0) == getpid() : info->si_pid != command;
+  bool has_own_group = command > 0 && getpgid(command) == command && getsid(command) == getsid(0);
+  /* A process that sends SIGTTIN or SIGTTOU gives a server an order. */
+  if (number == SIGTSTP || (is_from_terminal && is_for_stopping(number))) asked_to_stop = number;
+  if (number == SIGCONT) asked_to_stop = 0;
+  if (has_own_group && (is_from_terminal || number == SIGCONT)) kill(-command, number);
+  else if (command > 0 && is_ours_alone) kill(command, number);
   stop_with_command();
   errno = saved;
 }
@@ -103,8 +111,8 @@ static void relay_signal(int number) {
   sigaction(number, &action, NULL);
 }
 
-/* The runtimes ignore SIGPIPE and SIGXFSZ for themselves. */
-static void note_ignored(void) {
+/* Call it first. The runtimes ignore SIGPIPE and SIGXFSZ for themselves. */
+EXPORT void mmapfs_note_ignored(void) {
   for (int number = 1; number < NSIG; number++) {
     struct sigaction action;
     if (number == SIGPIPE || number == SIGXFSZ || sigaction(number, NULL, &action) != 0) continue;
@@ -188,8 +196,9 @@ static void keep(char **argv, char **envp, const struct settings *settings, pid_
   prctl(PR_SET_PDEATHSIG, SIGCHLD);
   signal(SIGCHLD, SIG_DFL);
   pid_t own = start_command(argv, envp, settings);
-  /* A signal to COMMAND's process group must not end it. In the same session, it would pass for that group's shell. */
-  setsid();
+  /* A signal to COMMAND's process group must not end it. Where that group has no shell, it must not pass for one. */
+  if (getpgrp() == getsid(0)) setsid();
+  else setpgid(0, 0);
   close_all_but(settings->report, settings->lock);
   send_number(settings->report, own);
   send_number(settings->report, getpid());
@@ -233,7 +242,6 @@ EXPORT int mmapfs_launch(char **argv, char **envp, int root, int drops_capabilit
   sigset_t all, before;
   sigfillset(&all);
   sigprocmask(SIG_SETMASK, &all, &before);
-  note_ignored();
   for (unsigned i = 0; i < sizeof relayed / sizeof *relayed; i++) relay_signal(relayed[i]);
   for (int number = SIGRTMIN; number <= SIGRTMAX; number++) relay_signal(number);
   sigaction(SIGCHLD, &(struct sigaction){.sa_sigaction = on_child, .sa_flags = SA_SIGINFO | SA_RESTART},

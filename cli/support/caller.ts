@@ -17,11 +17,13 @@ export function callerDescriptorLimit(): number {
 
 export function callerEnvironment(): Environment {
   const encoded = lines()[1];
-  const { DENO_NO_UPDATE_CHECK, MMAPFS_INHERITED: _, MMAPFS_NODE_OPTIONS, ...own } = runtime.environment();
+  const { DENO_NO_UPDATE_CHECK, MMAPFS_INHERITED: _, MMAPFS_NODE_OPTIONS, MMAPFS_NODE_CHANNEL_FD, ...own } = runtime
+    .environment();
   // scripts/mmapfs gives that value to its own Deno.
   if (!encoded) {
     return {
       NODE_OPTIONS: MMAPFS_NODE_OPTIONS,
+      NODE_CHANNEL_FD: MMAPFS_NODE_CHANNEL_FD,
       ...own,
       [CALLER_VARIABLE]: undefined,
       ...DENO_NO_UPDATE_CHECK !== "mmapfs" && { DENO_NO_UPDATE_CHECK },
@@ -31,7 +33,7 @@ export function callerEnvironment(): Environment {
   return Object.fromEntries(entries.filter((entry) => entry.includes("=")).map((entry) => entry.split(/=(.*)/s)));
 }
 
-/** Lets the descriptors that the caller passed outlast an exec again, as a socket of systemd's or make's jobserver must. */
+/** Lets the descriptors that the caller passed outlast an exec again, as a listening socket or make's jobserver must. */
 export function restoreCallerDescriptors(): void {
   const SET_FLAGS = 2;
   for (const fd of runtime.environment().MMAPFS_INHERITED?.match(/\d+/g) ?? []) libc.fcntl(Number(fd), SET_FLAGS, 0);

@@ -26,6 +26,8 @@ const STATUS = { cannotExecute: 126, notFound: 127 } as const;
 /** What the launcher adds to an errno that came before exec. */
 const IN_SET_UP = 0x10000;
 
+const TAKEN_BY_DENO = ["SIGHUP", "SIGINT", "SIGTERM", "SIGUSR1"] as const;
+
 export interface Ending extends ProcessEnding {
   /** COMMAND could not be executed. */
   readonly neverStarted?: boolean;
@@ -69,6 +71,9 @@ function start(
   const dropsCapabilities = self().uid !== 0 && !inInitialUserNamespace() && hasCapability(CAPABILITY.SYS_ADMIN);
   const environment = variableArray({ ...given, LD_PRELOAD, ...variables });
   restoreCallerDescriptors();
+  runtime.bind(`${library}/${LAUNCHER}`, "mmapfs_note_ignored", { parameters: [], result: "i32" })();
+  // Half a second after it starts, Deno puts its own handlers in place of the launcher's, unless it has had them before.
+  if (runtime.name === "deno") { for (const signal of TAKEN_BY_DENO) runtime.onSignal(signal, () => {}); }
   const pid = launcher(
     stringArray(command),
     environment,

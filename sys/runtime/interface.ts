@@ -8,7 +8,7 @@ export interface Signature {
   readonly result: "i32" | "i64";
 }
 
-export type SignalName = "SIGINT" | "SIGTERM" | "SIGHUP" | "SIGCHLD";
+export type SignalName = "SIGUSR1" | "SIGINT" | "SIGTERM" | "SIGHUP" | "SIGCHLD";
 
 /** Everything that differs between Deno, Node and Bun. Nothing native is loaded until a member is called. */
 export interface Runtime {

@@ -1,9 +1,22 @@
 /** `run` as the entry point of an application's container. */
+import { once } from "node:events";
 import * as fs from "node:fs";
 import { inContainer, withoutFuse } from "../support/containers.js";
 import { mountTest } from "../support/harness.js";
 import { inNamespace } from "../support/mounts.js";
-import { ALICE, MMAPFS, output, PYTHON, quoted, ROOT, run, scratch, start, until } from "../support/processes.js";
+import {
+  ALICE,
+  isRunning,
+  MMAPFS,
+  output,
+  PYTHON,
+  quoted,
+  ROOT,
+  run,
+  scratch,
+  start,
+  until,
+} from "../support/processes.js";
 import { terminalFor } from "../support/terminal.js";
 
 const COMMANDS = { Deno: MMAPFS, Node: `${ROOT}/dist/cli/main.js` };
@@ -29,6 +42,36 @@ for (const [runtime, mmapfs] of Object.entries(COMMANDS)) {
       const crowded = { NODE_OPTIONS: `--require ${hook}`, FILLER: "x".repeat(100_000) };
       t.equal(await output(command, { env: crowded }), `hooked\n--require ${hook}`, "also in a large environment");
     }
+  });
+
+  mountTest(`signals still pass once the runtime has settled: ${runtime}`, async (t) => {
+    const signals = ["HUP", "INT", "QUIT", "USR1", "USR2", "TERM"];
+    const traps = signals.map((name) => `trap 'sleep 0.1; echo ${name}' ${name}`).join("; ");
+    const script = `${traps}; sleep 1.5; echo up; until [ -e done ]; do sleep 0.05; done`;
+    for (const words of [["run", "--driver", "preload"], ["run"], ["check", "--output", "report"]]) {
+      const cwd = scratch();
+      const child = start([mmapfs, ...words, "--", "sh", "-c", script], { cwd });
+      t.teardown(() => child.kill("SIGKILL"));
+      await until(() => child.output.stdout);
+      for (const name of signals) {
+        child.kill(`SIG${name}`);
+        await until(() => child.output.stdout.includes(name));
+      }
+      fs.writeFileSync(`${cwd}/done`, "");
+      t.match(await child.ended, { code: 0, stdout: `up\n${signals.join("\n")}\n` });
+    }
+  });
+
+  mountTest(`COMMAND gets every message of a parent Node: ${runtime}`, async (t) => {
+    const counter = 'let n = 0; process.send("up"); process.on("message", () => ++n === 20 && process.exit(7))';
+    const child = start([mmapfs, "run", "--", process.execPath, "-e", counter], {
+      stdio: ["pipe", "pipe", "pipe", "ipc"],
+    });
+    t.teardown(() => child.kill("SIGKILL"));
+    await once(child, "message");
+    for (let n = 0; n < 20; n++) await new Promise((sent) => child.send(n, sent));
+    await until(() => child.exitCode !== null);
+    t.equal(child.exitCode, 7);
   });
 
   mountTest(`COMMAND has the descriptors that its caller passed, and no others: ${runtime}`, async (t) => {
@@ -63,6 +106,27 @@ for (const [driver, prefixOf, mmapfs] of DRIVERS) {
     child.kill("SIGTERM");
     t.match(await child.ended, { code: 3, stdout: "up\nTSTP\nTTIN\nTTOU\n" });
   });
+
+  mountTest(
+    `the terminal's keys reach a COMMAND that has made its own group: ${driver}`,
+    { needs: ["tmux"] },
+    async (t) => {
+      const job = `${scratch()}/job`;
+      fs.writeFileSync(
+        job,
+        `exec ${(await shell("exec timeout 99 sh -c 'echo job $$; exec sleep 99'")).map(quoted).join(" ")}`,
+      );
+      const terminal = await terminalFor(t, ["env", "PS1=$ ", "HISTFILE=/dev/null", "bash", "--norc"]);
+      await terminal.type(`sh ${job}`, "Enter");
+      const own = /job (\d+)/.exec(await terminal.shows(/job \d+/))[1];
+      await terminal.type("C-z");
+      await terminal.shows(/Stopped/);
+      await terminal.type("fg", "Enter");
+      await until(() => !isStopped(own));
+      await terminal.type("C-c");
+      t.ok(await until(() => !isRunning(own)));
+    },
+  );
 
   mountTest(`with no shell above it, Ctrl-Z does nothing: ${driver}`, { needs: ["tmux"] }, async (t) => {
     const terminal = await terminalFor(t, await shell('echo up; read -r line; echo "got $line"'));
