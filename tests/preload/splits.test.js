@@ -70,6 +70,13 @@ for (const mode of ["directory", "directory-alone"]) {
     await agrees(t, script, /^(No such.*\nfirst\/tool one word\n){2}$/);
   });
 
+  mountTest(`a relative entry of PATH is taken from the child's directory: ${mode}`, async (t) => {
+    const script =
+      `mkdir -p own/bin later; for it in own/bin later; do printf '#!/bin/sh\\necho %s' $it >$it/tool; chmod +x $it/tool; done
+      PATH=bin:$PWD/later ${await compile("tests/programs/starting.c")} own tool`;
+    await agrees(t, script, /later\n.*\nown\/bin\n$/);
+  });
+
   mountTest(`LD_LIBRARY_PATH may lead there: ${mode}`, async (t) => {
     const home = scratch();
     await output(["cc", "-shared", "-xc", "-", "-o", `${home}/libown.so`], { input: "int own(void) { return 7; }" });

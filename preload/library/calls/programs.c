@@ -114,7 +114,10 @@ static int start_found(const struct start *call, const char *found) {
   int at = call->how == EXEC_AT ? call->fd : AT_FDCWD;
   const char *real = REDIRECTED(at, found);
   if (at == AT_FDCWD) note_path(real, call->envp);
-  int result = start_with_library(call, *shm_directory != '\0' ? real : call->path);
+  /* libc's own search would pass over a script whose interpreter is in /dev/shm. `is_executable` goes by the real id.
+   */
+  bool names_file = real != found || (*shm_directory != '\0' && getuid() == geteuid());
+  int result = start_with_library(call, names_file ? real : call->path);
   if (*shm_directory == '\0' || error_of(call, result) != ENOENT) return result;
   bool is_same_path_here = *found == '/' || (at == AT_FDCWD && !changes_directory(call->actions));
   return is_same_path_here ? start_interpreter(call, found, result) : result;
@@ -134,6 +137,8 @@ __attribute__((noinline)) static int start_from_path(const struct start *call) {
   for (const char *at = directories != NULL ? directories : "/bin:/usr/bin", *end; name_length <= NAME_MAX;
        at = end + 1) {
     end = strchrnul(at, ':');
+    /* Only libc can look where the child will be. */
+    if (*at != '/' && changes_directory(call->actions)) break;
     if (end - at < PATH_MAX) {
       char path[end - at + name_length + sizeof "./"];
       join_paths(mempcpy(path, at, end - at), end > at ? "/" : "./", call->path);
