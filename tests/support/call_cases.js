@@ -128,7 +128,11 @@ const signaturesFor = ({ calls, statLayout, withFirst }) => [
   [large("preadv", "pwritev"), "long FD vector|8 1|0|-1 OFFSET"],
   [["preadv2", "preadv64v2", "pwritev2", "pwritev64v2"], "long FD vector|8 1|0 OFFSET 0|0x4000000"],
   [large("sendfile"), "long TARGET FD number:7999|0|number:-1|8 COUNT"],
-  [["copy_file_range"], "long FD number:7999|0|8 rw:/dev/shm/t/script|-1 0 COUNT 0|1"],
+  /** A source on another filesystem would be EXDEV only on some drivers. */
+  [
+    ["copy_file_range"],
+    "long r:/dev/shm/t/file|r:/dev/shm/t/dir|pipe|-1 number:7999|0|8 rw:/dev/shm/t/script|-1 0 COUNT 0|1",
+  ],
   /** FIONREAD and FICLONE. */
   [["ioctl"], "int FD 0x541b number:0|8", "int rw:/dev/shm/t/file 0x40049409 r:/dev/shm/t/script|-1"],
   [["fdopen"], "pointer FD MODE"],
