@@ -51,11 +51,17 @@ const CHECKS = {
     await sleep(200);
   },
   async leaking() {
-    // The runtime's own caches come and go.
-    const isFile = (fd) =>
-      fs.existsSync(`/proc/self/fd/${fd}`) && fs.readlinkSync(`/proc/self/fd/${fd}`).startsWith("/");
+    // The runtime's own caches, which are files, come and go: one may be closed between the listing and the reading.
+    function isCounted(fd) {
+      try {
+        return !fs.readlinkSync(`/proc/self/fd/${fd}`).startsWith("/");
+      } catch (error) {
+        if (error.code === "ENOENT") return false;
+        throw error;
+      }
+    }
     const count = () =>
-      fs.readdirSync("/proc/self/fd").filter((fd) => !isFile(fd)).length +
+      fs.readdirSync("/proc/self/fd").filter(isCounted).length +
       fs.readFileSync("/proc/self/maps", "utf8").split("io_uring").length;
     async function round() {
       const workers = await Promise.all(Array.from({ length: 8 }, () => started("awaiting")));
