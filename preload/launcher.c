@@ -32,6 +32,8 @@ struct settings {
 
 /* 0 until it is known, and -1 if there is none. */
 static _Atomic pid_t command;
+/* 0 if there is none. */
+static _Atomic pid_t keeper;
 /* The latest signal of job control since SIGCONT, or 0. */
 static _Atomic int asked_to_stop;
 /* What COMMAND is to go on ignoring, as under nohup. */
@@ -67,8 +69,11 @@ static void stop_with_command(void) {
   sigset_t only;
   sigemptyset(&only);
   sigaddset(&only, number);
+  sigprocmask(SIG_BLOCK, &only, NULL);
   signal(number, SIG_DFL);
   raise(number);
+  /* From here on the keeper's SIGCONT cancels the pending stop. If that came sooner, ignoring the signal does. */
+  if (!is_command_stopped()) signal(number, SIG_IGN);
   sigprocmask(SIG_UNBLOCK, &only, NULL);
   relay_signal(number);
 }
@@ -83,6 +88,7 @@ static void relay(int number, siginfo_t *info, void *context) {
   /* Another thread can get a signal while COMMAND is being started. */
   while (command == 0) sched_yield();
   bool is_from_terminal = info->si_code > 0;
+  if (number == SIGCONT && !is_from_terminal && keeper != 0 && info->si_pid == keeper) return;
   bool is_ours_alone = is_from_terminal ? number == SIGHUP && getsid(0) == getpid() : info->si_pid != command;
   bool has_own_group = command > 0 && getpgid(command) == command && getsid(command) == getsid(0);
   /* A process that sends SIGTTIN or SIGTTOU gives a server an order. */
@@ -187,8 +193,8 @@ static void close_all_but(int first, int second) {
 /*
  * The keeper is COMMAND's parent, and adopts what COMMAND leaves behind. So it ends exactly when the last of those
  * processes does. It reports COMMAND's pid and its own, and later COMMAND's status and whether other processes remain.
- * It passes on the SIGCHLD that says COMMAND has stopped.
- * Signals are blocked.
+ * It passes on the SIGCHLD that says COMMAND has stopped. When COMMAND goes on or is killed, it wakes `run`, which may
+ * have stopped too and has questions to answer. Signals are blocked.
  */
 static void keep(char **argv, char **envp, const struct settings *settings, pid_t parent) {
   prctl(PR_SET_NAME, "mmapfs-keeper");
@@ -210,9 +216,10 @@ static void keep(char **argv, char **envp, const struct settings *settings, pid_
     if (own > 0 && getppid() != parent) kill(own, SIGKILL);
     int status, own_status = -1;
     pid_t ended;
-    while ((ended = waitpid(-1, &status, WNOHANG | WUNTRACED | __WALL)) > 0) {
-      if (ended == own && WIFSTOPPED(status)) kill(parent, SIGCHLD);
-      else if (ended == own) own_status = status;
+    while ((ended = waitpid(-1, &status, WNOHANG | WUNTRACED | WCONTINUED | __WALL)) > 0) {
+      if (ended != own) continue;
+      if (getppid() == parent) kill(parent, WIFSTOPPED(status) ? SIGCHLD : SIGCONT);
+      if (WIFEXITED(status) || WIFSIGNALED(status)) own_status = status;
     }
     if (own_status != -1) {
       send_number(settings->report, own_status);
@@ -225,7 +232,8 @@ static void keep(char **argv, char **envp, const struct settings *settings, pid_
 
 /* By a raw system call, since the runtime's fork handlers have no place in a child that never returns to it. */
 static int start_keeper(char **argv, char **envp, const struct settings *settings, int reader) {
-  pid_t parent = getpid(), keeper = syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0);
+  pid_t parent = getpid();
+  keeper = syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0);
   if (keeper == 0) keep(argv, envp, settings, parent);
   int result = -IN_SET_UP - (keeper < 0 ? errno : EIO);
   close(settings->report);

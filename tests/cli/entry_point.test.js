@@ -159,6 +159,30 @@ for (const [driver, prefixOf, mmapfs] of DRIVERS) {
   );
 }
 
+mountTest(
+  "a job that was stopped has its answers once COMMAND alone goes on, and ends when that is killed",
+  async (t) => {
+    const command = [...await inContainer(), MMAPFS, "run", "--quiet", "-o", "freeze=grow-only", "--", "sh", "-c"];
+    const script = "echo $$; while read -r size; do truncate -s $size /dev/shm/a; echo sized; done";
+    // A process group of its own, below a parent in the same session, as a shell makes.
+    const asJob = `import subprocess, sys
+job = subprocess.Popen(sys.argv[1:], process_group=0)
+print(job.pid, flush=True)
+print("ended", job.wait())`;
+    const child = start([PYTHON, "-c", asJob, ...command, script]);
+    const [, running, own] = (await until(() => /^(\d+)\n(\d+)\n/.exec(child.output.stdout))).map(Number);
+    t.teardown(() => isRunning(running) && process.kill(running, "SIGKILL"));
+    const stop = () => process.kill(running, "SIGTSTP") && until(() => isStopped(running) && isStopped(own));
+    await stop();
+    process.kill(own, "SIGCONT");
+    child.stdin.write("1M\n");
+    t.ok(await until(() => child.output.stdout.includes("sized")));
+    await stop();
+    process.kill(own, "SIGKILL");
+    t.match((await child.ended).stdout, /ended -9\n$/);
+  },
+);
+
 mountTest("emptying /tmp by a pattern leaves /dev/shm, and the preload library", { isSlow: true }, async (t) => {
   // No other cache can be used, so the library is kept in /tmp too.
   const own = inNamespace(`mount --bind ${quoted(ROOT)} /mnt; mount -t tmpfs tmp /tmp`);
