@@ -70,6 +70,18 @@ for (const mode of ["directory", "directory-alone"]) {
     await agrees(t, script, /^(No such.*\nfirst\/tool one word\n){2}$/);
   });
 
+  mountTest(`a spawn opens its files once, whatever is tried to start it: ${mode}`, async (t) => {
+    const starting = await compile("tests/programs/starting.c");
+    const script = `cp /bin/echo /dev/shm; mkdir broken first later; export NEW_FILE=new
+      echo '#!/none' >broken/tool; echo '#!/dev/shm/echo' >first/tool; cp /bin/echo later/tool; chmod +x */tool
+      ${starting} first/tool; PATH=first:later ${starting} tool; PATH=broken:later ${starting} tool`;
+    await agrees(
+      t,
+      script,
+      /^(first\/tool one word\n){4}(No such.*\nfirst\/tool one word\n){2}(No such.*\none word\n){2}$/,
+    );
+  });
+
   mountTest(`a relative entry of PATH is taken from the child's directory: ${mode}`, async (t) => {
     const script =
       `mkdir -p own/bin later; for it in own/bin later; do printf '#!/bin/sh\\necho %s' $it >$it/tool; chmod +x $it/tool; done

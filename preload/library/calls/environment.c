@@ -44,9 +44,9 @@ bool is_checked_with(char *const *environment) {
   return preloads_library(environment) && *value_in(environment, CALL_LOG_VARIABLE "=") != '\0';
 }
 
-static size_t count_of(char *const *environment) {
+size_t count_of(char *const *strings) {
   size_t count = 0;
-  while (environment != NULL && environment[count] != NULL) count++;
+  while (strings != NULL && strings[count] != NULL) count++;
   return count;
 }
 

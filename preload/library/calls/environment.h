@@ -4,6 +4,8 @@
 #include "../state/state.h"
 
 bool hands_library_on(void);
+/* Of an environment or a list of arguments, which may be NULL. */
+size_t count_of(char *const *strings);
 /* Whether a program that gets this environment will record its calls. */
 bool is_checked_with(char *const *environment);
 

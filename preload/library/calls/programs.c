@@ -69,13 +69,23 @@ static int start_program(const struct start *call);
 /* As much of a first line as the kernel reads. */
 enum { LINE_SIZE = 256, MOST_SCRIPTS = 5 };
 
-/* Gives a script's interpreter, which lies in `line`, or NULL. What follows that is one argument, perhaps empty. */
-static char *read_interpreter(const char *path, char line[LINE_SIZE], char **argument) {
-  long fd = SYS(openat, AT_FDCWD, path, O_RDONLY | O_NONBLOCK | O_CLOEXEC, 0);
-  long length = fd < 0 ? fd : SYS(pread64, fd, line, LINE_SIZE - 1, 0);
+struct first_line {
+  const char *path;
+  char text[LINE_SIZE];
+};
+
+static long read_first_line(void *argument) {
+  struct first_line *line = argument;
+  long fd = SYS(openat, AT_FDCWD, line->path, O_RDONLY | O_NONBLOCK | O_CLOEXEC, 0);
+  long length = fd < 0 ? fd : SYS(pread64, fd, line->text, LINE_SIZE - 1, 0);
   if (fd >= 0) SYS(close, fd);
-  if (length < 2 || line[0] != '#' || line[1] != '!') return NULL;
-  line[length] = '\0';
+  line->text[length < 0 ? 0 : length] = '\0';
+  return 0;
+}
+
+/* Gives a script's interpreter, which lies in `line`, or NULL. What follows that is one argument, perhaps empty. */
+static char *find_interpreter(char *line, char **argument) {
+  if (line[0] != '#' || line[1] != '!') return NULL;
   char *end = strchrnul(line, '\n');
   while (end[-1] == ' ' || end[-1] == '\t') end--;
   *end = '\0';
@@ -86,14 +96,22 @@ static char *read_interpreter(const char *path, char line[LINE_SIZE], char **arg
   return interpreter;
 }
 
-/* The kernel has sought the interpreter of the script at `path` in the old /dev/shm. This does what it would have done.
+/*
+ * The kernel seeks the interpreter of the script at `path` in the old /dev/shm. This does what it would have done, or
+ * gives `failure` for any other file.
  */
 __attribute__((noinline)) static int start_interpreter(const struct start *call, const char *path, int failure) {
-  char line[LINE_SIZE], *argument, *interpreter = read_interpreter(REDIRECTED(AT_FDCWD, path), line, &argument);
+  struct first_line line = {.path = REDIRECTED(AT_FDCWD, path)};
+  /* The caller of posix_spawn goes on, and must keep its fcntl locks. An exec may come from the child of vfork. */
+  if (call->how == SPAWN) {
+    lock();
+    in_helper_thread(read_first_line, &line, -1);
+    unlock(0);
+  } else read_first_line(&line);
+  char *argument, *interpreter = find_interpreter(line.text, &argument);
   if (interpreter == NULL || below_dev_shm(AT_FDCWD, interpreter, false) == NULL) return failure;
   if (call->scripts == MOST_SCRIPTS) return call->how == SPAWN ? ELOOP : finish(-ELOOP, 0);
-  size_t count = 0;
-  while (call->argv != NULL && call->argv[count] != NULL) count++;
+  size_t count = count_of(call->argv);
   char *argv[count + 4], **end = argv;
   *end++ = interpreter;
   if (*argument != '\0') *end++ = argument;
@@ -109,25 +127,32 @@ __attribute__((noinline)) static int start_interpreter(const struct start *call,
 
 static int error_of(const struct start *call, int result) { return call->how == SPAWN ? result : errno; }
 
-/* Starts the program that is at `found`, which the call itself may have left to be sought. */
-static int start_found(const struct start *call, const char *found) {
-  int at = call->how == EXEC_AT ? call->fd : AT_FDCWD;
-  const char *real = REDIRECTED(at, found);
-  if (at == AT_FDCWD) note_path(real, call->envp);
-  /* libc's own search would pass over a script whose interpreter is in /dev/shm. `is_executable` goes by the real id.
-   */
-  bool names_file = real != found || (*shm_directory != '\0' && getuid() == geteuid());
-  int result = start_with_library(call, names_file ? real : call->path);
-  if (*shm_directory == '\0' || error_of(call, result) != ENOENT) return result;
-  bool is_same_path_here = *found == '/' || (at == AT_FDCWD && !changes_directory(call->actions));
-  return is_same_path_here ? start_interpreter(call, found, result) : result;
-}
-
 static bool is_executable(const char *path) {
   const char *real = REDIRECTED(AT_FDCWD, path);
   struct stat status;
   return SYS(faccessat, AT_FDCWD, real, X_OK) == 0 && SYS(newfstatat, AT_FDCWD, real, &status, 0) == 0 &&
          S_ISREG(status.st_mode);
+}
+
+/* A second attempt at a spawn would open its files again, which fails with O_EXCL and upsets a FIFO's reader. */
+static bool may_try_again(const struct start *call) { return *shm_directory != '\0' && !opens_files(call->actions); }
+
+/* Starts the program that is at `found`, which the call itself may have left to be sought. */
+static int start_found(const struct start *call, const char *found) {
+  enum { OTHER_FILE = -1 };
+  int at = call->how == EXEC_AT ? call->fd : AT_FDCWD;
+  const char *real = REDIRECTED(at, found);
+  if (at == AT_FDCWD) note_path(real, call->envp);
+  bool is_same_path_here = *found == '/' || (at == AT_FDCWD && !changes_directory(call->actions));
+  if (!may_try_again(call)) {
+    bool may_be_script = *shm_directory != '\0' && is_same_path_here && is_executable(found);
+    int result = may_be_script ? start_interpreter(call, found, OTHER_FILE) : OTHER_FILE;
+    return result != OTHER_FILE ? result : start_with_library(call, real != found ? real : call->path);
+  }
+  /* libc's own search would pass over a script whose interpreter is in /dev/shm. `is_executable` goes by the real id.
+   */
+  int result = start_with_library(call, real != found || getuid() == geteuid() ? real : call->path);
+  return is_same_path_here && error_of(call, result) == ENOENT ? start_interpreter(call, found, result) : result;
 }
 
 /* Its buffers are no larger than they need to be, since a signal handler may call it on a small stack. */
@@ -145,7 +170,7 @@ __attribute__((noinline)) static int start_from_path(const struct start *call) {
       if (is_executable(path)) {
         int result = start_found(call, path), error = error_of(call, result);
         /* libc would go on along PATH. */
-        if (*shm_directory == '\0' || (error != ENOENT && error != EACCES)) return result;
+        if (!may_try_again(call) || (error != ENOENT && error != EACCES)) return result;
       }
     }
     if (*end == '\0') break;

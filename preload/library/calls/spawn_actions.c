@@ -67,12 +67,19 @@ long admit_spawn_actions(const posix_spawn_file_actions_t *actions) {
   return admit_from(first, first + actions->__used, (struct place){AT_FDCWD, "", false});
 }
 
-bool changes_directory(const posix_spawn_file_actions_t *actions) {
+/* `kinds` has a bit for each. Where the list cannot be read, it may have any. */
+static bool has_action(const posix_spawn_file_actions_t *actions, unsigned kinds) {
   if (actions == NULL) return false;
   if (!has_known_layout()) return true;
   const struct action *all = (const struct action *)actions->__actions;
   for (int i = 0; i < actions->__used; i++) {
-    if (all[i].kind == CHDIR || all[i].kind == FCHDIR) return true;
+    if (kinds & 1U << all[i].kind) return true;
   }
   return false;
 }
+
+bool changes_directory(const posix_spawn_file_actions_t *actions) {
+  return has_action(actions, 1U << CHDIR | 1U << FCHDIR);
+}
+
+bool opens_files(const posix_spawn_file_actions_t *actions) { return has_action(actions, 1U << OPEN); }

@@ -8,4 +8,5 @@
 long admit_spawn_actions(const posix_spawn_file_actions_t *actions);
 /* Whether the child may start in another working directory. */
 bool changes_directory(const posix_spawn_file_actions_t *actions);
+bool opens_files(const posix_spawn_file_actions_t *actions);
 #endif
