@@ -127,7 +127,10 @@ mountTest("once run has gone, a pool cannot be mapped, and one process says that
 mountTest("an object that shares a nested pool's slot on the board still works then", async (t) => {
   const { child, client, directory } = await placeFor(t, CONTAINER, ["--pool", "ram=64K", "--pool", "ram/b=32K"]);
   const p = await client();
-  const fd = await p.make(`/dev/shm/${sharingSlotOfNested(directory)}`, PAGE);
+  const name = sharingSlotOfNested(directory);
+  // It has a size and no page, as a nested pool's file has.
+  fs.truncateSync(`${directory}/${name}`, PAGE);
+  const fd = await p.open(`/dev/shm/${name}`, O.RDWR);
   child.kill("SIGKILL");
   await child.ended;
   t.same([await p.pwrite(fd, 0, 7, 1), await p.pread(fd, 0, 1), await p.load(await p.map(fd, PAGE))], [1, [1, 7], 7]);

@@ -6,8 +6,8 @@ bool is_window(int fd) {
   if (!board_has(BOARD_HAS_WINDOWS) || !may_be_object(fd, "", &file) || !is_flagged(file.ino) || !is_on_mount(fd))
     return false;
   long result = lock_and_ask(fd, (struct question){.op = OP_LOCATE}, &(struct answer){0});
-  /* Any object may share a window's slot on the board. Once `run` has gone, only its pages tell it apart. */
-  return result == -ENOTTY ? file.size > 0 && file.allocated == 0 : result >= 0;
+  /* Any object may share a window's slot on the board. Once `run` has gone, only a pool is known, by its place. */
+  return result == -ENOTTY ? is_in_control_directory(fd) : result >= 0;
 }
 
 struct transfer {
