@@ -1,7 +1,7 @@
 /** What the caller of `mmapfs` had, before a shell and a runtime changed it. COMMAND is to have the same. */
 import { CALLER_VARIABLE } from "../../shm/protocol/layout.ts";
 import { attempt } from "../../sys/base/errno.ts";
-import { readText } from "../../sys/files/io.ts";
+import { readText, setCloseOnExec } from "../../sys/files/io.ts";
 import { libc } from "../../sys/runtime/libc.ts";
 import type { Environment } from "../../sys/process/processes.ts";
 import { runtime } from "../../sys/runtime/runtime.ts";
@@ -35,6 +35,5 @@ export function callerEnvironment(): Environment {
 
 /** Lets the descriptors that the caller passed outlast an exec again, as a listening socket or make's jobserver must. */
 export function restoreCallerDescriptors(): void {
-  const SET_FLAGS = 2;
-  for (const fd of runtime.environment().MMAPFS_INHERITED?.match(/\d+/g) ?? []) libc.fcntl(Number(fd), SET_FLAGS, 0);
+  for (const fd of runtime.environment().MMAPFS_INHERITED?.match(/\d+/g) ?? []) setCloseOnExec(Number(fd), false);
 }

@@ -7,8 +7,8 @@
 #include <link.h>
 
 const struct link_map *own_module(void) {
-  __typeof__(&dladdr1) describe = find_next("dladdr1");
-  void *module = NULL;
+  static void *module;
+  __typeof__(&dladdr1) describe = module == NULL ? find_next("dladdr1") : NULL;
   if (describe != NULL) describe(own_module, &(Dl_info){0}, &module, RTLD_DL_LINKMAP);
   return module;
 }
