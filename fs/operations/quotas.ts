@@ -3,12 +3,13 @@ import { writeQuota } from "../../shm/store/metadata.ts";
 import { SystemError } from "../../sys/base/errno.ts";
 import { asPermitted } from "../../sys/files/attributes.ts";
 import { pageSize } from "../../sys/process/memory.ts";
+import { limitsSizes } from "../options/definitions.ts";
 import { below, type Node } from "../state/node.ts";
 import type { Space } from "../state/space.ts";
 import type { Volume } from "../state/volume.ts";
 import { Postpone, type Steps, type WaitQueue } from "../state/waiting.ts";
 
-type Needs = Pick<Volume, "lifetimes" | "nameOf" | "saveQuotas" | "store" | "tasks" | "tenants" | "tree">;
+type Needs = Pick<Volume, "lifetimes" | "nameOf" | "options" | "saveQuotas" | "store" | "tasks" | "tenants" | "tree">;
 
 /** What lies below a directory that has no quota yet. */
 interface Survey {
@@ -29,13 +30,10 @@ export class Quotas {
     this.#space = space;
   }
 
-  /** What to wait for, while a quota is being set. */
-  get changing(): WaitQueue | undefined {
-    return this.#surveying ?? this.#volume.tenants.spreading;
-  }
-
+  /** Puts the request off while a quota is being set or lifted. */
   #awaitChange(): void {
-    if (this.changing) throw new Postpone(this.changing);
+    const change = this.#surveying ?? this.#volume.tenants.spreading;
+    if (change) throw new Postpone(change);
   }
 
   *#survey(directory: Node): Steps {
@@ -78,17 +76,18 @@ export class Quotas {
     this.#surveys.delete(directory);
     if (store === "backing") tree.holding(directory, (fd) => asPermitted(fd, () => writeQuota(fd, bytes)));
     if (bytes > 0) tenants.setQuota(directory, bytes, tenants.allowanceFor(directory, bytes));
-    else tenants.liftQuota(directory, trash.children!.values());
+    else if (directory.quota > 0) tenants.liftQuota(directory, trash);
     this.#volume.saveQuotas();
     this.#awaitChange();
   }
 
   /** A file that left its quota, or came under one, by a new name would make that quota meaningless. */
   checkMove(node: Node, from: Node | undefined, to: Node): void {
-    const { tenants, tree } = this.#volume;
+    const { options, tenants, tree } = this.#volume;
     const isWithin = tenants.of(from ?? node) === tenants.of(to);
+    const mayBringWriter = node.unseenWriters > 0 || (from !== to && node.children?.size && !limitsSizes(options));
     // Until then it is not known who is inside.
-    if (!isWithin || node.unseenWriters > 0) this.#awaitChange();
+    if (!isWithin || mayBringWriter) this.#awaitChange();
     if (!isWithin || (node.quota > 0 && to !== tree.root)) throw new SystemError("EXDEV");
   }
 }

@@ -30,14 +30,10 @@ export class Exemptions {
     return false;
   }
 
-  #isNamed(node: Node): boolean {
-    return node.links.length > (node.hiddenLink ? 1 : 0);
-  }
-
   /** Whether each of its names matches, or did until it lost the last. */
   has(node: Node): boolean {
     if (!this.#isUsed) return false;
-    if (!this.#isNamed(node)) return node.wasExempt;
+    if (!node.isNamed) return node.wasExempt;
     return node.plainNames === 0 || node.links.every((link) => link === node.hiddenLink || this.#matches(link));
   }
 
@@ -45,6 +41,6 @@ export class Exemptions {
   count(node: Node, link: Link, step: 1 | -1): void {
     if (!this.#isUsed || this.#tree.isHidden(link.parent)) return;
     if (!this.#byName(`/${link.name}`)) node.plainNames += step;
-    if (!this.#isNamed(node)) node.wasExempt = this.#matches(link);
+    if (!node.isNamed) node.wasExempt = this.#matches(link);
   }
 }

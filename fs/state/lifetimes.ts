@@ -65,11 +65,10 @@ export class Lifetimes {
    */
   resize(node: Node, bytes: number, call: keyof typeof RESIZES, ...args: number[]): void {
     const { backingFiles } = this.#needs;
-    if (bytes < LARGE_BYTES) return RESIZES[call](backingFiles.of(node), args[0]!, args[1]!, args[2]!);
-    const key = `${call} ${args}`;
-    const succeeded = this.#outcomes.get(node)?.get(key);
-    if (succeeded === false) RESIZES[call](backingFiles.of(node), args[0]!, args[1]!, args[2]!);
-    if (succeeded !== undefined) return;
+    const key = bytes >= LARGE_BYTES && `${call} ${args}`;
+    const succeeded = key && this.#outcomes.get(node)?.get(key);
+    if (succeeded) return;
+    if (!key || succeeded === false) return RESIZES[call](backingFiles.of(node), args[0]!, args[1]!, args[2]!);
     // The descriptor is opened only when its turn comes, so that a burst cannot use them up.
     const work = async () => {
       const fd = attempt(() => duplicate(backingFiles.of(node)));
@@ -157,7 +156,7 @@ export class Lifetimes {
     if (node.links.length > 0) return;
     this.#needs.usage.charge(node, 0);
     this.#needs.board.noteRefusal(node, 0);
-    if (node.quota > 0) this.#needs.tenants.liftQuota(node, this.trash.children!.values());
+    if (node.quota > 0) this.#needs.tenants.liftQuota(node, this.trash);
     if (node.attributeBytes > 0) this.#needs.usage.chargeAttributes(node, 0);
     if (node.lookups === 0) this.#needs.tree.drop(node);
   }

@@ -90,6 +90,11 @@ export class Node implements ObjectRecord {
     return this.#links;
   }
 
+  /** Whether it has a name that programs see. */
+  get isNamed(): boolean {
+    return this.#links.length > (this.hiddenLink ? 1 : 0);
+  }
+
   addLink(link: Link): void {
     if (this.#links.length === 0) this.#links = [link];
     else this.#links.push(link);

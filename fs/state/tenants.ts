@@ -103,7 +103,7 @@ export class Tenants {
 
   named(node: Node, link: Link): void {
     if (this.#used.size === 0 && node.tenant === 0) return;
-    if (link === node.hiddenLink) return this.assign(node, this.of(node)?.id ?? 0);
+    if (this.#tree.isHidden(link.parent)) return this.assign(node, this.of(node)?.id ?? 0);
     const given = this.#givenBy(node, link);
     this.assign(node, node.tenant === 0 || node.tenant === given ? given : this.#givenByAny(node));
   }
@@ -111,8 +111,7 @@ export class Tenants {
   /** A file that has no name left stays with its tenant. */
   unnamed(node: Node): void {
     if (node.tenant === 0) return;
-    const isNamed = node.links.length > (node.hiddenLink ? 1 : 0);
-    this.assign(node, isNamed ? this.#givenByAny(node) : this.of(node)?.id ?? 0);
+    this.assign(node, node.isNamed ? this.#givenByAny(node) : this.of(node)?.id ?? 0);
   }
 
   /** The files that a quota of this size gets. It takes none from another, and keeps those that it has. */
@@ -141,10 +140,10 @@ export class Tenants {
   }
 
   /** The unlinked files that counted against it no longer do. */
-  liftQuota(directory: Node, unlinked: Iterable<Node>): void {
+  liftQuota(directory: Node, trash: Node): void {
     directory.quota = directory.allowance = 0;
     this.#used.delete(directory);
     this.assign(directory, 0);
-    for (const node of unlinked) if (node.tenant === directory.id) this.assign(node, 0);
+    if (trash.children!.size > 0) this.#spreadBelow(trash);
   }
 }

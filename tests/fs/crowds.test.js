@@ -98,6 +98,52 @@ while not select.select([0], [], [], 0)[0]:
   t.equal(outcome(() => fs.renameSync(`${root}/web/a/deep/big`, `${root}/big`)), "ok");
 });
 
+mountTest("a lifted quota lets go of its own unlinked files, and of no others", async (t) => {
+  const { directory: root } = await mountFor(t);
+  const set = (name, size) => output([MMAPFS, "set", `${root}/${name}`, `size=${size}`]);
+  const fds = [];
+  for (const name of ["lifted", "kept"]) {
+    fs.mkdirSync(`${root}/${name}`);
+    await set(name, "8M");
+    fds.push(fs.openSync(`${root}/${name}/a`, O.RDWR | O.CREAT));
+    t.teardown(() => fs.closeSync(fds.pop()));
+    fs.ftruncateSync(fds.at(-1), MiB);
+    fs.unlinkSync(`${root}/${name}/a`);
+  }
+  for (const size of ["none", "8M"]) await set("lifted", size);
+  for (const fd of fds) fs.ftruncateSync(fd, 2 * MiB);
+  const used = JSON.parse(readControl(root, "quotas")).map(({ name, used }) => [name, used]);
+  t.same(Object.fromEntries(used), { lifted: 0, kept: 2 * MiB });
+});
+
+mountTest("a writer that no quota can limit does not slip in while one is being set", async (t) => {
+  const { directory: root, serverPid } = await mountFor(t, ["-o", "reserve=off"]);
+  for (const path of ["web/early", "web/late", "box"]) fs.mkdirSync(`${root}/${path}`, { recursive: true });
+  await populate(`${root}/web/late`, 50_000);
+  const fd = fs.openSync(`${root}/open`, O.RDWR | O.CREAT);
+  t.teardown(() => fs.closeSync(fd));
+  fs.renameSync(`${root}/open`, `${root}/box/open`);
+  // The move is queued behind the quota, whose first slice passes `early` and no more than a part of `late`.
+  const script = `import errno, os, re, signal, sys, threading
+os.chdir(sys.argv[1])
+control, server, early = os.open(".mmapfs/quotas", os.O_WRONLY), int(sys.argv[2]), os.open("web/early", os.O_PATH)
+def queued(name, call):
+    def report():
+        try: call(); outcome = "ok"
+        except OSError as error: outcome = errno.errorcode[error.errno]
+        os.write(1, f"{name} {outcome}\\n".encode())
+    thread = threading.Thread(target=report)
+    thread.start()
+    while not re.search("request_wait|fuse", open(f"/proc/self/task/{thread.native_id}/wchan").read()): pass
+os.kill(server, signal.SIGSTOP)
+while ") T" not in open(f"/proc/{server}/stat").read(): pass
+queued("quota", lambda: os.write(control, b"4M web"))
+queued("move", lambda: os.rename("box", "box", dst_dir_fd=early))
+os.kill(server, signal.SIGCONT)`;
+  const outcomes = await output([PYTHON, "-c", script, root, serverPid()]);
+  t.match(outcomes.split("\n").sort().join(), /^(move EXDEV,quota ok|move ok,quota EBUSY)$/, "whichever is first wins");
+});
+
 for (const args of [[], ["--backing", scratch()]]) {
   mountTest(`a new quota takes no files from another, and set says what it got: ${args[0] ?? "private"}`, async (t) => {
     let mount = await mountFor(t, args);
