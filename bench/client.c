@@ -251,15 +251,15 @@ static double small_footprint(void) {
   return status.st_blocks * 512.0;
 }
 
-/* The longest that one of a stream of creates takes, until the input closes. */
+/* The longest that one of a stream of creates takes, with its unlink, until the input closes. */
 static double slowest_create(void) {
   double slowest = 0;
   for (long number = 0; poll(&(struct pollfd){0, POLLIN, 0}, 1, 1) == 0; number++) {
     double start = now();
     create("small", number, PAGE);
-    if (now() - start > slowest) slowest = now() - start;
     close(fd);
     unlink(path);
+    if (now() - start > slowest) slowest = now() - start;
   }
   return slowest;
 }

@@ -54,15 +54,62 @@ def makers():
     return files(rename_twice)
 
 
-def depth():
+def open_unlinked():
+    return [os.open(".", os.O_RDWR | os.O_TMPFILE) for _ in range(count)]
+
+
+def quota_of_unlinked():
+    control("quotas", "1G crowd")
+    open_unlinked()
+    while True:
+        yield
+        for size in "none", "1G":
+            control("quotas", f"{size} crowd")
+
+
+def closes():
+    while True:
+        fds = open_unlinked()
+        yield
+        for fd in fds:
+            os.close(fd)
+
+
+def descend():
     for _ in range(count):
         os.mkdir("d")
         os.chdir("d")
+
+
+def creating():
     while True:
         yield
         for _ in range(100):
             os.mknod("x")
             os.unlink("x")
+
+
+def depth():
+    descend()
+    return creating()
+
+
+def stranger_at_depth():
+    os.umask(0)
+    descend()
+    os.setuid(65534)
+    return creating()
+
+
+def refusals():
+    descend()
+    os.mknod("x")
+    os.truncate("x", 4096)
+    libc.mmap(None, 4096, 1, 1, os.open("x", os.O_RDWR), 0)
+    while True:
+        yield
+        for _ in range(100):
+            assert libc.truncate(b"x", ctypes.c_long(0)) < 0
 
 
 def closed_locks():

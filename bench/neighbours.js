@@ -69,9 +69,14 @@ async function benchUnlinked(t) {
 /** Each has its name in crowds.py, its usual size, and options of the mount. */
 const CROWDS = {
   "renaming a directory of links to one file": ["links", 2000, "freeze=grow-only,exempt=*-shm"],
+  "the same, exempt by their paths": ["links", 2000, "freeze=grow-only,exempt=/crowd/*"],
   "setting and lifting a quota, over files": ["quota", 20_000],
+  "the same, over unlinked files": ["quota_of_unlinked", 1500],
+  "closing unlinked files at once": ["closes", 1500],
   "renaming a directory of files, under unlink=maker": ["makers", 5000, "unlink=maker"],
   "creating at a depth": ["depth", 1000],
+  "the same, with --backing and xattr=off": ["stranger_at_depth", 1000, "backing=DIR,xattr=off"],
+  "being refused at a depth": ["refusals", 1000, "freeze=grow-only"],
   "opening a file with closed flocks": ["closed_locks", 1500],
   "waking the waiters for a flock": ["waiters", 100],
   "qshrmemctl=0, among open files": ["handles", 1500],
@@ -79,7 +84,7 @@ const CROWDS = {
 };
 
 async function besideCrowd(t, name, count, options) {
-  const { directory } = await mountFor(t, options ? ["-o", options] : []);
+  const { directory } = await mountFor(t, options ? ["-o", options.replace("DIR", () => onTmpfs(t))] : []);
   const env = name === "holds" ? { LD_PRELOAD: await preloadPath(), MMAPFS_ROOT: directory } : {};
   const crowd = start([PYTHON, `${ROOT}/bench/crowds.py`, name, directory, count], { env });
   t.teardown(() => crowd.stdin.end() && crowd.ended);
