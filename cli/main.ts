@@ -3,6 +3,7 @@ import { hasCode, SystemError } from "../sys/base/errno.ts";
 import { printError } from "../sys/files/io.ts";
 import { runtime } from "../sys/runtime/runtime.ts";
 import { HelpWanted, UsageError } from "./support/arguments.ts";
+import { callerArguments } from "./support/caller.ts";
 import { escapeControls, print } from "./support/output.ts";
 import { COMMANDS, loadCommand, overview, VERSION } from "./support/overview.ts";
 
@@ -40,7 +41,7 @@ async function main(given: string[]): Promise<number> {
   }
 }
 
-main(runtime.args()).then(runtime.exit, (error) => {
+main(callerArguments()).then(runtime.exit, (error) => {
   if (hasCode(error, "EPIPE")) return runtime.exit(0);
   if (!(error instanceof SystemError)) throw error;
   printError(`mmapfs: ${escapeControls(error.message)}`);

@@ -78,6 +78,11 @@ static void stop_with_command(void) {
   relay_signal(number);
 }
 
+static void pass_on(int number, const siginfo_t *info) {
+  if (info->si_code == SI_QUEUE) sigqueue(command, number, info->si_value);
+  else kill(command, number);
+}
+
 /*
  * The terminal signals the whole foreground group, so COMMAND has those already, except a session leader's hang-up. But
  * if COMMAND has made a group of its own, as timeout does, that group would have been the job.
@@ -95,9 +100,14 @@ static void relay(int number, siginfo_t *info, void *context) {
   if (number == SIGTSTP || (is_from_terminal && is_for_stopping(number))) asked_to_stop = number;
   if (number == SIGCONT) asked_to_stop = 0;
   if (has_own_group && (is_from_terminal || number == SIGCONT)) kill(-command, number);
-  else if (command > 0 && is_ours_alone) kill(command, number);
+  else if (command > 0 && is_ours_alone) pass_on(number, info);
   stop_with_command();
   errno = saved;
+}
+
+/* For a signal that this process can also bring on itself. abort() ends it all the same. */
+static void relay_if_sent(int number, siginfo_t *info, void *context) {
+  if (info->si_code <= 0 && info->si_pid != getpid()) relay(number, info, context);
 }
 
 /* The runtime may have a handler of its own. */
@@ -247,11 +257,16 @@ EXPORT int mmapfs_launch(char **argv, char **envp, int root, int drops_capabilit
                          int writer, int lock) {
   static const int relayed[] = {SIGHUP,   SIGINT,  SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM,
                                 SIGWINCH, SIGCONT, SIGPWR,  SIGTSTP, SIGTTIN, SIGTTOU};
+  static const int relayed_if_sent[] = {SIGABRT, SIGURG, SIGXCPU, SIGVTALRM, SIGPROF, SIGIO};
   sigset_t all, before;
   sigfillset(&all);
   sigprocmask(SIG_SETMASK, &all, &before);
   for (unsigned i = 0; i < sizeof relayed / sizeof *relayed; i++) relay_signal(relayed[i]);
   for (int number = SIGRTMIN; number <= SIGRTMAX; number++) relay_signal(number);
+  for (unsigned i = 0; i < sizeof relayed_if_sent / sizeof *relayed_if_sent; i++) {
+    struct sigaction action = {.sa_sigaction = relay_if_sent, .sa_flags = SA_SIGINFO | SA_RESTART};
+    sigaction(relayed_if_sent[i], &action, NULL);
+  }
   sigaction(SIGCHLD, &(struct sigaction){.sa_sigaction = on_child, .sa_flags = SA_SIGINFO | SA_RESTART},
             &earlier_on_child);
   struct settings settings = {root, drops_capabilities, descriptors, writer, lock};

@@ -15,6 +15,13 @@ export function callerDescriptorLimit(): number {
   return Number(lines()[0] ?? attempt(ofParent)) || 0;
 }
 
+/** The runtime has put U+FFFD in place of any byte that is not UTF-8, as in a Latin-1 file name. */
+export function callerArguments(): string[] {
+  const args = runtime.args();
+  if (!args.some((arg) => arg.includes("\ufffd"))) return args;
+  return attempt(() => readText("/proc/self/cmdline").split("\0").slice(-args.length - 1, -1)) ?? args;
+}
+
 export function callerEnvironment(): Environment {
   const encoded = lines()[1];
   const { DENO_NO_UPDATE_CHECK, MMAPFS_INHERITED: _, MMAPFS_NODE_OPTIONS, MMAPFS_NODE_CHANNEL_FD, ...own } = runtime

@@ -45,7 +45,7 @@ for (const [runtime, mmapfs] of Object.entries(COMMANDS)) {
   });
 
   mountTest(`signals still pass once the runtime has settled: ${runtime}`, async (t) => {
-    const signals = ["HUP", "INT", "QUIT", "USR1", "USR2", "TERM"];
+    const signals = ["HUP", "INT", "QUIT", "USR1", "USR2", "ABRT", "URG", "XCPU", "VTALRM", "PROF", "IO", "TERM"];
     const traps = signals.map((name) => `trap 'sleep 0.1; echo ${name}' ${name}`).join("; ");
     const script = `${traps}; sleep 1.5; echo up; until [ -e done ]; do sleep 0.05; done`;
     for (const words of [["run", "--driver", "preload"], ["run"], ["check", "--output", "report"]]) {
@@ -60,6 +60,22 @@ for (const [runtime, mmapfs] of Object.entries(COMMANDS)) {
       fs.writeFileSync(`${cwd}/done`, "");
       t.match(await child.ended, { code: 0, stdout: `up\n${signals.join("\n")}\n` });
     }
+  });
+
+  mountTest(`arguments that are not UTF-8 arrive as they are: ${runtime}`, async (t) => {
+    const script = `"$@" printf '[%s]' "$(printf 'caf\\351')" '' \u00e9 '' | od -An -tx1`;
+    t.equal(await output(["sh", "-c", script, "sh", mmapfs, "run", "--"]), await output(["sh", "-c", script]));
+  });
+
+  mountTest(`a queued signal keeps its value: ${runtime}`, async (t) => {
+    const receiver = `import signal
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR2]); print("up", flush=True)
+print(signal.sigwaitinfo([signal.SIGUSR2]).si_status)`;
+    const child = start([mmapfs, "run", "--", PYTHON, "-c", receiver]);
+    t.teardown(() => child.kill("SIGKILL"));
+    await until(() => child.output.stdout);
+    await output([PYTHON, "-c", `import ctypes, signal; ctypes.CDLL(None).sigqueue(${child.pid}, signal.SIGUSR2, 42)`]);
+    t.equal((await child.ended).stdout, "up\n42\n", "the value lies where a child's status would");
   });
 
   mountTest(`COMMAND gets every message of a parent Node: ${runtime}`, async (t) => {
