@@ -75,7 +75,7 @@ const CROWDS = {
   "closing unlinked files at once": ["closes", 1500],
   "renaming a directory of files, under unlink=maker": ["makers", 5000, "unlink=maker"],
   "creating at a depth": ["depth", 1000],
-  "the same, with --backing and xattr=off": ["stranger_at_depth", 1000, "backing=DIR,xattr=off"],
+  "the same, with --backing and xattr=off": ["stranger_at_depth", 100, "backing=DIR,xattr=off"],
   "being refused at a depth": ["refusals", 1000, "freeze=grow-only"],
   "opening a file with closed flocks": ["closed_locks", 1500],
   "waking the waiters for a flock": ["waiters", 100],

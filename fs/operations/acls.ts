@@ -1,6 +1,6 @@
 /**
- * Enforces ACLs on a connection where the kernel does not, because an earlier release made it: 0.1.0, or a later one with
- * xattr=off. The kernel has checked the mode bits, so this only ever refuses more. Its cost grows with a file's depth.
+ * Enforces ACLs on a connection where the kernel does not: one with xattr=off, or one that release 0.1.0 made. The
+ * kernel has checked the mode bits, so this only ever refuses more.
  */
 import { groupsOf } from "../../sys/process/proc.ts";
 import type { Reason } from "../../vm/rules/errors.ts";

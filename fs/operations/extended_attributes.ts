@@ -11,7 +11,7 @@ import type { Volume } from "../state/volume.ts";
 
 type Needs = Pick<Volume, "kernel" | "owners" | "session" | "store" | "tree" | "usage">;
 
-export const ACL_PREFIX = "system.posix_acl_";
+const ACL_PREFIX = "system.posix_acl_";
 /** What the kernel asks for by itself, for a permission check or a resize. */
 const ROUTINE = [`${ACL_PREFIX}access`, "security.capability"];
 

@@ -120,16 +120,6 @@ mountTest("an ACL is enforced or refused, on every kind of mount", { needs: ["ac
     for (const user of [ALICE, BOB]) t.equal(await tries(user, root), await tries(user, backings[index]));
     t.match(await run(["setfacl", "-m", `u:${BOB}:-`, `${root}/d/f`]), { code: 1, stderr: /not supported/ });
   }
-  const fromBelow = `import os
-os.chdir("d"); os.mkdir("open"); os.chmod("open", 0o777); os.chdir("open"); os.setuid(${ALICE})
-os.mknod("made")
-try: os.getxattr("made", "user.a")
-except OSError as error: print(error.strerror)`;
-  t.equal(
-    await output([PYTHON, "-c", fromBelow], { cwd: plain.directory }),
-    "Operation not supported",
-    "an ancestor's ACL does not bind a program that is below it, and other attributes stay off",
-  );
 });
 
 mountTest(

@@ -79,10 +79,9 @@ export class Connection implements Kernel {
     const offered = flags & abi.INIT_FLAGS.INIT_EXT && this.#config.options.passthrough
       ? flags2 & abi.INIT_FLAGS2.PASSTHROUGH
       : 0;
-    const { options, store, watchesCloses } = this.#config;
-    const mayHaveAcls = options.xattr || store === "backing";
+    const { options, watchesCloses } = this.#config;
     // The kernel's own flocks are right, unless a mapping can outlast its open file.
-    const unwanted = (mayHaveAcls ? 0 : abi.INIT_FLAGS.POSIX_ACL) |
+    const unwanted = (options.xattr ? 0 : abi.INIT_FLAGS.POSIX_ACL) |
       (offered && watchesCloses ? 0 : abi.INIT_FLAGS.FLOCK_LOCKS);
     const agreed = flags & Object.values(abi.INIT_FLAGS).reduce((all, flag) => all | flag, 0) & ~unwanted;
     this.#session.set(this.#agreed, agreed);

@@ -3,7 +3,6 @@ import { CALL_IOCTL } from "../../../shm/protocol/messages.ts";
 import { ERRNO, SystemError } from "../../../sys/base/errno.ts";
 import { encode, encodeList } from "../../../sys/base/text.ts";
 import type { Filesystem } from "../../filesystem.ts";
-import { ACL_PREFIX } from "../../operations/extended_attributes.ts";
 import { LIMITS } from "../../options/limits.ts";
 import type { RequestKind } from "../../state/counters.ts";
 import { IOCTL_DIR, OPCODE } from "./abi.ts";
@@ -166,18 +165,11 @@ export const HANDLERS: Readonly<Partial<Record<number, Handler>>> = {
       reply.ioctlOut(fs.call(fh, data, request));
     },
   },
-  [OPCODE.GETXATTR]: {
-    kind: "xattr",
-    run(fs, request, reply) {
-      const { options, kernel } = fs.subsystems.volume;
-      const [room, name] = [request.getxattrIn(), request.string()];
-      // Also with xattr=off, the kernel has to read the ACLs that a backing directory has.
-      if (!options.xattr && !kernel.enforcesAcls) return ERRNO.ENOSYS;
-      if (!options.xattr && !name.startsWith(ACL_PREFIX)) return ERRNO.ENOTSUP;
-      const value = fs.getAttribute(request.nodeid, name);
-      return value ? reply.getxattrOut(value, room) : ERRNO.ENODATA;
-    },
-  },
+  [OPCODE.GETXATTR]: onAttributes((fs, request, reply) => {
+    const room = request.getxattrIn();
+    const value = fs.getAttribute(request.nodeid, request.string());
+    return value ? reply.getxattrOut(value, room) : ERRNO.ENODATA;
+  }),
   [OPCODE.LISTXATTR]: onAttributes((fs, request, reply) => {
     const names = fs.listAttributes(request.nodeid, request);
     reply.getxattrOut(encodeList(names), request.getxattrIn());
