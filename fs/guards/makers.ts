@@ -89,9 +89,11 @@ export class Makers {
 
   /** One guarded file for each maker. */
   *#gather(tops: readonly Node[], byMaker: Map<string, Node>): Steps {
+    const linked = new Set<Node>();
     for (const top of tops) {
       for (const node of below(top)) {
-        if (this.#isGuarded(node)) byMaker.set(keyOf(node.maker), node);
+        if (!linked.has(node) && this.#isGuarded(node)) byMaker.set(keyOf(node.maker), node);
+        if (node.links.length > 1) linked.add(node);
         yield;
       }
     }

@@ -34,7 +34,8 @@ export class Exemptions {
   has(node: Node): boolean {
     if (!this.#isUsed) return false;
     if (!node.isNamed) return node.wasExempt;
-    return node.plainNames === 0 || node.links.every((link) => link === node.hiddenLink || this.#matches(link));
+    if (node.plainNames === 0 || this.#deepest === 0) return node.plainNames === 0;
+    return node.links.every((link) => link === node.hiddenLink || this.#matches(link));
   }
 
   /** Call when a node has gained a name, or with -1 lost one. */
