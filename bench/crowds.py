@@ -38,6 +38,20 @@ def links():
         os.truncate("one-shm", 4096)
 
 
+def links_outside():
+    """Half of the names are outside the quota, and one is not exempt."""
+    os.mkdir(f"{top}/other")
+    for n in range(count):
+        os.link("one-shm", f"{top}/{'other' if n < count / 2 else 'crowd'}/{n}-shm")
+    os.link("one-shm", "plain")
+    os.unlink("one-shm")
+    while True:
+        yield
+        for line in "1G crowd", "1G other", "none crowd", "none other":
+            control("quotas", line)
+        rename_twice()
+
+
 def files(work):
     for n in range(count):
         os.mknod(str(n))

@@ -70,6 +70,7 @@ async function benchUnlinked(t) {
 const CROWDS = {
   "renaming a directory of links to one file": ["links", 2000, "freeze=grow-only,exempt=*-shm"],
   "the same, exempt by their paths": ["links", 2000, "freeze=grow-only,exempt=/crowd/*"],
+  "the same, under unlink=maker and two quotas": ["links_outside", 2000, "unlink=maker,exempt=*-shm"],
   "setting and lifting a quota, over files": ["quota", 20_000],
   "the same, over unlinked files": ["quota_of_unlinked", 1500],
   "closing unlinked files at once": ["closes", 1500],

@@ -58,8 +58,12 @@ export function run(given: string[]): number {
   const size = settings.at(-1)![1].trim();
   const [control, bytes] = [new ControlClient(root), explained(`use size=${size}`, () => capacity(size))];
   if (args.has("--if-unset") && control.quotas().some((quota) => quota.name === name)) return 0;
-  control.setQuota(name, bytes);
-  const [{ files }, usual] = [withFd(open(path, O.PATH), fstatfs), Math.floor(bytes / INODE_BYTES)];
+  // Its owner may rename it while the quota reaches its files.
+  const files = withFd(explained(`set the quota of ${directory}`, () => open(path, O.PATH)), (fd) => {
+    control.setQuota(name, bytes);
+    return fstatfs(fd).files;
+  });
+  const usual = Math.floor(bytes / INODE_BYTES);
   if (files < usual) {
     print(escapeControls(
       `${directory} may have ${files} files, not the usual ${usual}: a quota gets at most half of what the others have left of nr_inodes.`,

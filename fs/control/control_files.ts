@@ -122,7 +122,7 @@ export class ControlFiles {
     if (!write || !handle.writable) throw new SystemError("EBADF");
     if (bytes.length > LIMITS.optionsText) throw new SystemError("EFBIG");
     try {
-      write(decode(bytes));
+      write(decode(bytes), caller);
       return bytes.length;
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;

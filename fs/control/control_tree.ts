@@ -26,7 +26,7 @@ interface Behaviour {
   readonly find?: (name: string) => Node | undefined;
   readonly target?: string;
   readonly read?: (caller: Caller) => string | Steps<string>;
-  readonly write?: (text: string) => void;
+  readonly write?: (text: string, caller: Caller) => void;
 }
 
 export interface ControlNode extends Behaviour {
@@ -114,12 +114,12 @@ export function buildControlTree(subsystems: Subsystems): ControlNode[] {
   for (const { name, ports } of subsystems.volume.options.pools) {
     for (const port of ports) add(pools, port, S.IFLNK | 0o777, { target: name });
   }
-  file(root, "quotas", (caller) => json(documents.quotas(subsystems, caller)), 0o644, (text) => {
+  file(root, "quotas", (caller) => json(documents.quotas(subsystems, caller)), 0o644, (text, caller) => {
     const [, size, name] = /^(\S+) ([^/]+?)\n?$/s.exec(text) ?? [];
     if (name === undefined || [".", "..", CONTROL].includes(name)) {
       throw invalid("write a size, a space and the name of a top-level directory");
     }
-    subsystems.quotas.set(name, capacity(size!));
+    subsystems.quotas.set(name, capacity(size!), caller);
   });
   subsystems.makers.watchOverrides(file(root, "override", undefined, 0o400).id);
   file(root, "unlinked", (caller) => listOf(documents.unlinked(subsystems, caller)));

@@ -42,6 +42,8 @@ export class Node implements ObjectRecord {
   #places: Map<string, number> | undefined = undefined;
   /** Its name in the trash or among the pools, which no program sees. */
   hiddenLink: Link | undefined = undefined;
+  /** The name that was last found to give it its tenant. It may have gone since. */
+  tenantLink: Link | undefined = undefined;
   /** How many of its other names no `exempt` glob for a last component matches. */
   plainNames = 0;
   readonly children: Map<string, Node> | undefined;

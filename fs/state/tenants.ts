@@ -24,6 +24,8 @@ export class Tenants {
   readonly #used = new Map<Node, Holdings>();
   /** The directories whose tenant has changed, and whose files have yet to follow. */
   readonly #behind: Node[] = [];
+  /** While a server loads: the files for which no name has yet been found that gives them the tenant they had. */
+  #unconfirmed: Set<Node> | undefined = new Set();
   readonly #tree: Tree;
   readonly #options: Options;
   readonly #tasks: BackgroundTasks;
@@ -59,6 +61,12 @@ export class Tenants {
     return tenant && tenant.quota > 0 ? tenant : undefined;
   }
 
+  /** The same for a directory, also if a new quota has not reached it yet. */
+  above(directory: Node): Node | undefined {
+    const top = this.spreading ? this.#tree.topOf(directory) : this.of(directory);
+    return top && top.quota > 0 ? top : undefined;
+  }
+
   all(): Node[] {
     return [...this.#used.keys()].filter((node) => node.tenant === node.id && node.links.length === 1);
   }
@@ -91,27 +99,29 @@ export class Tenants {
   }
 
   /** A file that has names in several places keeps its tenant for as long as one of them gives it that. */
-  #givenByAny(node: Node): NodeId {
-    let first = 0;
-    for (const link of node.links) {
-      const given = this.#givenBy(node, link);
-      if (given !== 0 && given === node.tenant) return given;
-      first ||= given;
-    }
-    return first;
+  #followNames(node: Node): void {
+    const last = node.tenantLink;
+    const givesOwn = (link: Link) => node.tenant !== 0 && this.#givenBy(node, link) === node.tenant;
+    const link = (last?.parent.children!.get(last.name) === node && givesOwn(last!) ? last : undefined) ??
+      node.links.find(givesOwn) ?? node.links.find((it) => this.#givenBy(node, it) !== 0);
+    node.tenantLink = link;
+    this.assign(node, link ? this.#givenBy(node, link) : 0);
   }
 
   named(node: Node, link: Link): void {
     if (this.#used.size === 0 && node.tenant === 0) return;
     if (this.#tree.isHidden(link.parent)) return this.assign(node, this.of(node)?.id ?? 0);
     const given = this.#givenBy(node, link);
-    this.assign(node, node.tenant === 0 || node.tenant === given ? given : this.#givenByAny(node));
+    if (node.tenant === 0 || node.tenant === given) this.assign(node, given);
+    else if (this.#unconfirmed && !node.children) this.#unconfirmed.add(node);
+    else this.#followNames(node);
   }
 
   /** A file that has no name left stays with its tenant. */
   unnamed(node: Node): void {
     if (node.tenant === 0) return;
-    this.assign(node, node.isNamed ? this.#givenByAny(node) : this.of(node)?.id ?? 0);
+    if (node.isNamed) this.#followNames(node);
+    else this.assign(node, this.of(node)?.id ?? 0);
   }
 
   /** The files that a quota of this size gets. It takes none from another, and keeps those that it has. */
@@ -122,8 +132,15 @@ export class Tenants {
     return Math.floor(Math.min(bytes / INODE_BYTES, most));
   }
 
-  /** Call after loading. The quotas that an earlier release set get the shares that the last one gave them. */
-  giveMissingAllowances(): void {
+  /** Call once every name is known. */
+  finishLoading(): void {
+    for (const node of this.#unconfirmed!) this.#followNames(node);
+    this.#unconfirmed = undefined;
+    this.#giveMissingAllowances();
+  }
+
+  /** The quotas that an earlier release set get the shares that the last one gave them. */
+  #giveMissingAllowances(): void {
     const all = [...this.#used.keys()];
     const total = all.reduce((sum, { quota }) => sum + quota, 0);
     for (const tenant of all.filter(({ allowance }) => allowance === 0)) {

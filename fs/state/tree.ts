@@ -398,6 +398,13 @@ export class Tree {
     }
   }
 
+  /** The top-level directory that a directory is, or lies in. */
+  topOf(directory: Node): Node | undefined {
+    let at: Node | undefined = directory;
+    while (at && at.links[0]?.parent !== this.root) at = at.links[0]?.parent;
+    return at;
+  }
+
   /** A path from the root, for messages. Undefined if it has no name there. */
   pathOf(node: Node): string | undefined {
     let path = "";

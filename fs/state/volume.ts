@@ -112,7 +112,7 @@ export class Volume {
     for (const steps of [this.tree.scanAll(this.tree.root), this.tree.scan(this.lifetimes.trash)]) {
       for (const _step of steps) this.#heartbeat.beat();
     }
-    this.tenants.giveMissingAllowances();
+    this.tenants.finishLoading();
     this.#isLoaded = true;
     if (!this.options.ro) attempt(() => this.saveQuotas());
     if (this.isNew && !foreign) this.#setUpRoot();

@@ -204,6 +204,43 @@ mountTest("a file with several names follows them from one quota to another", as
   t.same(used(), [3]);
 });
 
+mountTest("such a file keeps its quota through a reload, in whichever order its names are read", async (t) => {
+  const { directory: root } = await mountFor(t);
+  const used = () => Object.fromEntries(JSON.parse(readControl(root, "quotas")).map((it) => [it.name, it.used / MiB]));
+  const script = "mkdir a b c; truncate -s 1M b/f; ln b/f a; ln b/f c; truncate -s 2M a/g";
+  await output(["sh", "-ec", script], { cwd: root });
+  for (const name of ["b", "a", "c"]) await output([MMAPFS, "set", `${root}/${name}`, "size=10M"]);
+  await output([MMAPFS, "reload", root]);
+  t.same(used(), { a: 2, b: 1, c: 0 });
+  for (const name of ["a", "b"]) fs.unlinkSync(`${root}/${name}/f`);
+  t.same(used(), { a: 2, b: 0, c: 1 });
+});
+
+mountTest(
+  "a new quota binds a rename before it has reached that depth, and its directory may be renamed meanwhile",
+  async (t) => {
+    const { directory: root } = await mountFor(t);
+    fs.mkdirSync(`${root}/web/a/deep`, { recursive: true });
+    fs.mkdirSync(`${root}/web/b`);
+    fs.writeFileSync(`${root}/outside`, "");
+    await populate(`${root}/web/b`, 50_000);
+    const script = `import errno, os, sys, threading
+os.chdir(sys.argv[1])
+control = os.open(".mmapfs/quotas", os.O_WRONLY)
+setting = threading.Thread(target=lambda: print("set", os.write(control, b"64M web")))
+setting.start()
+while os.statvfs("web").f_blocks == os.statvfs(".").f_blocks: pass
+try: os.rename("outside", "web/a/deep/x"); outcome = "ok"
+except OSError as error: outcome = errno.errorcode[error.errno]
+os.rename("web", "moved")
+setting.join()
+print(outcome)`;
+    t.equal(await output([PYTHON, "-c", script, root]), "set 7\nEXDEV");
+    const { files, ffree } = fs.statfsSync(`${root}/moved`);
+    t.equal(files - ffree, 50_004);
+  },
+);
+
 mountTest("directories that change places behind the mount form no circle", async (t) => {
   const backing = scratch();
   const { directory: root, stats } = await mountFor(t, ["--backing", backing, "-o", "freeze=first-map,watchdog=2s"]);
