@@ -1,13 +1,7 @@
-import { close } from "../../sys/files/io.ts";
-import { kill, waitFor } from "../../sys/process/processes.ts";
-import { SIGNAL } from "../../sys/runtime/constants.ts";
-import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Freeze, Scope } from "../../vm/rules/calls.ts";
-import { ControlClient } from "../control/control_client.ts";
 import type { MountStats } from "../control/documents.ts";
-import { formatOptions, resolveOptions, type Setting } from "../options/options.ts";
-import { type Daemon, startDaemon } from "./daemon.ts";
-import { resolveMountPoint } from "./mount_point.ts";
+import type { Setting } from "../options/options.ts";
+import type { Started } from "./start.ts";
 
 /** The options that can change while mounted. */
 export interface LiveMountOptions {
@@ -94,44 +88,34 @@ export class Mount {
   readonly directory: string;
   /** The start-up line: the mode, what it costs, and any rule that is weaker for it. */
   readonly description: string;
-  readonly #daemon: Daemon;
-  readonly #control: ControlClient;
+  readonly #started: Started;
   #unmounted: Promise<void> | undefined;
 
   /** @internal */
-  constructor(directory: string, daemon: Daemon) {
-    this.directory = directory;
-    this.description = daemon.startupLine;
-    this.#daemon = daemon;
-    this.#control = new ControlClient(directory);
+  constructor(started: Started) {
+    this.directory = started.directory;
+    this.description = started.description;
+    this.#started = started;
   }
 
   /** Every option as it is now, as `.mmapfs/options` has it. Pools are left out. */
   options(): Record<string, string> {
-    return Object.fromEntries(formatOptions({ ...this.#control.options(), pools: [] }));
+    return Object.fromEntries(this.#started.settings());
   }
 
   /** Changes live options. Gives the objects on which a program without a client library can still map as before. */
   set(options: LiveMountOptions): string[] {
-    return this.#control.set(settingsOf(options));
+    return this.#started.control.set(settingsOf(options));
   }
 
   /** The content of `.mmapfs/stats`. */
   stats(): MountStats {
-    return this.#control.stats();
+    return this.#started.control.stats();
   }
 
   /** Unmounts, also if files are still open, and resolves when the server has ended. A second call does no harm. */
   unmount(): Promise<void> {
-    return this.#unmounted ??= this.#stop();
-  }
-
-  async #stop(): Promise<void> {
-    const { pid, channel } = this.#daemon;
-    kill(pid, SIGNAL.TERM);
-    await runtime.readable(channel);
-    close(channel);
-    waitFor(pid);
+    return this.#unmounted ??= this.#started.stop();
   }
 
   /** What `await using` calls. */
@@ -162,6 +146,8 @@ export class Mount {
  * ```
  */
 export async function mount(directory: string, options: MountOptions = {}): Promise<Mount> {
-  const request = { directory: resolveMountPoint("mount", directory), options: resolveOptions(settingsOf(options)) };
-  return new Mount(request.directory, await startDaemon({ ...request, followsStarter: true }));
+  const settings = settingsOf(options);
+  // Most programs that import the package never mount, and this is half of its code.
+  const { startMount } = await import("./start.ts");
+  return new Mount(await startMount(directory, settings));
 }
