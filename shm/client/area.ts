@@ -4,6 +4,9 @@ import { runtime } from "../../sys/runtime/runtime.ts";
 /** How writes to a mapping behave. */
 export type Sharing = "shared" | "private" | "read-only";
 
+/** The most that closed mappings keep of the address space, apart from the latest one. */
+const MOST_KEPT = { bytes: 4 * 2 ** 30, areas: 4096 } as const;
+
 /**
  * The addresses behind one mapping.
  *
@@ -14,6 +17,10 @@ export type Sharing = "shared" | "private" | "read-only";
  * memory. The runtime frees that when it likes, and so such an area has a twin too.
  */
 export class Area {
+  /** Those that are closed, and whose buffers have not been collected. The oldest is first. */
+  static readonly #kept = new Set<Area>();
+  static #keptBytes = 0;
+
   readonly length: number;
   readonly sharing: Sharing;
   start = 0;
@@ -66,11 +73,7 @@ export class Area {
     this.futexStart = hasTwin ? put(this.futexStart, Area.request(this.sharing).prot, MAP.SHARED) : this.start;
   }
 
-  /**
-   * Lets go of the memory. With `keepsAddresses`, or where something else may still point into them, the addresses
-   * stay, with harmless zeroes in them.
-   */
-  release(keepsAddresses: boolean): void {
+  #letGo(keepsAddresses: boolean): void {
     const letGo = (start: number, stays: boolean) => {
       if (start !== 0 && stays) mapAnonymous(start, this.length, PROT.READ | PROT.WRITE);
       else if (start !== 0) munmap(start, this.length);
@@ -78,7 +81,33 @@ export class Area {
     letGo(this.start, keepsAddresses || this.#isBorrowed || this.isPointedAt);
     if (this.futexStart !== this.start) letGo(this.futexStart, this.isPointedAt);
     if (this.hold !== 0) munmap(this.hold, 1);
+  }
+
+  /**
+   * Lets go of the memory. The addresses stay, with harmless zeroes in them: for a while with `keepsAddresses`, and for
+   * good where something that cannot be watched may point into them.
+   */
+  release(keepsAddresses: boolean): void {
+    this.#letGo(keepsAddresses);
     this.#isReleased = true;
+    if (keepsAddresses && !this.#isBorrowed && !this.isPointedAt) this.#keepAddresses();
+  }
+
+  /** The collector reports nothing to a loop that never yields, so the oldest go without its word. */
+  #keepAddresses(): void {
+    const kept = Area.#kept;
+    for (const oldest of kept) {
+      if (kept.size < MOST_KEPT.areas && Area.#keptBytes <= MOST_KEPT.bytes) break;
+      oldest.#giveAddressesBack();
+    }
+    kept.add(this);
+    Area.#keptBytes += this.length;
+  }
+
+  #giveAddressesBack(): void {
+    if (!Area.#kept.delete(this)) return;
+    Area.#keptBytes -= this.length;
+    munmap(this.start, this.length);
   }
 
   /**
@@ -86,9 +115,8 @@ export class Area {
    * that lives on.
    */
   abandon(): void {
-    if (this.#isReleased) {
-      if (!this.#isBorrowed && !this.isPointedAt) munmap(this.start, this.length);
-    } else if (!this.#isBorrowed) this.release(true);
+    if (this.#isReleased) this.#giveAddressesBack();
+    else if (!this.#isBorrowed) this.#letGo(true);
     else if (this.futexStart !== this.start) munmap(this.futexStart, this.length);
   }
 

@@ -65,6 +65,7 @@ export class Mapping {
   readonly length: number;
   readonly #name: string;
   readonly #buffer: ArrayBuffer;
+  readonly #isShared: boolean;
   readonly #lead: number;
   /** Where the bytes begin in the buffer. */
   readonly #first: number;
@@ -81,6 +82,7 @@ export class Mapping {
     this.offset = offset;
     this.length = area.length - lead;
     this.#buffer = shared as ArrayBuffer | undefined ?? runtime.view(area.start + lead, this.length);
+    this.#isShared = shared !== undefined;
     this.#first = shared ? lead : 0;
     this.bytes = new Uint8Array(this.#buffer, this.#first, this.length);
     abandoned.register(this.#buffer, area);
@@ -219,7 +221,7 @@ export class Mapping {
     if ([this.#buffer, ...this.#furtherBuffers ?? []].some(({ byteLength }) => byteLength === 0)) {
       area.isPointedAt = true;
     }
-    if (this.#buffer.byteLength > 0 && this.#buffer instanceof ArrayBuffer) runtime.detach(this.#buffer);
+    if (this.#buffer.byteLength > 0 && !this.#isShared) runtime.detach(this.#buffer);
     // Another thread may be at work on a view, as zlib's is. It keeps that view, so the addresses go with the last one.
     area.release(true);
   }
