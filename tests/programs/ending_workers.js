@@ -3,9 +3,11 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import * as fs from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { isMainThread, parentPort, Worker, workerData } from "node:worker_threads";
+import { isMainThread, parentPort, threadId, Worker, workerData } from "node:worker_threads";
 
-const [modulePath, check] = isMainThread ? process.argv.slice(2) : workerData;
+const [modulePath, check, flags = new Int32Array(new SharedArrayBuffer(8))] = isMainThread
+  ? process.argv.slice(2)
+  : workerData;
 const { Queue, SharedMemory } = await import(modulePath);
 const [name, byte] = [`/ending-${process.pid}`, Uint8Array.of(1)];
 
@@ -16,10 +18,23 @@ const WORK = {
   reserve: (queue) => queue.reserve(1).commit(),
   wait: () => SharedMemory.open(name).map().wait(400, 0),
   awaiting: (queue) => queue.receiveAsync(),
+  /** It ends by itself, while the library's own worker starts. */
+  leaving(queue) {
+    void queue.receiveAsync();
+    for (const due = performance.now() + threadId % 40 * 2; performance.now() < due;);
+    process.exit();
+  },
+  flush() {
+    Atomics.wait(flags, 0, 0);
+    Queue.open(`${name}-flushed`).unlink();
+    Atomics.store(flags, 1, 1);
+    Atomics.notify(flags, 1);
+    process.exit();
+  },
 };
 
 async function started(work) {
-  const worker = new Worker(new URL(import.meta.url), { workerData: [modulePath, work] });
+  const worker = new Worker(new URL(import.meta.url), { workerData: [modulePath, work, flags] });
   await once(worker, "message");
   return worker;
 }
@@ -49,6 +64,37 @@ const CHECKS = {
   async exiting() {
     await started("receive");
     await sleep(200);
+  },
+  async flushing() {
+    await started("flush");
+    await sleep(200);
+    process.on("exit", () => {
+      Atomics.store(flags, 0, 1);
+      Atomics.notify(flags, 0);
+      if (Atomics.wait(flags, 1, 0, 4000) === "timed-out") console.log("the worker did not flush");
+    });
+  },
+  /** A worker that never comes out of loading koffi holds up the end of no other. */
+  async unrelated() {
+    const stuck = `const { parentPort, workerData: [modulePath, name, flags] } = require("node:worker_threads");
+      process.dlopen = () => { parentPort.postMessage(0); Atomics.wait(flags, 0, 0); throw new Error(); };
+      import(modulePath).then(({ Queue }) => Queue.open(name)).catch(() => {});`;
+    await once(new Worker(stuck, { eval: true, workerData: [modulePath, name, flags] }), "message");
+    const { wait } = Atomics;
+    Atomics.wait = () => assert.fail("terminate has waited");
+    await new Worker("setInterval(() => {}, 1000)", { eval: true }).terminate();
+    Atomics.wait = wait;
+    Atomics.store(flags, 0, 1);
+    Atomics.notify(flags, 0);
+  },
+  async nested() {
+    for (let round = 0; round < 40; round++) await once(await started("leaving"), "exit");
+    for (let round = 0; round < 40; round++) {
+      const worker = await started("awaiting");
+      await sleep(round * 2);
+      await worker.terminate();
+    }
+    Atomics.wait = () => assert.fail("the end of the process has waited");
   },
   async leaking() {
     // The runtime's own caches, which are files, come and go: one may be closed between the listing and the reading.
