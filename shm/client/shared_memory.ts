@@ -3,6 +3,7 @@ import { pause, sleep } from "../../sys/files/io.ts";
 import { listAt, unlinkAt } from "../../sys/files/names.ts";
 import { fstat, lstat, type Stat } from "../../sys/files/stat.ts";
 import { AT, BLOCK_SIZE, S } from "../../sys/runtime/constants.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import { DEFAULT_ROOT } from "../protocol/layout.ts";
 import { formatSize } from "../protocol/units.ts";
 import { byteCount, fileName } from "./checks.ts";
@@ -78,9 +79,9 @@ const PEER_PATIENCE_MILLISECONDS = 2000;
 
 /** Blocks until a peer has finished making an object, or for a bounded time. */
 export function awaitPeer(isReady: () => boolean): void {
-  const deadline = performance.now() + PEER_PATIENCE_MILLISECONDS;
+  const deadline = runtime.now() + PEER_PATIENCE_MILLISECONDS;
   for (let interval = 1; !isReady(); interval = Math.min(2 * interval, LONGEST_PAUSE_MILLISECONDS)) {
-    if (performance.now() > deadline) return;
+    if (runtime.now() > deadline) return;
     sleep(interval);
   }
 }

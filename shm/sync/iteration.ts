@@ -1,6 +1,6 @@
 import { hasCode } from "../../sys/base/errno.ts";
+import { isTurnOwed, nextTurn } from "../../sys/futex/timers.ts";
 import type { WaitOptions } from "../client/mapping.ts";
-import { turnOwed } from "./pending_calls.ts";
 
 /** What may end an iteration early. */
 export interface IterationOptions {
@@ -20,8 +20,7 @@ export function iterate<T>(
     try {
       while (!signal?.aborted) {
         // Before the receive, which would otherwise hold its message back for that turn.
-        const turn = turnOwed();
-        if (turn) await turn;
+        if (isTurnOwed()) await nextTurn();
         yield await receive(options);
       }
     } catch (error) {

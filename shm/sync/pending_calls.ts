@@ -1,5 +1,5 @@
 import { explanation, SystemError } from "../../sys/base/errno.ts";
-import { afterTurn, alarm, keepAlive } from "../../sys/futex/timers.ts";
+import { alarm, isTurnOwed, keepAlive, nextTurn } from "../../sys/futex/timers.ts";
 import type { Mapping, WaitOptions } from "../client/mapping.ts";
 import { type Attempt, timedOut, timeoutOf, WaitWord } from "./wait_word.ts";
 
@@ -9,17 +9,6 @@ interface Call {
   readonly resolve: (result: unknown) => void;
   readonly reject: (reason: unknown) => void;
   readonly tidy: () => void;
-}
-
-/** Calls that need no wait run on from one to the next, and would otherwise keep timers and I/O out for ever. */
-const LONGEST_STREAK_MILLISECONDS = 1;
-let streak: { start: number; turn: Promise<void> } | undefined;
-
-/** If the event loop is owed a turn, what resolves once it has had one. */
-export function turnOwed(): Promise<void> | undefined {
-  if (streak) return performance.now() - streak.start > LONGEST_STREAK_MILLISECONDS ? streak.turn : undefined;
-  const turn = new Promise<void>(afterTurn).then(() => streak = undefined);
-  streak = { start: performance.now(), turn };
 }
 
 /**
@@ -63,10 +52,10 @@ export class PendingCalls {
       const timeout = timeoutOf(options);
       const result = this.isEmpty ? attempt() : undefined;
       if (this.isEmpty && !(result instanceof WaitWord)) {
-        return turnOwed()?.then(() => result as T) ?? Promise.resolve(result as T);
+        return isTurnOwed() ? nextTurn().then(() => result as T) : Promise.resolve(result as T);
       }
       const promise = this.#add(attempt, timeout, options?.signal);
-      if (result instanceof WaitWord && !this.#wait(turnOwed() ? undefined : result)) this.#serve();
+      if (result instanceof WaitWord && !this.#wait(isTurnOwed() ? undefined : result)) this.#serve();
       this.#holdProcess();
       return promise as Promise<T>;
     } catch (error) {
@@ -122,7 +111,7 @@ export class PendingCalls {
     const resume = () => isOver || this.#serve();
     const failAll = (error: unknown) => isOver || this.#calls.forEach((call) => this.#fail(call, error));
     try {
-      if (!waitWord) afterTurn(resume);
+      if (!waitWord) void nextTurn().then(resume);
       const unwatch = waitWord ? waitWord.watch(resume, failAll) : () => {};
       if (!unwatch) return false;
       const callOff = alarm(waitWord?.longestSleep ?? Infinity, resume);
@@ -153,7 +142,7 @@ export class PendingCalls {
 
   #serve(): void {
     this.#endWait();
-    for (let waitWord; (waitWord = this.advance());) if (this.#wait(turnOwed() ? undefined : waitWord)) return;
+    for (let waitWord; (waitWord = this.advance());) if (this.#wait(isTurnOwed() ? undefined : waitWord)) return;
   }
 
   /**

@@ -2,6 +2,7 @@
 import { SystemError } from "../../sys/base/errno.ts";
 import { futexWaitAsync } from "../../sys/futex/async.ts";
 import { beEndable, futexWait } from "../../sys/futex/futex.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import { checkedTimeout } from "../client/checks.ts";
 import type { Mapping, WaitOptions } from "../client/mapping.ts";
 
@@ -49,14 +50,14 @@ export class WaitWord {
       this.#skips--;
       return false;
     }
-    const deadline = performance.now() + SPIN_MILLISECONDS;
+    const deadline = runtime.now() + SPIN_MILLISECONDS;
     do {
       for (let look = 0; look < LOOKS_PER_CLOCK; look++) {
         if (this.value === this.seen) continue;
         this.#penalty = 0;
         return true;
       }
-    } while (performance.now() < deadline);
+    } while (runtime.now() < deadline);
     this.#skips = this.#penalty;
     this.#penalty = Math.min(2 * this.#penalty + 1, MOST_SKIPPED_SPINS);
     return false;
@@ -106,7 +107,7 @@ export function block<T>(attempt: Attempt<T>, options: WaitOptions | undefined):
   for (let deadline: number | undefined;;) {
     const result = attempt();
     if (!(result instanceof WaitWord)) return result;
-    const left = timeout === Infinity ? timeout : (deadline ??= performance.now() + timeout) - performance.now();
+    const left = timeout === Infinity ? timeout : (deadline ??= runtime.now() + timeout) - runtime.now();
     if (left <= 0) throw timedOut(timeout);
     result.sleep(left, options?.signal);
   }

@@ -35,12 +35,17 @@ export function decode(bytes: Uint8Array): string {
 const SHORT_TEXT = 48;
 const unitsOf = Array.from({ length: SHORT_TEXT + 1 }, (_, length) => Array<number>(length).fill(0));
 
-/** `decode` for a part of a buffer. */
-export function decodePart(bytes: Uint8Array, start: number, end: number): string {
+/** Undefined for any other text. */
+export function shortAscii(bytes: Uint8Array, start: number, end: number): string | undefined {
   const units = unitsOf[end - start];
   let bits = units ? 0 : 0x80;
   for (let at = 0; units && at < units.length; at++) bits |= units[at] = bytes[start + at]!;
-  return bits < 0x80 ? String.fromCharCode.apply(null, units!) : decode(bytes.subarray(start, end));
+  return bits < 0x80 ? String.fromCharCode.apply(null, units!) : undefined;
+}
+
+/** `decode` for a part of a buffer. */
+export function decodePart(bytes: Uint8Array, start: number, end: number): string {
+  return shortAscii(bytes, start, end) ?? decode(bytes.subarray(start, end));
 }
 
 /** Decodes up to the first NUL. */

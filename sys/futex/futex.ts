@@ -52,12 +52,12 @@ const isWorker = () => isWorkerThread ??= syscall(SYSCALL.gettid) !== libc.getpi
 
 /** Throws the signal's reason once it is aborted. */
 export function futexWait(address: number, expected: number, milliseconds: number, signal?: AbortSignal): WaitResult {
-  const deadline = performance.now() + Math.min(milliseconds, LONGEST_MILLISECONDS);
+  const deadline = runtime.now() + Math.min(milliseconds, LONGEST_MILLISECONDS);
   const slice = signal || isWorker() ? SLICE_MILLISECONDS : Infinity;
   if (milliseconds > 0) beEndable();
   for (let hasSlept = false;; hasSlept = true) {
     signal?.throwIfAborted();
-    const left = Math.max(0, deadline - performance.now());
+    const left = Math.max(0, deadline - runtime.now());
     setTimespec(Math.min(left, slice));
     const result = syscall(SYSCALL.futex, address, FUTEX.WAIT, expected | 0, timespec.bytes) === 0
       ? "ok"

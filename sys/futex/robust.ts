@@ -113,7 +113,7 @@ export class RobustMutex {
       tries++
     ) {
       if (tries < TURNSTILE_SPINS) continue;
-      if (performance.now() > (deadline ??= performance.now() + TURNSTILE_MILLISECONDS)) break;
+      if (runtime.now() > (deadline ??= runtime.now() + TURNSTILE_MILLISECONDS)) break;
       futexWait(this.#address + FIELD.spins * Int32Array.BYTES_PER_ELEMENT, TURNSTILE.TAKEN, 0.05);
     }
     return true;

@@ -86,6 +86,14 @@ export function denoRuntime(deno: DenoApi): Runtime {
     return deno.UnsafePointerView.getArrayBuffer(deno.UnsafePointer.create(BigInt(address)), length);
   }
 
+  function findErrno(): Int32Array {
+    const locate = load("libc.so.6", "__errno_location", { parameters: [], result: "i64" }, false);
+    // Deno allows pointers only to a program that may load any library.
+    return new Int32Array(
+      permitted("map memory", "--allow-ffi, with no list of libraries", () => view(Number(locate()), 4)),
+    );
+  }
+
   function start(name: string, signature: Signature, args: CArgument[]): Promise<unknown> {
     if (!asyncFunctions.has(name)) asyncFunctions.set(name, load("libc.so.6", name, signature, true));
     return asyncFunctions.get(name)!(...args) as Promise<unknown>;
@@ -108,9 +116,7 @@ export function denoRuntime(deno: DenoApi): Runtime {
     maxViewLength: 2 ** 35 - 1,
     bind(library, name, signature) {
       // Found before the first call, because looking for errno after a failure could change it.
-      errnoCell ??= new Int32Array(
-        view(Number(load("libc.so.6", "__errno_location", { parameters: [], result: "i64" }, false)()), 4),
-      );
+      errnoCell ??= findErrno();
       return takingNumbers(load(library, name, signature, false), signature);
     },
     callAsync,
@@ -121,6 +127,8 @@ export function denoRuntime(deno: DenoApi): Runtime {
     readable: pollingOn(callAsync),
     callInBackground,
     beEndable: holdWebLock,
+    now: performance.now.bind(performance),
+    newChannel: () => new MessageChannel() as never,
     unrefTimer: (timer) => typeof timer === "number" ? deno.unrefTimer(timer) : (timer as { unref(): void }).unref(),
     args: () => deno.args,
     environment: () => permitted("start a process", "--allow-env", () => environmentOf(deno)),

@@ -8,6 +8,12 @@ export interface Signature {
   readonly result: "i32" | "i64";
 }
 
+export interface Port {
+  onmessage: (() => void) | null;
+  postMessage(value: unknown): void;
+  close(): void;
+}
+
 export type SignalName = "SIGUSR1" | "SIGINT" | "SIGTERM" | "SIGHUP" | "SIGCHLD";
 
 /** Everything that differs between Deno, Node and Bun. Nothing native is loaded until a member is called. */
@@ -41,6 +47,10 @@ export interface Runtime {
   callInBackground?(name: string, signature: Signature, args: CArgument[]): Promise<number>;
   /** For a worker that is about to block: sees to it that `terminate` will stop its JavaScript. */
   beEndable?(): void;
+  /** `performance.now`, which a test's fake clock does not stop. */
+  now(): number;
+  /** A new MessageChannel, which some test environments hide. */
+  newChannel(): { port1: Port; port2: Port };
   /** Makes a timer not keep the process alive. */
   unrefTimer(timer: unknown): void;
 

@@ -62,6 +62,8 @@ function bufferDetacher(): (buffer: ArrayBuffer) => void {
 
 /** `guarded` runs the calls into koffi that make JavaScript objects. */
 export function nodeRuntime(guarded = guardTermination()): Runtime {
+  const { performance } = process.getBuiltinModule("node:perf_hooks");
+  const { setImmediate } = process.getBuiltinModule("node:timers");
   let loaded: Koffi | undefined;
   let detach: ((buffer: ArrayBuffer) => void) | undefined;
   const koffi = () => loaded ??= guarded(loadKoffi);
@@ -114,6 +116,8 @@ export function nodeRuntime(guarded = guardTermination()): Runtime {
       const { Socket } = process.getBuiltinModule("node:net");
       new Socket({ fd, readable: true, writable: false }).on("data", onInput).unref();
     },
+    now: () => performance.now(),
+    newChannel: () => new (process.getBuiltinModule("node:worker_threads").MessageChannel)() as never,
     unrefTimer: (timer) => void (timer as { unref(): void }).unref(),
     args: () => process.argv.slice(2),
     environment: () => ({ ...process.env } as Record<string, string>),
