@@ -9,7 +9,12 @@ const RUNTIMES = {
 };
 /** For each kind of traffic: the queue's forms, what to call them, and their targets. */
 const WORKS = {
-  small: { "blocking": ["a stream of 64 bytes", 0.15], "awaited": ["the same, awaited"] },
+  small: {
+    "blocking": ["a stream of 64 bytes", { Deno: 0.47, Node: 0.3 }],
+    "into": ["the same, by receiveInto", 0.15],
+    "awaited": ["the same, by receiveAsync"],
+  },
+  values: { "channel": ["a small value by Channel, awaited", 0.6] },
   large: {
     "blocking": ["a stream of 1 MiB, copied in and out"],
     "copied-in": ["the same, copied in and read in place", 0.2],
@@ -27,7 +32,7 @@ export async function benchMessages() {
       for (const [form, [label, most]] of Object.entries(forms)) {
         const share = medians[form] / medians.socket;
         rows.push([label, time(medians[form]), time(medians.socket), time(medians.ipc), digits(share)]);
-        if (most) target(`${runtime}: ${work} messages, ${form}, to a socket`, share, most);
+        if (most) target(`${runtime}: ${work} messages, ${form}, to a socket`, share, most[runtime] ?? most);
       }
     }
     printTable(

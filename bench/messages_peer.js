@@ -7,26 +7,28 @@ import { once } from "node:events";
 import { connect, createServer } from "node:net";
 
 const [modulePath, transport, work, given] = process.argv.slice(2);
-const { Queue } = await import(modulePath);
+const { Channel, Queue } = await import(modulePath);
 const name = given ?? `/bench-messages-${process.pid}`;
 const isLeader = given === undefined;
 const MIB = 2 ** 20;
 
 const size = work === "large" ? MIB : 64;
 const isEcho = work === "echo";
-const count = { small: 50_000, large: 200, echo: 3000 }[work] *
+const count = { small: 50_000, values: 50_000, large: 200, echo: 3000 }[work] *
   ({ ipc: 1 / 5, socket: 1, "in-place": 100 }[transport] ?? 10);
 const message = new Uint8Array(size).fill(1);
+const value = { id: 1, name: "resize", width: 1920, ok: true };
 
 /** The transport alone is timed: a receiver reads just the two ends of what it gets, and a sender in place writes those. */
 let sum = 0;
 const look = (bytes) => void (sum += bytes[0] + bytes[bytes.length - 1]);
+const lookAtValue = ({ id }) => void (sum += id);
 const touch = (bytes) => void (bytes[0] = bytes[bytes.length - 1] = 1);
 
 /** Each gives `send` and `receive`, which may return promises. */
 function overQueues() {
   const queues = [`${name}-out`, `${name}-back`].map((each) =>
-    Queue.open(each, { capacity: size === MIB ? 4 * MIB : MIB / 4 })
+    (work === "values" ? Channel : Queue).open(each, { capacity: size === MIB ? 4 * MIB : MIB / 4 })
   );
   const [out, back] = isLeader ? queues : queues.toReversed();
   if (!isLeader) queues.forEach((queue) => queue.unlink());
@@ -40,7 +42,10 @@ function overQueues() {
     touch(room.bytes);
     room.commit();
   };
+  const buffer = new Uint8Array(size);
   return {
+    "channel": { send: () => out.sendAsync(value), receive: () => back.receiveAsync().then(lookAtValue) },
+    "into": { send: () => out.send(message), receive: () => back.receiveInto(buffer) && look(buffer) },
     "blocking": { send: () => out.send(message), receive: () => look(back.receive()) },
     "awaited": { send: () => out.sendAsync(message), receive: () => back.receiveAsync().then(look) },
     "copied-in": { send: () => out.send(message), receive: borrow },
@@ -61,10 +66,22 @@ function inbox() {
   };
 }
 
+/** Lines of JSON. Gives the function that sends one. */
+function overLines(socket, arrived) {
+  let rest = "";
+  socket.setEncoding("utf8").on("data", (chunk) => {
+    const lines = (rest + chunk).split("\n");
+    rest = lines.pop();
+    for (const line of lines) arrived(lookAtValue(JSON.parse(line)));
+  });
+  return () => socket.write(`${JSON.stringify(value)}\n`) ? undefined : once(socket, "drain");
+}
+
 /** The socket is given every advantage: messages have one length, so there is no framing, and none is put together. */
 async function overSocket(listening) {
   const socket = isLeader ? (await listening)[0] : connect(`/tmp${name}`);
   const { arrived, receive } = inbox();
+  if (work === "values") return { send: overLines(socket, arrived), receive };
   let bytes = 0;
   socket.on("data", (chunk) => {
     look(chunk);
@@ -75,11 +92,9 @@ async function overSocket(listening) {
 
 function overIpc(channel) {
   const { arrived, receive } = inbox();
-  channel.on("message", (bytes) => {
-    look(bytes);
-    return arrived();
-  });
-  return { send: () => new Promise((resolve) => channel.send(message, resolve)), receive };
+  const [sent, use] = work === "values" ? [value, lookAtValue] : [message, look];
+  channel.on("message", (got) => arrived(use(got)));
+  return { send: () => new Promise((resolve) => channel.send(sent, resolve)), receive };
 }
 
 async function repeat(times, first, second) {

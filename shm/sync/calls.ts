@@ -1,4 +1,5 @@
-import { explanation } from "../../sys/base/errno.ts";
+import { explanation, hasCode } from "../../sys/base/errno.ts";
+import { runtime } from "../../sys/runtime/runtime.ts";
 import type { Mapping, WaitOptions } from "../client/mapping.ts";
 import { PendingCalls } from "./pending_calls.ts";
 import { type Attempt, block, WaitWord } from "./wait_word.ts";
@@ -40,11 +41,19 @@ export class Calls {
         const result = this.#inTurn(attempt)();
         if (!(result instanceof WaitWord)) return result;
         if (result !== this.#end.lock || this.#end.hasInHand) return undefined;
-        if (performance.now() > (deadline ??= performance.now() + TRY_PATIENCE_MILLISECONDS)) return undefined;
+        if (runtime.now() > (deadline ??= runtime.now() + TRY_PATIENCE_MILLISECONDS)) return undefined;
         result.sleep(1);
       }
     } catch (error) {
       throw explanation(this.#action, error);
+    }
+  }
+
+  tryingUnlessEnded<T>(attempt: Attempt<T>): T | undefined {
+    try {
+      return this.trying(attempt);
+    } catch (error) {
+      if (!hasCode(error, "EPIPE")) throw error;
     }
   }
 

@@ -2,8 +2,12 @@ import { hasCode, SystemError } from "../../sys/base/errno.ts";
 import type { WaitOptions } from "../client/mapping.ts";
 import type { RootOptions } from "../client/shared_memory.ts";
 import type { Bytes, Message } from "./bytes.ts";
+import type { Calls } from "./calls.ts";
 import { iterate, type IterationOptions } from "./iteration.ts";
+import { receiveJson, sendingJson } from "./json.ts";
 import { Queue, type QueueOptions } from "./queue.ts";
+import type { QueueRing } from "./queue_ring.ts";
+import type { Attempt } from "./wait_word.ts";
 
 /** How a channel turns values into messages, and back. */
 export interface Codec<T> {
@@ -18,25 +22,6 @@ export interface ChannelOptions<T> extends QueueOptions {
   /** Default: JSON in UTF-8. */
   codec?: Codec<T>;
 }
-
-const [encoder, decoder] = [new TextEncoder(), new TextDecoder("utf-8", { fatal: true })];
-
-const JSON_CODEC: Codec<unknown> = {
-  encode(value) {
-    const text = JSON.stringify(value);
-    if (text === undefined) {
-      throw new SystemError("EINVAL", `Cannot send a value of type ${typeof value}: JSON has no such value`);
-    }
-    return encoder.encode(text);
-  },
-  decode(bytes) {
-    try {
-      return JSON.parse(decoder.decode(bytes));
-    } catch (error) {
-      throw new SystemError("EINVAL", `Cannot read a message as JSON: ${(error as Error).message}`);
-    }
-  },
-};
 
 /**
  * A {@linkcode Queue} of values. A message that cannot be decoded is taken all the same, and its receiver gets the error.
@@ -56,19 +41,25 @@ const JSON_CODEC: Codec<unknown> = {
 export class Channel<T = unknown> {
   /** The queue that carries its messages. */
   readonly queue: Queue;
-  readonly #codec: Codec<T>;
+  /** Undefined for JSON. */
+  readonly #codec: Codec<T> | undefined;
+  readonly #ring: QueueRing;
+  readonly #sending: Calls;
+  readonly #receiving: Calls;
+  readonly #receiveJson = () => receiveJson(this.#ring) as T;
 
-  private constructor(queue: Queue, codec: Codec<T>) {
+  private constructor(queue: Queue, codec: Codec<T> | undefined) {
     this.queue = queue;
     this.#codec = codec;
+    ({ ring: this.#ring, sending: this.#sending, receiving: this.#receiving } = Queue.partsOf(queue));
   }
 
   /** As `Queue.open`. */
   static open<T = unknown>(
     name: string,
-    { codec = JSON_CODEC as Codec<T>, ...options }: ChannelOptions<T> = {},
+    { codec, ...options }: ChannelOptions<T> = {},
   ): Channel<T> {
-    if (typeof codec?.encode !== "function" || typeof codec.decode !== "function") {
+    if (codec !== undefined && (typeof codec?.encode !== "function" || typeof codec.decode !== "function")) {
       throw new SystemError(
         "EINVAL",
         `Cannot open ${name} as a channel: a codec needs the functions encode and decode`,
@@ -107,35 +98,50 @@ export class Channel<T = unknown> {
     return this.queue.closed;
   }
 
+  #sendingOf(value: T): Attempt<void> {
+    if (!this.#codec) return sendingJson(this.#ring, value);
+    const message = this.#codec.encode(value);
+    return () => this.#ring.send(message);
+  }
+
   /** Blocks while there is no room. */
   send(value: T, options?: WaitOptions): void {
-    this.queue.send(this.#codec.encode(value), options);
+    this.#sending.blocking(this.#sendingOf(value), options);
   }
 
   /** False if there is no room. */
   trySend(value: T): boolean {
-    return this.queue.trySend(this.#codec.encode(value));
+    const send = this.#sendingOf(value);
+    return this.#sending.trying(() => send() ?? true) ?? false;
   }
 
   /** `send` as a promise. The value is encoded before this returns. */
-  async sendAsync(value: T, options?: WaitOptions): Promise<void> {
-    await this.queue.sendAsync(this.#codec.encode(value), options);
+  sendAsync(value: T, options?: WaitOptions): Promise<void> {
+    try {
+      return this.#sending.awaited(this.#sendingOf(value), options);
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   /** The oldest value. It blocks while there is none. */
   receive(options?: WaitOptions): T {
+    if (!this.#codec) return this.#receiving.blocking(this.#receiveJson, options);
     return this.#codec.decode(this.queue.receive(options));
   }
 
   /** Undefined if there is none. */
   tryReceive(): T | undefined {
+    if (!this.#codec) return this.#receiving.tryingUnlessEnded(this.#receiveJson);
     const bytes = this.queue.tryReceive();
     return bytes && this.#codec.decode(bytes);
   }
 
   /** `receive` as a promise. */
   receiveAsync(options?: WaitOptions): Promise<T> {
-    const value = this.queue.receiveAsync(options).then((bytes) => this.#codec.decode(bytes));
+    const codec = this.#codec;
+    if (!codec) return this.#receiving.awaited(this.#receiveJson, options);
+    const value = this.queue.receiveAsync(options).then((bytes) => codec.decode(bytes));
     // As for a queue, closing during the wait is never an unhandled rejection.
     const result: Promise<T> = value.catch((error) => {
       if (this.closed && hasCode(error, "EBADF")) result.catch(() => {});

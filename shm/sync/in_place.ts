@@ -27,12 +27,14 @@ abstract class InHand {
   protected readonly length: number;
   readonly #end: QueueEnd;
   readonly #moveOn: (length: number) => void;
+  readonly #afterUnlock: (() => void) | undefined;
 
-  constructor(end: QueueEnd, bytes: Bytes, moveOn: (length: number) => void) {
+  constructor(end: QueueEnd, bytes: Bytes, moveOn: (length: number) => void, afterUnlock?: () => void) {
     this.length = bytes.length;
     this.bytes = bytes;
     this.#end = end;
     this.#moveOn = moveOn;
+    this.#afterUnlock = afterUnlock;
     end.markInHand(end.count);
     end.lock.keep(this);
   }
@@ -47,6 +49,7 @@ abstract class InHand {
     } finally {
       end.lock.letGo();
     }
+    this.#afterUnlock?.();
     return true;
   }
 

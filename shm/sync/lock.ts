@@ -102,12 +102,8 @@ export class Lock extends WaitWord {
     this.#mutex.passOnWakeUp();
   }
 
-  get isHeldByThisThread(): boolean {
-    return this.#ownHolder() !== undefined;
-  }
-
   override sleep(milliseconds: number, signal?: AbortSignal): void {
-    if (this.isHeldByThisThread) {
+    if (this.#ownHolder()) {
       throw new SystemError("EDEADLK", "this thread holds it already, and would wait for ever");
     }
     super.sleep(milliseconds, signal);

@@ -1,26 +1,19 @@
-import { explained, hasCode, SystemError } from "../../sys/base/errno.ts";
+import { attempt, explained, SystemError } from "../../sys/base/errno.ts";
 import { byteCount } from "../client/checks.ts";
 import type { Mapping, WaitOptions } from "../client/mapping.ts";
 import { awaitPeer, type ObtainOptions, type RootOptions, SharedMemory } from "../client/shared_memory.ts";
-import type { Bytes, Message } from "./bytes.ts";
+import { type Bytes, bytesOf, copyInto, copyOf, type Message } from "./bytes.ts";
 import { Calls } from "./calls.ts";
 import type { BorrowedMessage, Reservation } from "./in_place.ts";
 import { iterate, type IterationOptions } from "./iteration.ts";
 import { type Geometry, geometryOf, LARGEST_CAPACITY, newHeader, notAQueue, readHeader } from "./queue_layout.ts";
 import { QueueRing } from "./queue_ring.ts";
+import type { Attempt } from "./wait_word.ts";
 
 /** How to make a queue that is missing. One that exists keeps its capacity and its mode. */
 export interface QueueOptions extends ObtainOptions {
   /** The longest message, and about the bytes that can wait. Default 1 MiB; at most 1 GiB. */
   capacity?: number;
-}
-
-function unlessEnded<T>(receive: () => T | undefined): T | undefined {
-  try {
-    return receive();
-  } catch (error) {
-    if (!hasCode(error, "EPIPE")) throw error;
-  }
 }
 
 function geometryIn(object: SharedMemory): Geometry {
@@ -61,7 +54,7 @@ export class Queue {
   readonly #ring: QueueRing;
   readonly #sending: Calls;
   readonly #receiving: Calls;
-  readonly #receive = () => this.#ring.receive();
+  readonly #receive = () => this.#ring.receiveBy(copyOf, undefined);
   readonly #borrow = () => this.#ring.borrow();
 
   private constructor(object: SharedMemory) {
@@ -102,6 +95,11 @@ export class Queue {
     SharedMemory.unlink(name, options);
   }
 
+  /** @internal What a channel sends and receives by. */
+  static partsOf(queue: Queue): { ring: QueueRing; sending: Calls; receiving: Calls } {
+    return { ring: queue.#ring, sending: queue.#sending, receiving: queue.#receiving };
+  }
+
   /** Whether `close` has been called. */
   get closed(): boolean {
     return this.#mapping.closed;
@@ -114,7 +112,7 @@ export class Queue {
 
   /** Whether any process has called `end`. Messages may still be waiting. */
   get ended(): boolean {
-    return this.#ring.senders.hasStreamEnded;
+    return this.#ring.senders.hasStreamEnded || this.#ring.senders.isStreamEnding;
   }
 
   /** Copies a message in, and blocks while there is no room. EMSGSIZE if it is longer than the capacity. */
@@ -137,12 +135,15 @@ export class Queue {
 
   /**
    * Ends the stream for every process. Sends then fail with EPIPE. Receivers get what is left, and then EPIPE too, which
-   * ends `for await`. If sends on this handle are still being awaited, it takes effect after them.
+   * ends `for await`. It does not wait for an open reservation, which can still be committed. If sends on this handle
+   * are still being awaited, it takes effect after them, or at `close`.
    */
   end(): void {
-    const [sending, end] = [this.#sending, () => this.#ring.end()];
-    if (sending.pending.isEmpty && !this.#ring.senders.lock.isHeldByThisThread) sending.blocking(end, undefined);
-    else void sending.awaited(end, undefined);
+    const end = () => this.#ring.end() ?? true;
+    if (this.#sending.trying(end)) return;
+    // Peers in C and of earlier releases do not finish what was asked for. Later calls report any damage.
+    this.#sending.awaited(end, undefined).catch(() => {});
+    this.#mapping.beforeClose.add(() => attempt(end));
   }
 
   /** A copy of the oldest message. It blocks while there is none. */
@@ -152,12 +153,34 @@ export class Queue {
 
   /** Undefined if there is no message, also after the end. */
   tryReceive(): Bytes | undefined {
-    return unlessEnded(() => this.#receiving.trying(this.#receive));
+    return this.#receiving.tryingUnlessEnded(this.#receive);
   }
 
   /** `receive` as a promise. One that times out or is aborted has taken no message. */
   receiveAsync(options?: WaitOptions): Promise<Bytes> {
     return this.#receiving.awaited(this.#receive, options);
+  }
+
+  #into(buffer: Message): Attempt<number> {
+    return () => this.#ring.receiveBy(copyInto, bytesOf(buffer, "it needs a buffer, such as a Uint8Array"));
+  }
+
+  /**
+   * Copies the oldest message to the start of `buffer`, and gives its length. It blocks while there is none. If the
+   * buffer is too short, that is EMSGSIZE, and the message stays.
+   */
+  receiveInto(buffer: Message, options?: WaitOptions): number {
+    return this.#receiving.blocking(this.#into(buffer), options);
+  }
+
+  /** Undefined if there is no message, also after the end. */
+  tryReceiveInto(buffer: Message): number | undefined {
+    return this.#receiving.tryingUnlessEnded(this.#into(buffer));
+  }
+
+  /** `receiveInto` as a promise. Leave the buffer alone until it settles. */
+  receiveIntoAsync(buffer: Message, options?: WaitOptions): Promise<number> {
+    return this.#receiving.awaited(this.#into(buffer), options);
   }
 
   /** Room to write a message in place. It blocks while there is none. */
@@ -182,7 +205,7 @@ export class Queue {
 
   /** Undefined if there is no message, or another is borrowed. */
   tryBorrow(): BorrowedMessage | undefined {
-    return unlessEnded(() => this.#receiving.trying(this.#borrow));
+    return this.#receiving.tryingUnlessEnded(this.#borrow);
   }
 
   /** `borrow` as a promise. */

@@ -22,8 +22,9 @@ export class QueueEnd extends WaitWord {
   /** Its holder alone may move this end. */
   readonly lock: Lock;
   readonly #inHand: Int32Array;
-  /** The senders' mark, for either end. */
+  /** The senders' marks, for either end. */
   readonly #hasEnded: Int32Array;
+  readonly #isEnding: Int32Array;
   readonly #ringSize: number;
   #leftAt = -1;
 
@@ -32,12 +33,23 @@ export class QueueEnd extends WaitWord {
     this.lock = new Lock(mapping, byteOffset + END.lock, () => damaged("a lock"));
     this.#inHand = mapping.view(Int32Array, byteOffset + END.inHand, 1);
     this.#hasEnded = mapping.view(Int32Array, HEADER.senders + END.hasEnded, 1);
+    this.#isEnding = mapping.view(Int32Array, HEADER.senders + END.isEnding, 1);
     this.#ringSize = ringSize;
   }
 
   /** Whether no more messages will be sent. The senders' lock holder alone can change that. */
   get hasStreamEnded(): boolean {
     return this.#hasEnded[0] === 1;
+  }
+
+  /** Whether the end has been asked for. Whoever next has the senders' lock is then to end the stream. */
+  get isStreamEnding(): boolean {
+    return this.#isEnding[0] === 1;
+  }
+
+  /** It needs no lock. The receivers are woken, to wait for that lock in case its holder never ends the stream. */
+  askForEnd(): void {
+    if (Atomics.exchange(this.#isEnding, 0, 1) !== 1) futexWake(this.address, Infinity);
   }
 
   /** For the senders' lock holder. Clearing the waiters' bit stops a peer that is just going to sleep. */
@@ -50,9 +62,13 @@ export class QueueEnd extends WaitWord {
     receivers.lock.release();
   }
 
-  /** It comes after everything that the sender did before it ended the stream. */
-  override isMoot(): boolean {
+  /** For one who has no lock. It comes after everything that the sender did before it ended the stream. */
+  get hasStreamSurelyEnded(): boolean {
     return Atomics.load(this.#hasEnded, 0) === 1;
+  }
+
+  override isMoot(): boolean {
+    return this.hasStreamSurelyEnded || Atomics.load(this.#isEnding, 0) === 1;
   }
 
   /** For the lock's holder. Nobody else moves this end, so that needs no atomic load. */

@@ -19,7 +19,7 @@ export const HEADER = {
   size: 384,
 } as const;
 /** Offsets in the part for the senders, or for the receivers. The other end reads only the second cache line. */
-export const END = { lock: 0, inHand: 56, progress: 64, hasEnded: 68 } as const;
+export const END = { lock: 0, inHand: 56, progress: 64, hasEnded: 68, isEnding: 80 } as const;
 /** A message's length, a check on it, and then its bytes. */
 export const RECORD = { length: 0, check: 4, bytes: 8 } as const;
 

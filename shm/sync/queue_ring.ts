@@ -1,7 +1,7 @@
 import { SystemError } from "../../sys/base/errno.ts";
 import { byteCount, closedError } from "../client/checks.ts";
 import type { Mapping } from "../client/mapping.ts";
-import { type Bytes, bytesOf, copyOf, type Message } from "./bytes.ts";
+import { type Bytes, bytesOf, type Message, type Reader, writeBytes, type Writer } from "./bytes.ts";
 import { Borrowed, type BorrowedMessage, type Reservation, Reserved } from "./in_place.ts";
 import type { WaitWord } from "./wait_word.ts";
 import { QueueEnd, STEP } from "./queue_end.ts";
@@ -33,7 +33,7 @@ export class QueueRing {
     this.#words = mapping.view(Int32Array, geometry.ringOffset);
   }
 
-  /** With the senders' lock: whether there is room. If not, the receivers are the wait word. */
+  /** With the senders' lock: whether there is room. If not, a sender waits for the receivers. */
   #findRoom(length: number): boolean {
     const { senders, receivers } = this;
     if (senders.hasStreamEnded) throw ended();
@@ -62,13 +62,20 @@ export class QueueRing {
 
   readonly #consume = (): void => this.receivers.advance(this.receivers.count, this.receivers.position, this.#length);
 
+  /** Gives whether the end has been asked for. Whoever asked may have found the senders' lock taken, and gone. */
+  readonly #endIfAsked = (): boolean => {
+    if (!this.senders.isStreamEnding) return false;
+    this.end();
+    return true;
+  };
+
   #looksEmpty(): boolean {
     const { senders, receivers } = this;
     if (receivers.isAsLeft && receivers.count !== this.#knownSent) return false;
     return receivers.value === (this.#knownSent = senders.seen = senders.value);
   }
 
-  /** With the receivers' lock: whether there is a message. If not, the senders are the wait word. */
+  /** With the receivers' lock: whether there is a message. If not, a receiver waits for the senders. */
   #findMessage(): boolean {
     const { receivers } = this;
     while (!this.#looksEmpty()) {
@@ -89,6 +96,7 @@ export class QueueRing {
   #lockRoom(length: number, briefly = false): WaitWord | undefined {
     const { lock } = this.senders;
     if (this.#mapping.closed) throw closedError();
+    if (this.#endIfAsked()) throw ended();
     if (lock.take(briefly) === "busy") return lock;
     let isFound = false;
     try {
@@ -104,7 +112,8 @@ export class QueueRing {
     const { senders, receivers: { lock } } = this;
     if (this.#mapping.closed) throw closedError();
     if (this.#looksEmpty()) {
-      if (!senders.isMoot()) return senders;
+      const waitWord = senders.isMoot() ? this.end() : senders;
+      if (waitWord) return waitWord;
       // The last message may have come just before the end.
       if (this.#looksEmpty()) throw ended();
     }
@@ -134,10 +143,12 @@ export class QueueRing {
     }
   }
 
+  /** A send that has begun still goes through, and the stream ends after it. */
   end(): WaitWord | undefined {
     const { senders } = this;
     if (this.#mapping.closed) throw closedError();
-    if (senders.hasStreamEnded) return undefined;
+    if (senders.hasStreamSurelyEnded) return undefined;
+    senders.askForEnd();
     if (senders.lock.take() === "busy") return senders.lock;
     try {
       senders.endStream(this.receivers);
@@ -146,25 +157,29 @@ export class QueueRing {
     }
   }
 
-  send(given: Message): WaitWord | undefined {
-    const message = bytesOf(given);
-    const length = this.#checkLength(message.length);
-    const waitWord = this.#lockRoom(length, true);
+  /** `write` runs under a brief lock, so it must be no code of the program's. */
+  sendBy<T>(write: Writer<T>, message: T, length: number): WaitWord | undefined {
+    const waitWord = this.#lockRoom(this.#checkLength(length), true);
     if (waitWord) return waitWord;
     try {
-      this.#bytes.set(message, this.senders.position + RECORD.bytes);
+      write(this.#bytes, this.senders.position + RECORD.bytes, length, message);
       this.#publish(length);
     } finally {
       this.senders.lock.release();
     }
   }
 
-  receive(): Bytes | WaitWord {
+  send(given: Message): WaitWord | undefined {
+    const message = bytesOf(given);
+    return this.sendBy(writeBytes, message, message.length);
+  }
+
+  /** The same holds for `read`. If it throws, the message stays. */
+  receiveBy<T, Into>(read: Reader<T, Into>, into: Into): T | WaitWord {
     const waitWord = this.#lockMessage(true);
     if (waitWord) return waitWord;
     try {
-      const start = this.receivers.position + RECORD.bytes;
-      const message = copyOf(this.#bytes, start, this.#length);
+      const message = read(this.#bytes, this.receivers.position + RECORD.bytes, this.#length, into);
       this.#consume();
       return message;
     } finally {
@@ -180,7 +195,8 @@ export class QueueRing {
 
   reserve(wanted: number): Reservation | WaitWord {
     const length = this.#checkLength(byteCount("length", wanted));
-    return this.#lockRoom(length) ?? new Reserved(this.senders, this.#inPlace(this.senders, length), this.#publish);
+    return this.#lockRoom(length) ??
+      new Reserved(this.senders, this.#inPlace(this.senders, length), this.#publish, this.#endIfAsked);
   }
 
   borrow(): BorrowedMessage | WaitWord {

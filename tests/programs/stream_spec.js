@@ -1,5 +1,6 @@
 /** What a worker pool and a frame pipeline need of a queue. */
 import assert from "node:assert/strict";
+import { Buffer } from "node:buffer";
 import { Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import * as zlib from "node:zlib";
@@ -53,6 +54,68 @@ const streams = {
       const call of [() => one.send(byte(1)), () => one.trySend(byte(1)), () => one.reserve(1), () => other.receive()]
     ) throws(call, { code: "EPIPE" });
     deepEqual([other.ended, other.tryReceive(), other.tryBorrow(), drain(fuller)], [true, undefined, undefined, [1]]);
+  },
+  async "end does not wait for a reservation, which still arrives, whoever is left to finish"() {
+    for (const finish of ["commit", "cancel"]) {
+      const [one, other] = pair(Queue);
+      const room = other.reserve(1);
+      const waiting = other.receiveAsync().then(([value]) => value, ({ code }) => code);
+      one.end();
+      throws(() => one.trySend(byte(1)), { code: "EPIPE" });
+      one.close();
+      deepEqual([other.ended, other.tryReceive()], [true, undefined]);
+      room.bytes[0] = 7;
+      room[finish]();
+      equal(await waiting, finish === "commit" ? 7 : "EPIPE");
+      throws(() => other.receive(), { code: "EPIPE" });
+    }
+  },
+  async "an end behind a waiting send takes effect at close, and only the send rejects"() {
+    const [one, other] = pair(Queue, { capacity: 1 });
+    one.send(byte(1));
+    const waiting = rejects(one.sendAsync(byte(2)), { code: "EBADF" });
+    one.end();
+    equal(other.ended, false);
+    one.close();
+    await waiting;
+    await sleep(5);
+    deepEqual([other.ended, drain(other)], [true, [1]]);
+  },
+  async "receiveInto copies to a buffer, and leaves a message that is too long for it"() {
+    const [[one, other], buffer] = [pair(Queue), new Uint8Array(300)];
+    equal(other.tryReceiveInto(buffer), undefined);
+    const waiting = other.receiveIntoAsync(buffer.buffer);
+    for (const length of [200, 0, 3, 65]) one.send(new Uint8Array(length).fill(length));
+    deepEqual([await waiting, buffer[199], buffer[200], other.tryReceiveInto(buffer)], [200, 200, 0, 0]);
+    const short = buffer.subarray(0, 2);
+    throws(() => other.receiveInto(short), { code: "EMSGSIZE", message: /3 bytes, and the buffer only 2/ });
+    await rejects(other.receiveIntoAsync(short), { code: "EMSGSIZE" });
+    throws(() => other.tryReceiveInto(3), { code: "EINVAL", message: /needs a buffer/ });
+    deepEqual([other.receiveInto(new DataView(buffer.buffer, 1, 3)), ...buffer.slice(0, 5)], [3, 200, 3, 3, 3, 200]);
+    one.end();
+    deepEqual([other.receiveInto(buffer), buffer[64], other.tryReceiveInto(buffer)], [65, 65, undefined]);
+    throws(() => other.receiveInto(buffer), { code: "EPIPE" });
+  },
+  "a channel's messages are JSON in UTF-8, of any length and anywhere in the ring"() {
+    const [one, other] = pair(Channel, { capacity: 1000 });
+    for (const piece of ["a", "\x7f", "é", "€", "😀", "\ud800", "\n"]) {
+      for (let count = 0; count < 140; count++) {
+        const value = `x${piece.repeat(count)}`;
+        const bytes = new TextEncoder().encode(JSON.stringify(value));
+        one.send(value);
+        deepEqual(other.queue.receive(), bytes);
+        one.queue.send(bytes);
+        equal(other.receive(), value);
+      }
+    }
+    throws(() => one.send("é".repeat(500)), { code: "EMSGSIZE" });
+    one.queue.send(Uint8Array.of(0x22, 0xff, 0x22));
+    throws(() => other.receive(), { code: "EINVAL", message: /as JSON/ });
+    for (const bytes of [byte(1), new ArrayBuffer(1), new Float32Array(1)]) {
+      throws(() => one.send(bytes), { code: "EINVAL", message: /use a Queue/ });
+    }
+    one.send(Buffer.of(7));
+    deepEqual([Buffer.from(other.receive())[0], other.used], [7, 0]);
   },
   "used says how much is waiting, and send takes any bytes"() {
     const [one, other] = pair(Queue, { capacity: 4000 });

@@ -46,6 +46,38 @@ for (const [name, commandFor] of Object.entries(RUNTIMES)) {
   });
 }
 
+/** A process that keeps a reservation until its input ends. */
+async function reserving(t, queue, module) {
+  const script = scriptOf(`const room = Queue.open("${queue.name}").reserve(1); console.log();
+    for await (const _ of process.stdin); room.bytes[0] = 65; room.commit();`);
+  const holder = start(module ? [DENO, "run", "-A", "--no-config", script, module] : RUNTIMES.Node(script));
+  t.teardown(() => holder.kill("SIGKILL"));
+  await until(() => holder.output.stdout);
+  return holder;
+}
+
+test("an end beside another's reservation is finished by that one, or by a receiver if it is killed", async (t) => {
+  const peer = await compile("examples/queue_peer.c");
+  for (const isKilled of [false, true]) {
+    const queue = queueFor(t);
+    const holder = await reserving(t, queue);
+    const receiving = isKilled ? queue.receiveAsync().catch(({ code }) => code) : output([peer, "receive", queue.name]);
+    await output(RUNTIMES.Node(scriptOf(`Queue.open("${queue.name}").end(); process.exit();`)));
+    if (isKilled) holder.kill("SIGKILL");
+    else holder.stdin.end();
+    t.equal(await receiving, isKilled ? "EPIPE" : "A");
+  }
+});
+
+test("where the other peers know nothing of that, the one that asked finishes it", { needs: ["git"] }, async (t) => {
+  const queue = queueFor(t);
+  const holder = await reserving(t, queue, `${(await installed("third")).directory}/mod.ts`);
+  const receiving = output([await compile("examples/queue_peer.c"), "receive", queue.name]);
+  queue.end();
+  holder.stdin.end();
+  t.equal(await receiving, "A");
+});
+
 test("the C and Python peers send, receive and end a stream", { needs: ["musl-tools", "python3"] }, async (t) => {
   const lines = Array.from({ length: 2000 }, (_, at) => String(at).padEnd(at % 501, "."));
   for (const peer of [[await compile("examples/queue_peer.c")], [PYTHON, `${ROOT}/examples/queue_peer.py`]]) {
