@@ -102,8 +102,8 @@ export class Tenants {
   #followNames(node: Node): void {
     const last = node.tenantLink;
     const givesOwn = (link: Link) => node.tenant !== 0 && this.#givenBy(node, link) === node.tenant;
-    const link = (last?.parent.children!.get(last.name) === node && givesOwn(last!) ? last : undefined) ??
-      node.links.find(givesOwn) ?? node.links.find((it) => this.#givenBy(node, it) !== 0);
+    if (last && last.parent.children!.get(last.name) === node && givesOwn(last)) return this.recount(node);
+    const link = node.links.find(givesOwn) ?? node.links.find((it) => this.#givenBy(node, it) !== 0);
     node.tenantLink = link;
     this.assign(node, link ? this.#givenBy(node, link) : 0);
   }
