@@ -6,6 +6,7 @@ import { type Bytes, bytesOf, copyInto, copyOf, type Message } from "./bytes.ts"
 import { Calls } from "./calls.ts";
 import type { BorrowedMessage, Reservation } from "./in_place.ts";
 import { iterate, type IterationOptions } from "./iteration.ts";
+import { PendingCalls } from "./pending_calls.ts";
 import { type Geometry, geometryOf, LARGEST_CAPACITY, newHeader, notAQueue, readHeader } from "./queue_layout.ts";
 import { QueueRing } from "./queue_ring.ts";
 import type { Attempt } from "./wait_word.ts";
@@ -54,6 +55,8 @@ export class Queue {
   readonly #ring: QueueRing;
   readonly #sending: Calls;
   readonly #receiving: Calls;
+  /** An end that waits for the senders' lock. Sends fail meanwhile, so they do not wait behind it. */
+  readonly #ending: PendingCalls;
   readonly #receive = () => this.#ring.receiveBy(copyOf, undefined);
   readonly #borrow = () => this.#ring.borrow();
 
@@ -71,6 +74,7 @@ export class Queue {
     }
     this.#sending = new Calls(this.#mapping, this.#ring.senders, `send to ${this.name}`, true);
     this.#receiving = new Calls(this.#mapping, this.#ring.receivers, `receive from ${this.name}`, false);
+    this.#ending = new PendingCalls(this.#mapping, `end ${this.name}`);
   }
 
   /**
@@ -142,7 +146,8 @@ export class Queue {
     const end = () => this.#ring.end() ?? true;
     if (this.#sending.trying(end)) return;
     // Peers in C and of earlier releases do not finish what was asked for. Later calls report any damage.
-    this.#sending.awaited(end, undefined).catch(() => {});
+    const finish = () => void this.#ending.join(end, undefined).catch(() => {});
+    this.#sending.awaited(finish, undefined).catch(() => {});
     this.#mapping.beforeClose.add(() => attempt(end));
   }
 
@@ -225,13 +230,13 @@ export class Queue {
 
   /** Lets the process end although calls on this handle are being awaited. */
   unref(): this {
-    this.#sending.pending.keepsAlive = this.#receiving.pending.keepsAlive = false;
+    this.#sending.pending.keepsAlive = this.#receiving.pending.keepsAlive = this.#ending.keepsAlive = false;
     return this;
   }
 
   /** Undoes `unref`. */
   ref(): this {
-    this.#sending.pending.keepsAlive = this.#receiving.pending.keepsAlive = true;
+    this.#sending.pending.keepsAlive = this.#receiving.pending.keepsAlive = this.#ending.keepsAlive = true;
     return this;
   }
 

@@ -75,23 +75,15 @@ export function denoRuntime(deno: DenoApi): Runtime {
   let errnoCell: Int32Array | undefined;
 
   function load(library: string, name: string, signature: Signature, nonblocking: boolean): Symbols[string] {
-    return permitted(
-      "call libc",
-      "--allow-ffi",
-      () => deno.dlopen(library, { [name]: { ...signature, nonblocking } }).symbols[name]!,
-    );
+    return permitted("call libc", "--allow-ffi, with no list of libraries", () => {
+      // With such a list Deno allows no pointer, and looks for libc in the working directory.
+      deno.UnsafePointer.create(1n);
+      return deno.dlopen(library, { [name]: { ...signature, nonblocking } }).symbols[name]!;
+    });
   }
 
   function view(address: number, length: number): ArrayBuffer {
     return deno.UnsafePointerView.getArrayBuffer(deno.UnsafePointer.create(BigInt(address)), length);
-  }
-
-  function findErrno(): Int32Array {
-    const locate = load("libc.so.6", "__errno_location", { parameters: [], result: "i64" }, false);
-    // Deno allows pointers only to a program that may load any library.
-    return new Int32Array(
-      permitted("map memory", "--allow-ffi, with no list of libraries", () => view(Number(locate()), 4)),
-    );
   }
 
   function start(name: string, signature: Signature, args: CArgument[]): Promise<unknown> {
@@ -116,7 +108,9 @@ export function denoRuntime(deno: DenoApi): Runtime {
     maxViewLength: 2 ** 35 - 1,
     bind(library, name, signature) {
       // Found before the first call, because looking for errno after a failure could change it.
-      errnoCell ??= findErrno();
+      errnoCell ??= new Int32Array(
+        view(Number(load("libc.so.6", "__errno_location", { parameters: [], result: "i64" }, false)()), 4),
+      );
       return takingNumbers(load(library, name, signature, false), signature);
     },
     callAsync,

@@ -4,7 +4,7 @@ import * as fs from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fresh, library, runSpec, unnamed } from "./spec.js";
 
-const { Channel, Mutex, Queue } = library;
+const { Channel, Mutex } = library;
 const { equal, deepEqual, rejects, ok } = assert;
 const [MIB, GIB] = [2 ** 20, 2 ** 30];
 

@@ -1,5 +1,6 @@
 /** Importing and using the package does nothing that the program around it could notice. */
 import * as fs from "node:fs";
+import { pathToFileURL } from "node:url";
 import { test } from "../support/harness.js";
 import { compile, DENO, output, ROOT, run, scratch } from "../support/processes.js";
 import { needsOf, reportSpec, RUNTIMES, scriptOf } from "../support/runtimes.js";
@@ -58,13 +59,10 @@ test("Deno's permission for libc alone is refused with the cure", async (t) => {
   t.match(await output([DENO, "run", ...flags, script, `${ROOT}/mod.ts`]), /^EACCES .*--allow-ffi, with no list/);
 });
 
-test("importing loads none of the mount's code", async (t) => {
-  const [loaded, importing] = [
-    new Set([new URL(`file://${ROOT}/dist/mod.js`).href]),
-    /^(?:import|export) [^;]*?"(\..*)";$/gm,
-  ];
+test("importing loads none of the mount's code", (t) => {
+  const loaded = new Set([pathToFileURL(`${ROOT}/dist/mod.js`).href]);
   for (const url of loaded) {
-    for (const [, path] of fs.readFileSync(new URL(url), "utf8").matchAll(importing)) {
+    for (const [, path] of fs.readFileSync(new URL(url), "utf8").matchAll(/\b(?:from|^import) "(\..*)";$/gm)) {
       loaded.add(new URL(path, url).href);
     }
   }

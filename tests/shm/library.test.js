@@ -75,7 +75,9 @@ const deno = (flags, code, options) =>
 test("Vm needs no permission and loads no native code, and a missing permission is named", async (t) => {
   t.match(await deno([], "console.log(new m.Vm().pageSize + '')"), { stdout: "4096\n" });
   const caught = (call) => `try { await ${call} } catch (error) { console.log(error.code, error.message) }`;
-  t.match(await deno([], caught("m.SharedMemory.open('/a')")), { stdout: /^EACCES .*add --allow-ffi\n$/ });
+  t.match(await deno([], caught("m.SharedMemory.open('/a')")), {
+    stdout: /^EACCES .*add --allow-ffi, with no list of libraries\n$/,
+  });
   t.match(await deno(["--allow-ffi"], caught(`m.mount('${scratch()}')`)), { stdout: /^EACCES .*add --allow-env\n$/ });
   const script =
     "const { Vm } = await import('mmapfs'); new Vm().spawn(); console.log(fs.readFileSync('/proc/self/maps', 'utf8').includes('.node'))";
