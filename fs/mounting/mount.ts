@@ -147,7 +147,7 @@ export class Mount {
  */
 export async function mount(directory: string, options: MountOptions = {}): Promise<Mount> {
   const settings = settingsOf(options);
-  // Most programs that import the package never mount, and this is half of its code.
+  // Most programs that import the package never mount.
   const { startMount } = await import("./start.ts");
   return new Mount(await startMount(directory, settings));
 }
