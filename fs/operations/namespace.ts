@@ -48,7 +48,7 @@ export class Namespace {
     const maker = this.#makers.of(caller);
     const node = this.#finishMaking(existing, parent, name, caller, make);
     if (maker) node.maker = maker;
-    if (home !== parent) this.#volume.tenants.assign(node, home.tenant);
+    if (home !== parent) this.#volume.tenants.assign(node, this.#volume.tenants.above(home)?.id ?? 0);
     if (node.tenant !== 0 && home.attributeBytes > 0) this.#space.measureAttributes(node);
     return node;
   }

@@ -16,7 +16,17 @@ import type { Volume } from "../state/volume.ts";
 
 type Needs = Pick<
   Volume,
-  "backingFiles" | "events" | "handles" | "kernel" | "lifetimes" | "nameOf" | "options" | "profile" | "store" | "tree"
+  | "backingFiles"
+  | "events"
+  | "handles"
+  | "kernel"
+  | "lifetimes"
+  | "nameOf"
+  | "options"
+  | "profile"
+  | "store"
+  | "tenants"
+  | "tree"
 >;
 
 const HIDES_MAPPINGS: Reason = {
@@ -64,7 +74,10 @@ export class OpenFiles {
     }
     if (handle.isUnseen) node.unseenOpens += step;
     if (handle.mode === IO_MODE.CACHED && handle.writable) node.cachedWriters += step;
-    if (handle.writesUnseen) node.unseenWriters += step;
+    if (handle.writesUnseen) {
+      node.unseenWriters += step;
+      this.#volume.tenants.unbound[node.unseenWriters > 0 ? "add" : "delete"](node);
+    }
     node.opens += step;
     if (handle.isPassthrough) node.passthroughOpens += step;
     if (escapesRule(handle)) node.unboundOpens += step;

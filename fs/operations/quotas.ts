@@ -15,33 +15,9 @@ import { Postpone, type Steps, type WaitQueue } from "../state/waiting.ts";
 type Needs = Pick<Volume, "lifetimes" | "nameOf" | "saveQuotas" | "store" | "tasks" | "tenants" | "tree">;
 
 /** What lies below a directory that has no quota yet. */
-class Survey {
+interface Survey {
   readonly directory: Node;
-  pages = 0;
-  /** A file whose writes the server does not see. */
-  unbound: Node | undefined;
-  readonly #unread: Node[] = [];
-  /** The directories, and the files that have several names. */
-  readonly #seen = new Set<Node>();
-
-  constructor(directory: Node) {
-    this.directory = directory;
-    this.add(directory);
-  }
-
-  add(node: Node): void {
-    if (this.#seen.has(node)) return;
-    if (node.children || node.links.length > 1) this.#seen.add(node);
-    if (node.children) this.#unread.push(node);
-    if (node.unseenWriters > 0) this.unbound = node;
-    this.pages += node.claimedPages;
-  }
-
-  *read(): Steps {
-    for (let directory; (directory = this.#unread.pop());) {
-      for (const node of directory.children!.values()) yield this.add(node);
-    }
-  }
+  pages: number;
 }
 
 export class Quotas {
@@ -64,21 +40,34 @@ export class Quotas {
     if (change) throw new Postpone(change);
   }
 
-  *#read(survey: Survey): Steps {
+  *#count(survey: Survey): Steps {
+    // A directory that is moved meanwhile may come up twice, as a file with several names does.
+    const [unread, seen] = [[survey.directory], new Set<Node>()];
     try {
-      yield* survey.read();
+      for (let directory; (directory = unread.pop());) {
+        for (const node of directory.children!.values()) {
+          if (!seen.has(node) && node.children) unread.push(node);
+          else if (!seen.has(node)) survey.pages += node.claimedPages;
+          if (node.children || node.links.length > 1) seen.add(node);
+          yield;
+        }
+      }
     } finally {
       this.#surveying = undefined;
     }
   }
 
-  #checkFirstQuota(survey: Survey, bytes: number): void {
-    this.#surveying = this.#volume.tasks.begin(this.#read(survey));
+  /** `finished` is the survey that the request has been put off for, if it has. */
+  #checkFirstQuota(directory: Node, bytes: number, finished: Survey | undefined): void {
+    const { tasks, tenants, tree } = this.#volume;
+    const survey = finished ?? { directory, pages: 0 };
+    if (!finished) this.#surveying = tasks.begin(this.#count(survey));
     if (this.#surveying) this.#survey = survey;
     this.#awaitChange();
-    if (survey.unbound) {
+    for (const node of tenants.unbound) {
+      if (!node.links.some(({ parent }) => tree.topOf(parent) === directory)) continue;
       const cause = "was moved there while open for writing, and no quota could limit those writes; close it first";
-      throw new SystemError("EBUSY", `${this.#volume.nameOf(survey.unbound)} ${cause}`);
+      throw new SystemError("EBUSY", `${this.#volume.nameOf(node)} ${cause}`);
     }
     this.#space.checkRoom(bytes, survey.pages * pageSize());
   }
@@ -97,7 +86,7 @@ export class Quotas {
     if (!survey) this.#space.refresh();
     // A directory that is over its quota may be given the same one again, or a larger one.
     if (bytes < directory.quota) this.#space.checkRoom(bytes, this.#space.pagesOf(directory) * pageSize());
-    if (bytes > 0 && directory.quota === 0) this.#checkFirstQuota(survey ?? new Survey(directory), bytes);
+    if (bytes > 0 && directory.quota === 0) this.#checkFirstQuota(directory, bytes, survey);
     if (store === "backing") tree.holding(directory, (fd) => asPermitted(fd, () => writeQuota(fd, bytes)));
     if (bytes > 0) tenants.setQuota(directory, bytes, tenants.allowanceFor(directory, bytes));
     else if (directory.quota > 0) tenants.liftQuota(directory, trash);
@@ -109,10 +98,7 @@ export class Quotas {
   /** A file that left its quota, or came under one, by a new name would make that quota meaningless. */
   checkMove(node: Node, from: Node | undefined, to: Node): void {
     const { tenants, tree } = this.#volume;
-    const [survey, home] = [this.#survey, node.links[0]?.parent];
-    const own = from ? tenants.above(from) : tenants.of(node) ?? (home && tenants.above(home));
-    if (own !== tenants.above(to) || (node.quota > 0 && to !== tree.root)) throw new SystemError("EXDEV");
-    // The survey may have passed its new place.
-    if (survey && (node.children || node.unseenWriters > 0) && tree.topOf(to) === survey.directory) survey.add(node);
+    const isWithin = (from ? tenants.above(from) : tenants.around(node)) === tenants.above(to);
+    if (!isWithin || (node.quota > 0 && to !== tree.root)) throw new SystemError("EXDEV");
   }
 }

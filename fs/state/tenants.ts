@@ -21,6 +21,8 @@ function add(total: Holdings, { pages, names, attributeBytes }: Holdings, sign: 
 export class Tenants {
   /** Is woken once every file has its tenant. Undefined while they all do. */
   spreading: WaitQueue | undefined;
+  /** The files whose writes the server does not see, so that no quota could limit them. */
+  readonly unbound = new Set<Node>();
   readonly #used = new Map<Node, Holdings>();
   /** The directories whose tenant has changed, and whose files have yet to follow. */
   readonly #behind: Node[] = [];
@@ -67,6 +69,12 @@ export class Tenants {
     return top && top.quota > 0 ? top : undefined;
   }
 
+  /** The same for any other file. */
+  around(node: Node): Node | undefined {
+    const link = this.spreading && !this.of(node) ? node.links.find(({ parent }) => this.above(parent)) : undefined;
+    return link ? this.above(link.parent) : this.of(node);
+  }
+
   all(): Node[] {
     return [...this.#used.keys()].filter((node) => node.tenant === node.id && node.links.length === 1);
   }
@@ -85,7 +93,9 @@ export class Tenants {
   *#spread(): Steps {
     try {
       for (let directory; (directory = this.#behind.pop());) {
-        for (const [name, node] of directory.children!) yield this.named(node, { parent: directory, name });
+        for (const [name, node] of directory.children!) {
+          yield this.named(node, { parent: directory, name }, this.of(directory)?.id ?? 0);
+        }
       }
     } finally {
       this.spreading = undefined;
@@ -95,7 +105,7 @@ export class Tenants {
   /** The tenant that a name gives its file, or 0. */
   #givenBy(node: Node, { parent }: Link): NodeId {
     if (parent === this.#tree.root) return node.quota > 0 ? node.id : 0;
-    return this.#tree.isHidden(parent) ? 0 : this.of(parent)?.id ?? 0;
+    return this.above(parent)?.id ?? 0;
   }
 
   /** A file that has names in several places keeps its tenant for as long as one of them gives it that. */
@@ -108,10 +118,11 @@ export class Tenants {
     this.assign(node, link ? this.#givenBy(node, link) : 0);
   }
 
-  named(node: Node, link: Link): void {
+  /** `known` is the tenant that the name gives, which saves a climb to the top. */
+  named(node: Node, link: Link, known?: NodeId): void {
     if (this.#used.size === 0 && node.tenant === 0) return;
     if (this.#tree.isHidden(link.parent)) return this.assign(node, this.of(node)?.id ?? 0);
-    const given = this.#givenBy(node, link);
+    const given = known ?? this.#givenBy(node, link);
     if (node.tenant === 0 || node.tenant === given) this.assign(node, given);
     else if (this.#unconfirmed && !node.children) this.#unconfirmed.add(node);
     else this.#followNames(node);

@@ -217,12 +217,14 @@ mountTest("such a file keeps its quota through a reload, in whichever order its 
 });
 
 mountTest(
-  "a new quota binds a rename before it has reached that depth, and its directory may be renamed meanwhile",
+  "a new quota binds new names before it has reached their depth, and no renaming holds it up",
   async (t) => {
     const { directory: root } = await mountFor(t);
     fs.mkdirSync(`${root}/web/a/deep`, { recursive: true });
     fs.mkdirSync(`${root}/web/b`);
     fs.writeFileSync(`${root}/outside`, "");
+    fs.linkSync(`${root}/outside`, `${root}/web/a/deep/second`);
+    fs.writeFileSync(`${root}/stranger`, "");
     await populate(`${root}/web/b`, 50_000);
     const script = `import errno, os, sys, threading
 os.chdir(sys.argv[1])
@@ -230,14 +232,17 @@ control = os.open(".mmapfs/quotas", os.O_WRONLY)
 setting = threading.Thread(target=lambda: print("set", os.write(control, b"64M web")))
 setting.start()
 while os.statvfs("web").f_blocks == os.statvfs(".").f_blocks: pass
-try: os.rename("outside", "web/a/deep/x"); outcome = "ok"
+try: os.rename("stranger", "web/a/deep/x"); outcome = "ok"
 except OSError as error: outcome = errno.errorcode[error.errno]
+os.link("web/a/deep/second", "web/a/deep/third")
+unnamed = os.open("web/a/deep", os.O_TMPFILE | os.O_RDWR)
 os.rename("web", "moved")
-setting.join()
+while setting.is_alive(): os.rename("moved/b", "moved/a/deep/b"); os.rename("moved/a/deep/b", "moved/b")
+os.link(f"/proc/self/fd/{unnamed}", "moved/named", src_dir_fd=unnamed)
 print(outcome)`;
     t.equal(await output([PYTHON, "-c", script, root]), "set 7\nEXDEV");
     const { files, ffree } = fs.statfsSync(`${root}/moved`);
-    t.equal(files - ffree, 50_004);
+    t.equal(files - ffree, 50_008, "four directories, the many, three names of one file, and the one that had none");
   },
 );
 
