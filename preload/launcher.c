@@ -79,8 +79,7 @@ static void stop_with_command(void) {
 }
 
 static void pass_on(int number, const siginfo_t *info) {
-  if (info->si_code == SI_QUEUE) sigqueue(command, number, info->si_value);
-  else kill(command, number);
+  if (info->si_code != SI_QUEUE || sigqueue(command, number, info->si_value) < 0) kill(command, number);
 }
 
 /*

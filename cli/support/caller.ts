@@ -19,7 +19,10 @@ export function callerDescriptorLimit(): number {
 export function callerArguments(): string[] {
   const args = runtime.args();
   if (!args.some((arg) => arg.includes("\ufffd"))) return args;
-  return attempt(() => readText("/proc/self/cmdline").split("\0").slice(-args.length - 1, -1)) ?? args;
+  const exact = attempt(() => readText("/proc/self/cmdline").split("\0").slice(-args.length - 1, -1)) ?? [];
+  // Node's --title writes over them.
+  const asciiOf = (words: string[]) => JSON.stringify(words.map((word) => word.replace(/[^ -~]/g, "")));
+  return asciiOf(exact) === asciiOf(args) ? exact : args;
 }
 
 export function callerEnvironment(): Environment {
