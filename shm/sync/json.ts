@@ -34,8 +34,13 @@ function lengthOf(text: string): number {
 }
 
 const writeText: Writer<string> = (ring, start, length, text) => {
-  if (length > SHORT_TEXT || length > text.length) encoder.encodeInto(text, ring.subarray(start, start + length));
-  else for (let at = 0; at < length; at++) ring[start + at] = text.charCodeAt(at);
+  if (length <= SHORT_TEXT && length === text.length) {
+    for (let at = 0; at < length; at++) ring[start + at] = text.charCodeAt(at);
+    return;
+  }
+  // Node 26 can stop short where the room is exactly enough.
+  const { written } = encoder.encodeInto(text, ring.subarray(start, start + length));
+  if (written < length) ring.set(encoder.encode(text), start);
 };
 
 /** It gives an error where it might throw one, so that the message is taken. */
