@@ -12,8 +12,8 @@ const KEY = "mmapfs: gates into koffi";
 const [INSIDE, SHUT_FOR] = [0, 1];
 /** For a thread that has died inside, as by running out of memory. On a busy machine, loading can take a second. */
 const PATIENCE_MILLISECONDS = 5000;
-/** A thread's children are stopped just after its `exit` listeners. If they are not, a later listener needs them. */
-const EXIT_MILLISECONDS = 20;
+/** A thread's children are stopped one by one, after its last `exit` listener. A listener may still need them. */
+const EXIT_MILLISECONDS = { afterLast: 2000, beforeOthers: 20 } as const;
 
 /** What a thread leaves for its next worker: the gates, that worker's own first. */
 interface Handed {
@@ -52,7 +52,17 @@ function shutBeforeTerminating(worker: Worker, gate: Int32Array): void {
     if (worker.threadId !== -1) shut(gate, PATIENCE_MILLISECONDS);
     return Object.getPrototypeOf(worker).terminate.apply(worker, args);
   }
+  // A subclass's own method may need the worker to go on.
+  if (worker.terminate !== process.getBuiltinModule("node:worker_threads").Worker.prototype.terminate) return;
   Object.defineProperty(worker, "terminate", { value: terminate, writable: true, configurable: true });
+}
+
+/** Its listener moves behind any later one. */
+function shutAtExit(gate: Int32Array): void {
+  const isLast = () => process.listeners("exit").at(-1) === atExit;
+  const atExit = () => shut(gate, isLast() ? EXIT_MILLISECONDS.afterLast : EXIT_MILLISECONDS.beforeOthers);
+  const moveBack = () => isLast() || process.off("exit", atExit).on("exit", atExit);
+  process.on("exit", atExit).on("newListener", (name: string) => name === "exit" && Promise.resolve().then(moveBack));
 }
 
 /** Gives each worker that this thread starts a gate. Until there is one, the program can see nothing of that. */
@@ -67,7 +77,7 @@ function guardChildren(inherited: readonly Int32Array[]): void {
     shutBeforeTerminating((message as { worker: Worker }).worker, next);
     next = newGate();
     hand();
-    if (!hasChildren) process.on("exit", () => shut(atExit, EXIT_MILLISECONDS));
+    if (!hasChildren) shutAtExit(atExit);
     hasChildren = true;
   });
 }

@@ -24,6 +24,10 @@ const WORK = {
     for (const due = performance.now() + threadId % 40 * 2; performance.now() < due;);
     process.exit();
   },
+  map() {
+    const object = SharedMemory.open(name);
+    for (;;) object.map().close();
+  },
   flush() {
     Atomics.wait(flags, 0, 0);
     Queue.open(`${name}-flushed`).unlink();
@@ -63,6 +67,12 @@ const CHECKS = {
   },
   async exiting() {
     await started("receive");
+    await sleep(200);
+  },
+  /** Node stops its workers one by one, after the last listener. */
+  async mapping() {
+    for (const work of ["receive", "receive", "map", "map"]) await started(work);
+    process.on("exit", () => Atomics.wait(flags, 0, 0, 40));
     await sleep(200);
   },
   async flushing() {

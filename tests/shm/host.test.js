@@ -31,7 +31,7 @@ for (const [name, commandFor] of Object.entries(RUNTIMES)) {
   if (!name.includes("Node")) continue;
   test(`a worker is held up by no other, and serves an exit listener: ${name}`, { needs, isSlow: true }, async (t) => {
     const command = commandFor(`${ROOT}/tests/programs/ending_workers.js`);
-    for (const check of ["flushing", "unrelated", "nested"]) {
+    for (const check of ["flushing", "unrelated", "nested", ...Array(8).fill("mapping")]) {
       const { code, signal, stdout, stderr } = await run([confined, ...command, check], { timeout: 60_000 });
       t.same({ code, signal, stdout }, { code: 0, signal: null, stdout: "ok\n" }, check, { stderr });
     }
