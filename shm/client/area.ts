@@ -30,6 +30,8 @@ export class Area {
   hold = 0;
   /** Set when something that cannot be taken back points into it. */
   isPointedAt = false;
+  /** A buffer over it stays attached after `close`, so its addresses must stay until that has been collected. */
+  staysInView = false;
   #isBorrowed = false;
   #isReleased = false;
 
@@ -90,7 +92,7 @@ export class Area {
   release(keepsAddresses: boolean): void {
     this.#letGo(keepsAddresses);
     this.#isReleased = true;
-    if (keepsAddresses && !this.#isBorrowed && !this.isPointedAt) this.#keepAddresses();
+    if (keepsAddresses && !this.#isBorrowed && !this.isPointedAt && !this.staysInView) this.#keepAddresses();
   }
 
   /** The collector reports nothing to a loop that never yields, so the oldest go without its word. */
@@ -115,7 +117,8 @@ export class Area {
    * that lives on.
    */
   abandon(): void {
-    if (this.#isReleased) this.#giveAddressesBack();
+    if (this.#isReleased && this.staysInView && !this.isPointedAt) munmap(this.start, this.length);
+    else if (this.#isReleased) this.#giveAddressesBack();
     else if (!this.#isBorrowed) this.#letGo(true);
     else if (this.futexStart !== this.start) munmap(this.futexStart, this.length);
   }

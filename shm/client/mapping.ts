@@ -145,6 +145,7 @@ export class Mapping {
       if (earlier.byteLength === 0 && this.#furtherBuffers.delete(earlier)) area.isPointedAt = true;
     }
     const buffer = runtime.view(area.start + this.#lead, this.length);
+    area.staysInView = true;
     firstBuffers.set(buffer, this.#buffer);
     this.#furtherBuffers.add(buffer);
     return buffer;

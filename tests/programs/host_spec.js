@@ -68,12 +68,16 @@ const host = {
     }
   },
   async "addresses that were given back are not unmapped again at a collection"() {
-    const object = unnamed(4096);
+    const [object, { queue }] = [unnamed(4096), opened(Channel)];
+    queue.send(Uint8Array.of(1));
+    const { bytes: borrowed } = queue.borrow();
+    queue.close();
     for (let round = 0; round < 6000; round++) object.map().close();
     const live = Array.from({ length: 2000 }, () => object.map());
     for (let round = 0; round < 3; round++) await sleep(20, globalThis.gc());
     live[0].bytes[0] = 7;
     deepEqual(new Set(live.map(({ bytes }) => bytes[0])), new Set([7]));
+    equal(borrowed[0], 0, "a borrowed message keeps its zeroes for as long as it can be reached");
   },
 };
 
