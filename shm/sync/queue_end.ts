@@ -9,6 +9,9 @@ const WAITING = 1;
 const PROGRESS_BYTES = 16;
 const FIRST_POSITION = 2;
 
+/** Nothing wakes a waiter if the end has been asked for, and the sender who was to see to it is killed. */
+const LONGEST_SLEEP_MILLISECONDS = 1000;
+
 /** What one message adds to a progress word. */
 export const STEP = 2;
 
@@ -47,7 +50,7 @@ export class QueueEnd extends WaitWord {
     return this.#isEnding[0] === 1;
   }
 
-  /** It needs no lock. The receivers are woken, to wait for that lock in case its holder never ends the stream. */
+  /** It needs no lock. The receivers are woken, so that their next sleep has a limit. */
   askForEnd(): void {
     if (Atomics.exchange(this.#isEnding, 0, 1) !== 1) futexWake(this.address, Infinity);
   }
@@ -62,13 +65,14 @@ export class QueueEnd extends WaitWord {
     receivers.lock.release();
   }
 
-  /** For one who has no lock. It comes after everything that the sender did before it ended the stream. */
-  get hasStreamSurelyEnded(): boolean {
+  /** It comes after everything that the sender did before it ended the stream. */
+  override isMoot(): boolean {
     return Atomics.load(this.#hasEnded, 0) === 1;
   }
 
-  override isMoot(): boolean {
-    return this.hasStreamSurelyEnded || Atomics.load(this.#isEnding, 0) === 1;
+  /** One who goes to sleep beside a reservation could miss the wake-up of `askForEnd`. */
+  override get longestSleep(): number {
+    return this.isStreamEnding || this.hasInHand ? LONGEST_SLEEP_MILLISECONDS : Infinity;
   }
 
   /** For the lock's holder. Nobody else moves this end, so that needs no atomic load. */

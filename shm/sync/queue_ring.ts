@@ -112,8 +112,8 @@ export class QueueRing {
     const { senders, receivers: { lock } } = this;
     if (this.#mapping.closed) throw closedError();
     if (this.#looksEmpty()) {
-      const waitWord = senders.isMoot() ? this.end() : senders;
-      if (waitWord) return waitWord;
+      this.#endIfAsked();
+      if (!senders.isMoot()) return senders;
       // The last message may have come just before the end.
       if (this.#looksEmpty()) throw ended();
     }
@@ -147,7 +147,7 @@ export class QueueRing {
   end(): WaitWord | undefined {
     const { senders } = this;
     if (this.#mapping.closed) throw closedError();
-    if (senders.hasStreamSurelyEnded) return undefined;
+    if (senders.isMoot()) return undefined;
     senders.askForEnd();
     if (senders.lock.take() === "busy") return senders.lock;
     try {

@@ -1,25 +1,19 @@
 /**
- * Timers for awaited calls. Only `keepAlive` keeps the process from ending.
+ * Timers for awaited calls. Only `keepAlive` and a turn keep the process from ending.
  *
- * A test may put fakes in place of the global timers, and drop what they hold. So only a caller's own time-out follows
- * them, and no call depends on another's timer.
+ * A test may put fakes in place of the global timers, and drop what they hold. So a timer is cleared by the
+ * functions that set it, and no call waits for a timer but its own time-out.
  */
 import { runtime } from "../runtime/runtime.ts";
 
 /** The longest that setTimeout can wait. */
 const LONGEST_TIMER = 2 ** 31 - 1;
 
-/** As they were at import. Early releases of Deno 2 have no setImmediate. */
-const { setInterval, clearInterval, setImmediate = setTimeout } = globalThis as typeof globalThis & {
-  setImmediate?(action: () => void): unknown;
-};
-
 /**
  * Calls `ring` no sooner than `milliseconds` from now, which may be any number. Gives the function that calls it off.
  */
 export function alarm(milliseconds: number, ring: () => void): () => void {
   if (milliseconds === Infinity) return () => {};
-  // These three belong together, whatever takes their place meanwhile.
   const { setTimeout, clearTimeout, performance } = globalThis;
   const deadline = performance.now() + milliseconds;
   let timer: ReturnType<typeof setTimeout>;
@@ -33,14 +27,21 @@ export function alarm(milliseconds: number, ring: () => void): () => void {
   return () => clearTimeout(timer);
 }
 
+/** A port that is listened to keeps the process alive, and has no fake. */
+function listen(onMessage: () => void): { post(): void; close(): void } {
+  const { port1, port2 } = runtime.newChannel();
+  port1.onmessage = onMessage;
+  return { post: () => port2.postMessage(0), close: () => [port1, port2].forEach((port) => port.close()) };
+}
+
 /** Keeps the process alive, until the function that it gives is called. */
 export function keepAlive(): () => void {
-  const timer = setInterval(() => {}, LONGEST_TIMER);
-  return () => clearInterval(timer);
+  return listen(() => {}).close;
 }
 
 /** Calls `action` again and again, until the function that it gives is called. */
 export function every(milliseconds: number, action: () => void): () => void {
+  const { setInterval, clearInterval } = globalThis;
   const timer = setInterval(action, milliseconds);
   runtime.unrefTimer(timer);
   return () => clearInterval(timer);
@@ -52,23 +53,26 @@ const LONGEST_STREAK_MILLISECONDS = 1;
 let streakStart: number | undefined;
 const endStreak = () => void (streakStart = undefined);
 
+/** Calls wait for it together, so that they settle in order. */
+let turn: Promise<void> | undefined;
+
 export function isTurnOwed(): boolean {
+  if (turn) return true;
   if (streakStart !== undefined) return runtime.now() - streakStart > LONGEST_STREAK_MILLISECONDS;
   streakStart = runtime.now();
-  setImmediate(endStreak);
+  // Early releases of Deno 2 have no setImmediate.
+  ((globalThis as { setImmediate?(action: () => void): void }).setImmediate ?? setTimeout)(endStreak);
   return false;
 }
 
 /** Resolves once the event loop has had a turn. It goes by a message, which no fake timer holds back. */
 export function nextTurn(): Promise<void> {
-  return new Promise((resolve) => {
-    const { port1, port2 } = runtime.newChannel();
-    port1.onmessage = () => {
-      port1.close();
-      port2.close();
-      endStreak();
+  return turn ??= new Promise((resolve) => {
+    const { post, close } = listen(() => {
+      close();
+      turn = streakStart = undefined;
       resolve();
-    };
-    port2.postMessage(0);
+    });
+    post();
   });
 }

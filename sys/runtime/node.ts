@@ -63,7 +63,6 @@ function bufferDetacher(): (buffer: ArrayBuffer) => void {
 /** `guarded` runs the calls into koffi that make JavaScript objects. */
 export function nodeRuntime(guarded = guardTermination()): Runtime {
   const { performance } = process.getBuiltinModule("node:perf_hooks");
-  const { setImmediate } = process.getBuiltinModule("node:timers");
   let loaded: Koffi | undefined;
   let detach: ((buffer: ArrayBuffer) => void) | undefined;
   const koffi = () => loaded ??= guarded(loadKoffi);

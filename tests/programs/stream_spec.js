@@ -64,6 +64,7 @@ const streams = {
       throws(() => one.trySend(byte(1)), { code: "EPIPE" });
       one.close();
       deepEqual([other.ended, other.tryReceive()], [true, undefined]);
+      throws(() => other.receive({ timeout: 1 }), { code: "ETIMEDOUT" });
       room.bytes[0] = 7;
       room[finish]();
       equal(await waiting, finish === "commit" ? 7 : "EPIPE");
@@ -108,6 +109,10 @@ const streams = {
         equal(other.receive(), value);
       }
     }
+    for (let count = 200; count < 490; count++) {
+      one.send("я".repeat(count));
+      equal(other.receive(), "я".repeat(count));
+    }
     throws(() => one.send("é".repeat(500)), { code: "EMSGSIZE" });
     one.queue.send(Uint8Array.of(0x22, 0xff, 0x22));
     throws(() => other.receive(), { code: "EINVAL", message: /as JSON/ });
@@ -116,6 +121,17 @@ const streams = {
     }
     one.send(Buffer.of(7));
     deepEqual([Buffer.from(other.receive())[0], other.used], [7, 0]);
+  },
+  async "awaited calls that need no wait settle in the order of their messages"() {
+    const [[one, other], got] = [pair(Channel), []];
+    const values = Array.from({ length: 20_000 }, (_, at) => at);
+    await Promise.all(values.map((value) => one.sendAsync(value)));
+    const take = async () => got.push(await other.receiveAsync());
+    await Promise.all(Array.from({ length: 5000 }, take));
+    await Promise.all([1, 2, 3].map(async () => {
+      for (let count = 0; count < 5000; count++) await take();
+    }));
+    ok(got.every((value, at) => value === at));
   },
   "used says how much is waiting, and send takes any bytes"() {
     const [one, other] = pair(Queue, { capacity: 4000 });
