@@ -12,8 +12,8 @@ const KEY = "mmapfs: gates into koffi";
 const [INSIDE, SHUT_FOR] = [0, 1];
 /** For a thread that has died inside, as by running out of memory. On a busy machine, loading can take a second. */
 const PATIENCE_MILLISECONDS = 5000;
-/** A thread's children are stopped one by one, after its last `exit` listener. A listener may still need them. */
-const EXIT_MILLISECONDS = { afterLast: 2000, beforeOthers: 20 } as const;
+/** A thread's children are stopped one by one, after its last `exit` listener. */
+const EXIT_MILLISECONDS = 2000;
 
 /** What a thread leaves for its next worker: the gates, that worker's own first. */
 interface Handed {
@@ -57,12 +57,20 @@ function shutBeforeTerminating(worker: Worker, gate: Int32Array): void {
   Object.defineProperty(worker, "terminate", { value: terminate, writable: true, configurable: true });
 }
 
-/** Its listener moves behind any later one. */
+/** A later listener may still need the workers. After those, Node runs microtasks, or calls `reallyExit`. */
 function shutAtExit(gate: Int32Array): void {
-  const isLast = () => process.listeners("exit").at(-1) === atExit;
-  const atExit = () => shut(gate, isLast() ? EXIT_MILLISECONDS.afterLast : EXIT_MILLISECONDS.beforeOthers);
-  const moveBack = () => isLast() || process.off("exit", atExit).on("exit", atExit);
-  process.on("exit", atExit).on("newListener", (name: string) => name === "exit" && Promise.resolve().then(moveBack));
+  const shutGate = () => shut(gate, EXIT_MILLISECONDS);
+  process.on("exit", function atExit() {
+    if (process.listeners("exit").at(-1) === atExit) return shutGate();
+    const { reallyExit } = process as unknown as { reallyExit(status: number): void };
+    void Promise.resolve().then(shutGate);
+    Object.assign(process, {
+      reallyExit(status: number) {
+        shutGate();
+        reallyExit.call(process, status);
+      },
+    });
+  });
 }
 
 /** Gives each worker that this thread starts a gate. Until there is one, the program can see nothing of that. */

@@ -72,8 +72,8 @@ const CHECKS = {
   /** Node stops its workers one by one, after the last listener. */
   async mapping() {
     for (const work of ["receive", "receive", "map", "map"]) await started(work);
-    process.on("exit", () => Atomics.wait(flags, 0, 0, 40));
     await sleep(200);
+    process.on("exit", () => Atomics.wait(flags, 0, 0, 40));
   },
   async flushing() {
     await started("flush");
