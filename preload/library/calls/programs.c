@@ -143,9 +143,10 @@ static int start_found(const struct start *call, const char *found) {
   int at = call->how == EXEC_AT ? call->fd : AT_FDCWD;
   const char *real = REDIRECTED(at, found);
   if (at == AT_FDCWD) note_path(real, call->envp);
+  if (*shm_directory == '\0') return start_with_library(call, call->path);
   bool is_same_path_here = *found == '/' || (at == AT_FDCWD && !changes_directory(call->actions));
   if (!may_try_again(call)) {
-    bool may_be_script = *shm_directory != '\0' && is_same_path_here && is_executable(found);
+    bool may_be_script = is_same_path_here && is_executable(found);
     int result = may_be_script ? start_interpreter(call, found, OTHER_FILE) : OTHER_FILE;
     return result != OTHER_FILE ? result : start_with_library(call, real != found ? real : call->path);
   }
